@@ -1,5 +1,6 @@
 """The queue: a batch cut into one job for each lane."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from rpss_jax._simplex.space import Space
 from rpss_jax._trees import AnyArray, array_module
 
 _ROW, _PROBLEM, _START, _STREAM, _KEEP, _PERSIST, _HIGH, _LOW, _VALID, _SEED = range(10)
+_LANES_KEPT = 256  # the longest window whose places are worth a cache
+_ALL_VALID = np.array([True])  # a plain call has raised by now for any fault
 
 
 class Job(NamedTuple):
@@ -72,18 +75,43 @@ class Window(NamedTuple):
     orders: AnyArray  # how many teams wait here, whether they are the last, and the most rounds
 
 
+class _Places(NamedTuple):
+    """What the sizes alone say of a window's lanes."""
+
+    problem: AnyArray
+    start: AnyArray
+    labels: AnyArray  # with no seed yet
+    orders: tuple  # with no rounds yet
+
+
 def cut_window(
     batch: Batch, plan: Plan, worker: Any, taken: int, length: int, rounds: int
 ) -> Window:
     """The `length` teams that follow the `taken` ones in the queue of `worker`."""
-    module = array_module([worker, batch.seed])
-    # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
-    left = module.maximum(plan.share_of(worker), plan.block.teams) - taken
-    orders = module.array(
-        [module.minimum(left, length), module.where(left <= length, 1, 0), rounds], np.int32
+    module, region = array_module([worker, batch.seed]), batch.region
+    # A brief call takes no longer than it would to label its first window again.
+    kept = module is np and taken == 0 and length * plan.block.team <= _LANES_KEPT
+    where = (batch.sizes, plan, region.points.shape[1] > 1, worker, taken, length)
+    problem, start, labels, orders = (
+        _kept_places(*where) if kept else _places(*where, region.valid, module)
     )
-    teams = worker + plan.workers * (taken + module.arange(length, dtype=np.int32))
-    return Window(_jobs(batch, plan, teams), orders)
+
+    def own(leaf: AnyArray) -> AnyArray:
+        if len(leaf) == 1 and module is np:
+            return leaf.repeat(len(problem), axis=0)
+        return leaf.take(problem, axis=0, mode="clip")
+
+    points = region.points
+    jobs = Job(
+        labels=module.concatenate([labels, own(batch.seed.astype(np.int32))], axis=1),
+        x=own(points[:, 0])
+        if points.shape[1] == 1
+        else points[module.minimum(problem, len(points) - 1), start],
+        target=own(batch.target),
+        space=jax.tree.map(own, region.space),
+        operands=tuple(own(operand) if mapped else None for operand, mapped in _operands(batch)),
+    )
+    return Window(jobs, module.array([*orders, rounds], np.int32))
 
 
 def lone_window(batch: Batch) -> Window:
@@ -107,33 +135,32 @@ def _operands(batch: Batch) -> list[tuple[AnyArray, bool]]:
     return list(zip(batch.operands, batch.objective.mapped, strict=True))
 
 
-def _jobs(batch: Batch, plan: Plan, teams: AnyArray) -> Job:
-    module, sizes, region = array_module([teams, batch.seed]), batch.sizes, batch.region
-    per_problem = plan.teams_per_problem * plan.block.team
-    lanes = teams[:, None] * plan.block.team + module.arange(plan.block.team, dtype=np.int32)[None]
-    problem, start = module.divmod(lanes.reshape(-1), per_problem)
+def _places(
+    sizes: Sizes,
+    plan: Plan,
+    explicit: bool,
+    worker: Any,
+    taken: int,
+    length: int,
+    valid: AnyArray = _ALL_VALID,
+    module: Any = np,
+) -> _Places:
+    team = plan.block.team
+    teams = worker + plan.workers * (taken + module.arange(length, dtype=np.int32))
+    lanes = teams[:, None] * team + module.arange(team, dtype=np.int32)[None]
+    problem, start = module.divmod(lanes.reshape(-1), plan.teams_per_problem * team)
     real = (problem < sizes.problems) & (start < sizes.starts)
     problem = module.minimum(problem, sizes.problems - 1)
+    valid = module.take(valid, problem, axis=0, mode="clip")
+    labels = [each.astype(np.int32) for each in _labels(sizes, problem, start, real, valid, explicit)]
+    # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
+    left = module.maximum(plan.share_of(worker), plan.block.teams) - taken
+    orders = (module.minimum(left, length), module.where(left <= length, 1, 0))
+    start = module.minimum(start, sizes.starts - 1)
+    return _Places(problem, start, module.stack(labels, axis=1), orders)
 
-    def own(leaf: AnyArray) -> AnyArray:
-        if len(leaf) == 1 and module is np:
-            return leaf.repeat(len(problem), axis=0)
-        return leaf.take(problem, axis=0, mode="clip")
 
-    points, valid = region.points, own(region.valid)
-    explicit = points.shape[1] > 1
-    x = points[module.minimum(problem, len(points) - 1), module.minimum(start, points.shape[1] - 1)]
-    seed = own(batch.seed).astype(np.int32)
-    labels = [*_labels(sizes, problem, start, real, valid, explicit), seed[:, 0], seed[:, 1]]
-    return Job(
-        labels=module.ascontiguousarray(module.array(labels, np.int32).T)
-        if module is np
-        else module.stack([label.astype(np.int32) for label in labels], axis=1),
-        x=x,
-        target=own(batch.target),
-        space=jax.tree.map(own, region.space),
-        operands=tuple(own(operand) if mapped else None for operand, mapped in _operands(batch)),
-    )
+_kept_places = functools.lru_cache(maxsize=64)(_places)
 
 
 def _labels(sizes: Sizes, problem: Any, start: Any, real: Any, valid: Any, explicit: bool) -> list:

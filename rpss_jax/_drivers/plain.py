@@ -137,7 +137,7 @@ class Run:
 
 def _blank_table(solver: Solver, batch: Batch, plan: Plan) -> Outcomes:
     sizes, layout = batch.sizes, batch.layout
-    marks = plan.block.history * history.marks_within(sizes, solver._width)
+    marks = history.marks_within(sizes, solver._width) if plan.block.history else 0
     table = Outcomes.blank(sizes.problems * sizes.starts, 1 + layout.size + marks, layout.dtype)
     by_problem = table.numbers.reshape(sizes.problems, sizes.starts, -1)
     by_problem[..., 1 : 1 + layout.size] = batch.region.points

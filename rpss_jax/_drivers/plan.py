@@ -28,6 +28,9 @@ _CPU_BLOCK_BYTES = 2**20  # a core's second-level cache
 _ACCELERATOR_LANES = 2**17
 _LANES_WORTH_A_THREAD = 4
 _LANES_WORTH_A_THREAD_IN_STEP = 128  # these return to Python after every round
+_WORK_WORTH_THREADS = 3_000_000  # about as long as it takes to wake them and to hear back, twice
+_TICK_WORK = 150  # the solver's own, for each variable
+_DESCENT_EVALUATIONS, _SEARCH_EVALUATIONS = 25, 500  # for each variable, in an easy problem
 _SHORT_WINDOW, _WINDOW = 128, 4096
 _WINDOW_BYTES = 2**25
 # These spread over XLA's own threads and wait for them, so one call for each core can deadlock.
@@ -101,7 +104,10 @@ def make_plan(
     rows *= 2 if strides else 1  # strides soon get through a window
     # The host's step copies its window at every tick, so there it is kept short.
     rows = min(rows, _WINDOW_BYTES // lane_bytes) if in_jax else 0
-    window = max(2 * at_once, rows // team) if each > at_once else 0
+    # Any number of workers can share a queue, so there the budget may decide, and compile nothing.
+    flexible = threaded and serial and not coupled and teams > 1
+    window = max(2 * at_once, rows // team) if each > at_once or flexible else 0
+    workers = 1 if flexible and _is_brief(solver, batch) else workers
     block = Block(team, at_once, window, coupled, history, on_cpu, serial, strides)
     plan = Plan(block, workers, teams_per_problem, teams)
     _refuse_if_too_large(plan, batch, held=workers if threaded else 1)
@@ -140,6 +146,15 @@ def _thread_blocks(team: int, teams: int, most: int, coupled: bool) -> int:
     enough = min(most, _ceil_divide(_LANES_WORTH_A_THREAD_IN_STEP, team))
     threads = max(1, min(cores(), teams // enough))
     return threads * _ceil_divide(teams, most * threads)
+
+
+def _is_brief(solver: Solver, batch: Batch) -> bool:
+    """Whether one thread would likely be done before two had gained anything."""
+    objective, sizes, size = batch.objective, batch.sizes, batch.layout.size
+    assert isinstance(objective, Objective)
+    usual = sizes.starts * size * (_SEARCH_EVALUATIONS if solver._restarts else _DESCENT_EVALUATIONS)
+    evaluations = sizes.problems * min(sizes.max_evals, usual)
+    return evaluations * (objective.work + _TICK_WORK * size) < _WORK_WORTH_THREADS
 
 
 def _takes_turns(

@@ -14,6 +14,7 @@ from rpss_jax._drivers.engine import (
     Advance,
     Program,
     Windows,
+    awaited,
     cached_program,
     on_host,
     placed,
@@ -49,6 +50,8 @@ class ThreadEngine:
 
     def call(self, pool: Pool, window: Window) -> tuple[Pool, Report]:
         pool, report = self.program.run(*self._fixed, pool, window)
+        if self._workers == 1:  # to poll would keep Python's lock from another worker
+            awaited(report.tally, 1e-3)
         return pool, on_host(report)
 
     def advance(self, pools: list[Pool], windows: Windows) -> Advance:

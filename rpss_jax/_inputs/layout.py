@@ -102,6 +102,10 @@ class Layout:
             and self.structure.num_nodes == 1
         )
 
+    def holds_exactly(self, value: Any) -> bool:
+        """Whether `value` is a Python number that no variable's dtype would round."""
+        return type(value) is float and all(dtype == np.float64 for _, dtype in self.variables)
+
     def unflatten(self, flat: AnyArray, cast: bool = True) -> Any:
         """The pytree that `flat` (..., size) stands for, with its leading axes."""
         leaves, offset = [], 0

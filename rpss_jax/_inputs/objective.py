@@ -97,19 +97,12 @@ def read_args(args: Any, axes: Any, lengths: dict[str, int]) -> tuple[list, Any,
     leaves, structure = flatten(args)
     if axes is None:
         return leaves, structure, [False] * len(leaves)
-    try:
-        axes = tuple(axes) if isinstance(axes, list) else axes
-        spread = jax.tree.broadcast(axes, args, is_leaf=lambda node: node is None)
-        leaf_axes = structure.flatten_up_to(spread)
-    except ValueError:
-        raise ValueError(
-            f'`in_axes["args"]` is {axes!r}, which does not match `args`: {structure}.'
-        ) from None
     mapped = []
-    for index, (leaf, axis) in enumerate(zip(leaves, leaf_axes, strict=True)):
+    pairs = zip(jax.tree.leaves_with_path(args), _spread(axes, args, structure), strict=True)
+    for index, ((path, leaf), axis) in enumerate(pairs):
         mapped.append(axis is not None and is_numeric(leaf))
         if mapped[-1]:
-            name = "args" + jax.tree_util.keystr(jax.tree.leaves_with_path(args)[index][0])
+            name = "args" + jax.tree_util.keystr(path)
             if not isinstance(axis, int) or not -np.ndim(leaf) <= axis < np.ndim(leaf):
                 raise ValueError(
                     f"`{name}` has shape {np.shape(leaf)}, with no axis {axis!r} of problems. "
@@ -121,6 +114,20 @@ def read_args(args: Any, axes: Any, lengths: dict[str, int]) -> tuple[list, Any,
                     leaf, axis, 0
                 )
     return leaves, structure, mapped
+
+
+def _spread(axes: Any, args: tuple, structure: Any) -> list:
+    """The axis of each leaf of `args`, from a prefix."""
+    if type(axes) is int:
+        return [axes] * structure.num_leaves
+    try:
+        axes = tuple(axes) if isinstance(axes, list) else axes
+        spread = jax.tree.broadcast(axes, args, is_leaf=lambda node: node is None)
+        return structure.flatten_up_to(spread)
+    except ValueError:
+        raise ValueError(
+            f'`in_axes["args"]` is {axes!r}, which does not match `args`: {structure}.'
+        ) from None
 
 
 def trace_objective(

@@ -81,8 +81,11 @@ def read_region(
     def read(name: str, absent: float | None = None) -> AnyArray:
         if given[name] is None:
             return np.full((1, layout.size), absent, layout.dtype)
-        if not axes and name != "starts" and layout.is_flat_like(given[name]):
+        common = axes.get(name) is None and name != "starts"
+        if common and layout.is_flat_like(given[name]):
             return given[name][None]
+        if common and absent is not None and layout.holds_exactly(given[name]):
+            return np.full((1, layout.size), given[name], layout.dtype)
         pieces = layout.flatten(name, given[name], _axes_of(name, axes), absent)
         if axes.get(name) is None:
             pieces = [piece[None] for piece in pieces]
@@ -119,20 +122,27 @@ def read_region(
         finite = module.isfinite(lower) & module.isfinite(upper)
         checks.require(finite, "Give `x0`, or finite `lower` and `upper` for every variable")
         points = (lower / 2 + upper / 2)[:, None]
-        steps = _steps_from_box(lower, upper)
     else:
         points = points if source == "starts" else points[:, None]
         if points.shape[1] == 0:
             raise ValueError("`starts` is empty: it must hold at least one point.")
         checks.require(module.isfinite(points), f"`{source}` holds NaN or infinity")
         points = _move_inside(source, points, lower, upper) if bounded else points
-        steps = _steps_from_point(points[:, 0], lower, upper, bounded)
-    if scale is not None:
+
+    def usual_steps() -> AnyArray:
+        if given[source] is None:
+            return _steps_from_box(lower, upper)
+        return _steps_from_point(points[:, 0], lower, upper, bounded)
+
+    if scale is None:
+        steps = usual_steps()
+    else:
         if any(part is None for part in jax.tree.leaves(given["scale"], lambda node: node is None)):
-            scale = module.where(module.isnan(scale), steps, scale)
-        usable = ((scale > 0) & (scale < np.inf)) | (lower == upper)
+            scale = module.where(module.isnan(scale), usual_steps(), scale)
+        usable = (scale > 0) & (scale < np.inf)
+        usable = usable | (lower == upper) if bounded else usable
         checks.require(usable, "`scale` must be positive and finite")
-        steps = module.minimum(scale, upper / 2 - lower / 2)
+        steps = module.minimum(scale, upper / 2 - lower / 2) if bounded else scale
 
     xtol, ftol = (None if value is None else value.astype(layout.dtype) for value in (xtol, ftol))
     return layout, Region(points, Space(lower, upper, steps, xtol, ftol, bounded), checks.valid)
