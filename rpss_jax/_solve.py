@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 
 from rpss_jax._checkpoint import Checkpoint
 from rpss_jax._derivative import with_derivatives
+from rpss_jax._drivers.calls import Reply
 from rpss_jax._drivers.engine import on_host
-from rpss_jax._drivers.lone import Reply, first_reply
+from rpss_jax._drivers.lone import first_reply
 from rpss_jax._drivers.mesh import read_mesh, unsharded
 from rpss_jax._drivers.plain import Run
 from rpss_jax._drivers.plan import cores, make_plan
@@ -110,7 +111,7 @@ def _solve_plainly(
     checkpoint = None if given["checkpoint"] is None else Checkpoint(given, solver, batch)
     run = Run(solver, batch, plan, mesh) if checkpoint is None else checkpoint.open(plan, mesh)
     if first is not None:
-        run.note(first.pool, [first.report])
+        run.note([first.pool], [first.report])
     progress = Progress(run, batched, given["max_evals"] is not None) if given["progress"] else None
     return Watch(batched, given["callback"], progress, checkpoint).see_through(run)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from rpss_jax._drivers import counter, history
-from rpss_jax._drivers.lone import Reply
+from rpss_jax._drivers.calls import Reply
 from rpss_jax._drivers.outcomes import Outcomes
 from rpss_jax._inputs.batch import Batch
 from rpss_jax._inputs.layout import is_numeric

@@ -12,7 +12,6 @@ from rpss_jax._drivers import history
 from rpss_jax._drivers.engine import Engine
 from rpss_jax._drivers.host import HostEngine
 from rpss_jax._drivers.jobs import Window, cut_window
-from rpss_jax._drivers.lone import LoneEngine, is_lone
 from rpss_jax._drivers.mesh import MeshEngine
 from rpss_jax._drivers.outcomes import Outcomes
 from rpss_jax._drivers.plan import Plan
@@ -46,8 +45,6 @@ class Run:
             self.engine = HostEngine(solver, batch, plan, self._first)
         elif mesh is not None:
             self.engine = MeshEngine(solver, batch, plan, self._first, mesh)
-        elif is_lone(plan, batch):
-            self.engine = LoneEngine(solver, batch, plan, self._first)
         else:
             self.engine = ThreadEngine(solver, batch, plan, self._first)
         workers = plan.workers

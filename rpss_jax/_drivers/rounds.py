@@ -81,8 +81,9 @@ def compiled(
     block: Block,
     arguments: tuple,
     around: Callable[[Callable], Callable] = lambda form: form,
+    within: Callable[[Callable], Callable] = lambda form: form,
 ) -> Any:
-    """`around(advance)` for a plain call, compiled for `arguments`."""
+    """`around(within(advance))`, compiled for `arguments`. A native function takes in `within`."""
     whole = functools.partial(advance, objective, block, ())
-    partly_native = functools.partial(whole, wrap=native_step)
-    return compiler.compile_program(whole, arguments, block.serial, partly_native, around)
+    partly_native = within(functools.partial(whole, wrap=native_step))
+    return compiler.compile_program(within(whole), arguments, block.serial, partly_native, around)

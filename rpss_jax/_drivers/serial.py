@@ -36,7 +36,7 @@ def pack(pool: Pool) -> Pool:
 
 def as_held(pool: Pool, block: Block) -> Pool:
     """`pool` as an engine holds it between calls."""
-    return pack(pool) if block.serial else pool
+    return pack(pool) if block.serial and block.lanes > 1 else pool
 
 
 def unpack(pool: Pool) -> Pool:

@@ -9,20 +9,11 @@ from typing import Any
 
 import jax
 
-from rpss_jax._drivers import rounds, serial
-from rpss_jax._drivers.engine import (
-    Advance,
-    Program,
-    Windows,
-    awaited,
-    cached_program,
-    on_host,
-    placed,
-    shapes_of,
-)
+from rpss_jax._drivers import calls, lone
+from rpss_jax._drivers.engine import Advance, Windows, cached_program, placed, shapes_of
 from rpss_jax._drivers.jobs import Window, common_operands
 from rpss_jax._drivers.plan import Plan, cores
-from rpss_jax._drivers.pool import Pool, free_pool
+from rpss_jax._drivers.pool import Pool
 from rpss_jax._drivers.rounds import Report
 from rpss_jax._inputs.batch import Batch
 from rpss_jax._inputs.objective import Objective
@@ -35,27 +26,25 @@ class ThreadEngine:
         objective, block = batch.objective, plan.block
         assert isinstance(objective, Objective)
         common = tuple(map(placed, common_operands(batch)))
+        build = functools.partial(calls.build, objective, block, solver, common, sample)
+        if lone.is_lone(plan, batch):
+            name = lone.name(solver, batch, block.history, sample)
+            build = functools.partial(build, functools.partial(lone.answer, batch.layout))
+        else:
+            name = (objective, block, shapes_of((solver, sample.jobs.space)))
+        self.program = cached_program(name, build)
+        self._fixed, self._workers = (solver, common), plan.workers
 
-        def build() -> Program:
-            pool = jax.device_put(serial.as_held(free_pool(solver, block, sample.jobs), block))
-            return Program(rounds.compiled(objective, block, (solver, common, pool, sample)), pool)
-
-        self.program = cached_program(
-            (objective, block, shapes_of((solver, sample.jobs.space))), build
-        )
-        self._fixed, self._block, self._workers = (solver, common), block, plan.workers
-
-    def free_pools(self) -> list[Pool]:
+    def free_pools(self) -> list:
         return [self.program.free_pool] * self._workers
 
-    def call(self, pool: Pool, window: Window) -> tuple[Pool, Report]:
-        pool, report = self.program.run(*self._fixed, pool, window)
-        if self._workers == 1:  # to poll would keep Python's lock from another worker
-            awaited(report.tally, 1e-3)
-        return pool, on_host(report)
+    def call(self, pool: Any, window: Window) -> tuple[Any, Report]:
+        # To poll would keep Python's lock from another worker.
+        reply = self.program.run(*self._fixed, pool, window, poll=1e-3 * (self._workers == 1))
+        return reply.pool, reply.report
 
-    def advance(self, pools: list[Pool], windows: Windows) -> Advance:
-        def call(worker: int) -> tuple[Pool, Report | None]:
+    def advance(self, pools: list, windows: Windows) -> Advance:
+        def call(worker: int) -> tuple[Any, Report | None]:
             window = windows(worker)
             return (pools[worker], None) if window is None else self.call(pools[worker], window)
 
@@ -83,11 +72,11 @@ class ThreadEngine:
         for future in ended:
             future.result()
 
-    def to_numpy(self, pools: list[Pool]) -> list[Pool]:
-        return [serial.unpack(pool) for pool in on_host(pools)]
+    def to_numpy(self, pools: list) -> list[Pool]:
+        return [self.program.run.to_numpy(pool) for pool in pools]
 
-    def from_numpy(self, pools: list[Pool]) -> Any:
-        return [serial.as_held(pool, self._block) for pool in pools]
+    def from_numpy(self, pools: list[Pool]) -> list:
+        return [self.program.run.from_numpy(pool) for pool in pools]
 
     def _on_threads(self, call: Callable[[int], Any]) -> list[concurrent.futures.Future]:
         x64 = setting("jax_enable_x64")

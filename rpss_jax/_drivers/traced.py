@@ -59,7 +59,7 @@ def _run_worker(
 
     def advance(block: Block, solver: Solver, common: tuple, window: Window) -> Outcomes:
         pool = jax.tree.map(jnp.zeros_like, free_pool(solver, block, window.jobs))
-        pool = serial.as_held(pool, block) if block.lanes > 1 else pool
+        pool = serial.as_held(pool, block)
         at_once = block.lanes > 1 and not block.serial
         wrap = native_step_if_safe if at_once else lambda step: step
         found = rounds.advance(objective, block, axes, solver, common, pool, window, wrap)
