@@ -32,7 +32,7 @@ def summarize(table: Outcomes, batch: Batch, width: int, unfinished: Status) -> 
 
     best = _best_start(runs)
     status, success = _of_problems(status[best], converged[best], sizes.has_target)
-    if unfinished != Status.STOPPED or not sizes.has_target:
+    if sizes.starts > 1 and (unfinished != Status.STOPPED or not sizes.has_target):
         cut_short = (table.status == code(Status.RUNNING)).any(axis=1)
         status = module.where(cut_short, code(unfinished), status)
     recorded = table.history(size)

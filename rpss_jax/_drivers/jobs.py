@@ -152,7 +152,9 @@ def _places(
     real = (problem < sizes.problems) & (start < sizes.starts)
     problem = module.minimum(problem, sizes.problems - 1)
     valid = module.take(valid, problem, axis=0, mode="clip")
-    labels = [each.astype(np.int32) for each in _labels(sizes, problem, start, real, valid, explicit)]
+    labels = [
+        each.astype(np.int32) for each in _labels(sizes, problem, start, real, valid, explicit)
+    ]
     # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
     left = module.maximum(plan.share_of(worker), plan.block.teams) - taken
     orders = (module.minimum(left, length), module.where(left <= length, 1, 0))

@@ -74,10 +74,11 @@ class Outcomes(NamedTuple):
 
     def enter(self, found: "Outcomes") -> None:
         """Write the rows of `found` at their places in this NumPy table."""
-        real = np.flatnonzero(found.row >= 0)
-        rows = found.row[real]
+        (real,) = (found.row >= 0).nonzero()
+        counts = found.counts.take(real, axis=0)
+        rows = counts[:, _ROW].astype(np.intp)
         self.numbers[rows] = found.numbers.take(real, axis=0)[:, : self.numbers.shape[1]]
-        self.counts[rows] = found.counts.take(real, axis=0)
+        self.counts[rows] = counts
 
     def count_in(self, lane: int, x: np.ndarray, value: float) -> None:
         """Add an evaluation of which the lane was never told."""

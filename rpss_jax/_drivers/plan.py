@@ -152,7 +152,9 @@ def _is_brief(solver: Solver, batch: Batch) -> bool:
     """Whether one thread would likely be done before two had gained anything."""
     objective, sizes, size = batch.objective, batch.sizes, batch.layout.size
     assert isinstance(objective, Objective)
-    usual = sizes.starts * size * (_SEARCH_EVALUATIONS if solver._restarts else _DESCENT_EVALUATIONS)
+    usual = (
+        sizes.starts * size * (_SEARCH_EVALUATIONS if solver._restarts else _DESCENT_EVALUATIONS)
+    )
     evaluations = sizes.problems * min(sizes.max_evals, usual)
     return evaluations * (objective.work + _TICK_WORK * size) < _WORK_WORTH_THREADS
 

@@ -10,6 +10,7 @@ A lane says which it needs. Under `vmap` every lane pays for every branch, so dr
 costly levels seldom, and a lane that needs one waits for it. Waiting changes nothing in a lane.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +27,7 @@ from rpss_jax._trees import once
 NEED_NOTHING, NEED_VALUES, NEED_REGROUP, NEED_RESTART, NEED_BEGIN = np.arange(5, dtype=np.int32)
 
 
+@functools.cache
 def code(status: Status) -> np.int32:
     """A status as it is held in a lane."""
     return np.int32(status)
