@@ -1,7 +1,5 @@
 """One start on a CPU, which is often done sooner than a plan could be made for it."""
 
-from collections.abc import Hashable
-
 import jax
 from jax import Array
 
@@ -22,7 +20,7 @@ def is_lone(plan: Plan, batch: Batch) -> bool:
     return one_lane and isinstance(batch.objective, Objective) and not any(batch.objective.mapped)
 
 
-def name(solver: Solver, batch: Batch, history: bool, window: Window) -> Hashable:
+def name(solver: Solver, batch: Batch, history: bool, window: Window) -> tuple:
     """The objective fixes the shapes, but not whether a setting is an integer."""
     leaves, structure = flatten((solver, window))
     kinds = tuple([getattr(leaf, "dtype", type(leaf)) for leaf in leaves])
