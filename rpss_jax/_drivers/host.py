@@ -1,7 +1,6 @@
 """The engine of an objective outside JAX: Python calls it, and compiled steps do the rest."""
 
 import concurrent.futures
-import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -45,7 +44,6 @@ class HostEngine:
         assert isinstance(batch.objective, HostObjective)
         self._objective, self._solver, self._block = batch.objective, solver, plan.block
         self._shape = (plan.block.lanes, solver._width, batch.layout.size)
-        self._untold = np.zeros(math.prod(self._shape[:2]) + 1)
         with jax.enable_x64(True):
             name = ("host", plan.block, shapes_of((solver, sample.jobs.space)))
             self.program = cached_program(name, lambda: self._build(sample))
@@ -59,8 +57,7 @@ class HostEngine:
         lanes, width, size = self._shape
         points, wanted = np.zeros((0, size)), np.zeros(0, np.intp)
         state = self._state(pools[0], window)
-        with jax.enable_x64(True):
-            packed, view = self._served(_pack(state))
+        packed, view = self._step(self.program.run.serve, _pack(state))
         ticks_per_round = self._solver._ticks_per_regroup(size)
         ticks, deadline = 0, time.monotonic() + _SECONDS_PER_CALL
         found: list[float] = []
@@ -72,9 +69,9 @@ class HostEngine:
                 points = rows[wanted, 2:]
                 if len(wanted):
                     self._objective.evaluate(points, rows[wanted, 1].astype(int).tolist(), found)
-                values = self._untold + 1
+                values = np.zeros(lanes * width)
                 values[wanted] = found
-                (packed, view), found = self._step(packed, values), []
+                (packed, view), found = self._step(self.program.run.tick, packed, values), []
                 ticks += 1
                 if view[0] == _PAUSE:
                     break
@@ -93,19 +90,14 @@ class HostEngine:
     def from_numpy(self, pools: list[Pool]) -> list[Pool]:
         return [serial.pack(pool) for pool in pools]
 
-    def _step(self, packed: Array, values: np.ndarray) -> tuple[Array, np.ndarray]:
+    def _step(self, first: Any, *arguments: AnyArray) -> tuple[Array, np.ndarray]:
+        """Call the `first` program, and then serve the lanes until none waits."""
         with jax.enable_x64(True):
-            packed, view = self.program.run.tick(packed, values)
-            view = awaited(view, 1e-4)
-            return self._served(packed) if view[0] == _SERVE else (packed, view)
-
-    def _served(self, packed: AnyArray) -> tuple[Array, np.ndarray]:
-        run = self.program.run
-        while True:  # a lane that ends as it is served makes room for another
-            packed, view = run.tick(run.serve(packed), self._untold)
-            view = awaited(view, 5e-4)
-            if view[0] != _SERVE:
-                return packed, view
+            packed, view = first(*arguments)
+            # A lane that ends as it is served makes room for another, which must be served too.
+            while (seen := awaited(view, 5e-4))[0] == _SERVE:
+                packed, view = self.program.run.serve(packed)
+        return packed, seen
 
     def _state(self, pool: Pool, window: Window) -> Held:
         evicted = None
@@ -129,25 +121,43 @@ class HostEngine:
 
         with concurrent.futures.ThreadPoolExecutor(2) as threads:
             serve = threads.submit(compiled, _serve)
-            tick = threads.submit(compiled, _tick, self._untold)
+            tick = threads.submit(compiled, _tick, np.zeros(block.lanes * self._solver._width))
         return Program(_Compiled(tick.result(), serve.result()), pool)
 
 
 def _tick(block: Block, state: Held, values: Array) -> tuple[Array, Array]:
-    """Tell `values`, unless their last is 0. The view says what follows, and which points."""
+    """Tell each lane its `values`."""
     solver, shift, window = state
     roster = Roster(solver._in_dtype(np.float64), block)
-    alone, told = Steps(roster.solver, None), values[-1] > 0
+    alone = Steps(roster.solver, None)
 
     def turn(lane: Pool, values: Array) -> tuple[Pool, Array]:
-        def tell(lane: Pool) -> Pool:
-            return alone.record(alone.tell(lane, alone.points(lane), alone.wanted(lane), values))
-
-        lane = jax.lax.cond(told, tell, lambda lane: lane, lane)
+        lane = alone.record(alone.tell(lane, alone.points(lane), alone.wanted(lane), values))
         return lane, alone.points(lane)
 
-    pool, points = serial.one_by_one(turn, shift.pool, values[:-1].reshape(block.lanes, -1))
-    shift = shift._replace(pool=roster.halt_teammates(pool))
+    pool, points = serial.one_by_one(turn, shift.pool, values.reshape(block.lanes, -1))
+    return _handed_back(roster, (solver, shift._replace(pool=pool), window), points)
+
+
+def _serve(block: Block, state: Held) -> tuple[Array, Array]:
+    """Give free lanes new jobs, and bring every lane to where it needs values."""
+    solver, shift, window = state
+    roster = Roster(solver._in_dtype(np.float64), block)
+
+    def turn(pool: Pool, _: None) -> tuple[Pool, Array]:
+        lane = serve_fully(roster.solver, pool.lane, pool.job.space, pool.job.persists)
+        pool = pool._replace(lane=lane)
+        return pool, Steps(roster.solver, None).points(pool)
+
+    shift = roster.rotate(shift, window)
+    pool, points = serial.one_by_one(turn, shift.pool, None)
+    return _handed_back(roster, (solver, shift._replace(pool=pool), window), points)
+
+
+def _handed_back(roster: Roster, state: Held, points: Array) -> tuple[Array, Array]:
+    """The packed state, and a view that says what is to follow, and which points are wanted."""
+    solver, shift, window = state
+    shift = shift._replace(pool=roster.halt_teammates(shift.pool))
     wanted = Steps(roster.solver, 0).wanted(shift.pool)
     problems = jnp.broadcast_to(shift.pool.job.problem[:, None], wanted.shape)
     columns = [wanted[..., None].astype(float), problems[..., None].astype(float), points]
@@ -155,20 +165,6 @@ def _tick(block: Block, state: Held, values: Array) -> tuple[Array, Array]:
     follows = jnp.where(waits, _SERVE, jnp.where(roster.has_work(shift, window), _EVALUATE, _PAUSE))
     rows = jnp.concatenate(columns, axis=-1).reshape(-1)
     return _pack((solver, shift, window)), jnp.concatenate([follows[None].astype(float), rows])
-
-
-def _serve(block: Block, state: Held) -> Array:
-    """Give free lanes new jobs, and bring every lane to where it needs values."""
-    solver, shift, window = state
-    roster = Roster(solver._in_dtype(np.float64), block)
-
-    def turn(pool: Pool, _: None) -> tuple[Pool, None]:
-        lane = serve_fully(roster.solver, pool.lane, pool.job.space, pool.job.persists)
-        return pool._replace(lane=lane), None
-
-    shift = roster.rotate(shift, window)
-    pool, _ = serial.one_by_one(turn, shift.pool, None)
-    return _pack((solver, shift._replace(pool=pool), window))
 
 
 def _pack(tree: Any) -> AnyArray:
