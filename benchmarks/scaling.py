@@ -21,20 +21,24 @@ from rpss_jax import problems
 SHUBERT = problems.get("shubert")
 
 
-def search(**keywords) -> rpss.Result:
-    return rpss.minimize(SHUBERT.fun, lower=SHUBERT.lower, upper=SHUBERT.upper, **keywords)
+def search(fun=SHUBERT.fun, **keywords) -> rpss.Result:
+    return rpss.minimize(fun, lower=SHUBERT.lower, upper=SHUBERT.upper, **keywords)
 
 
 def first_call(case: str) -> float:
-    """What the first call takes beyond a later one."""
-    method, kind, count = case.split()
+    """What the first call takes beyond a later one. A last word in `case` is added to `fun`."""
+    method, kind, count, *shifts = case.split()
     spectra = make_spectra(int(count))[0]
     jax.block_until_ready(jax.device_put(0.0))  # starting the backend is not our cost
 
+    def fun(*arguments: jax.Array) -> jax.Array:
+        value = (robust_loss if kind == "problems" else SHUBERT.fun)(*arguments)
+        return value + sum(map(float, shifts))
+
     def call() -> rpss.Result:
         if kind == "problems":
-            return fit(robust_loss, spectra)
-        return search(method=method, starts=int(count), max_evals=int(count))
+            return fit(fun, spectra)
+        return search(fun, method=method, starts=int(count), max_evals=int(count))
 
     return timed(call)[0] - timed(call)[0]
 
@@ -84,10 +88,10 @@ def first_calls() -> None:
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             }
             in_fresh_process("first_call", case, **cache)
-            cold, warm = (
-                np.median([in_fresh_process("first_call", case, **each) for _ in range(3)])
-                for each in ({}, cache)
-            )
+            warm = np.median([in_fresh_process("first_call", case, **cache) for _ in range(3)])
+        # Some builds of Python keep machine code on their own, so each objective is a new one.
+        shifts = np.random.default_rng().uniform(0, 1e-3, 3)
+        cold = np.median([in_fresh_process("first_call", f"{case} {shift}") for shift in shifts])
         method, kind, count = case.split()
         rows.append([f'"{method}"', f"{int(count):,} {kind}", f"{cold:.2f}", f"{warm:.2f}"])
     print_table(
@@ -97,11 +101,14 @@ def first_calls() -> None:
 
 def compiled_calls() -> None:
     """What a plain call adds: each start evaluates one point."""
-    spectra = make_spectra(8)[0]
+    spectra = make_spectra(128)[0]
     calls = {
         "1 start": lambda: search(max_evals=1).fun,
-        "8 starts": lambda: search(starts=8, max_evals=8).fun,
-        "8 problems": lambda: fit(robust_loss, spectra, max_evals=1).fun,
+        "32 starts": lambda: search(starts=32, max_evals=32).fun,
+        "8 problems": lambda: fit(robust_loss, spectra[:8], max_evals=1).fun,
+        "128 problems": lambda: fit(robust_loss, spectra, max_evals=1).fun,
+        # The budget promises a long run, but the first point meets the target.
+        "128, on threads": lambda: fit(robust_loss, spectra, target=1e9).fun,
     }
     cells = [
         f"{1e3 * np.median([timed(call)[0] for _ in range(2000)]):.2f}" for call in calls.values()
