@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,12 +12,12 @@ from rpss_jax._drivers import counter, history
 from rpss_jax._drivers.calls import Reply
 from rpss_jax._drivers.outcomes import Outcomes
 from rpss_jax._inputs.batch import Batch
-from rpss_jax._inputs.layout import is_numeric
 from rpss_jax._inputs.objective import Objective
 from rpss_jax._methods.lane import code
 from rpss_jax._result import History, Result, Runs
 from rpss_jax._status import Status
-from rpss_jax._trees import AnyArray, array_module, flatten, is_traced
+from rpss_jax._transfer import to_device
+from rpss_jax._trees import AnyArray, array_module, is_traced
 
 
 def summarize(table: Outcomes, batch: Batch, width: int, unfinished: Status) -> Result:
@@ -55,7 +54,7 @@ def present(flat: Result, batch: Batch, batched: bool) -> Result:
         flat = jax.tree.map(lambda leaf: leaf[0], flat)
     x, fun, status = batch.layout.unflatten(flat.x), flat.fun, flat.status
     if not is_traced(fun) and isinstance(batch.objective, Objective):
-        x, fun = _to_device((x, fun), jax.device_put if batched else _through_jit)
+        x, fun = to_device((x, fun), batch.objective, batch.sizes.problems)
     if not batched and not is_traced(status):
         status = Status(int(status))
     runs = dataclasses.replace(flat.runs, x=batch.layout.unflatten(flat.runs.x))
@@ -135,15 +134,3 @@ def _best_start(runs: Runs) -> tuple[AnyArray, Any]:
     lowest = runs.fun == runs.fun.min(axis=1, keepdims=True)
     merit = lowest.astype(np.int8) * (1 + runs.converged.astype(np.int8))
     return np.arange(problems), merit.argmax(axis=1)
-
-
-def _to_device(tree: Any, put: Callable[[list], list]) -> Any:
-    leaves, structure = flatten(tree)
-    moved = iter(put([leaf for leaf in leaves if is_numeric(leaf)]))
-    return structure.unflatten(next(moved) if is_numeric(leaf) else leaf for leaf in leaves)
-
-
-@jax.jit
-def _through_jit(arrays: list) -> list:
-    """Several times quicker than `device_put`, but compiled for each shape, so not for batches."""
-    return arrays

@@ -36,6 +36,23 @@ def compiles():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def test_a_batch_of_another_size_compiles_nothing(compiles):
+    def bowl(x, centre):
+        return sphere(x, centre)
+
+    def fit(count):
+        return rpss.minimize_batch(bowl, [0.0], args=(np.arange(count) / 8,), method="pss")
+
+    first = fit(9)
+    assert compiles
+    compiles.clear()
+    for result in (first, fit(2), fit(37), fit(9)):
+        assert isinstance(result.x, jax.Array)
+        assert isinstance(result.fun, jax.Array)
+        np.testing.assert_allclose(result.x, np.arange(len(result.fun))[:, None] / 8, atol=1e-4)
+    assert not compiles
+
+
 def test_new_values_are_neither_traced_nor_compiled_again(compiles):
     traces = []
 
