@@ -54,7 +54,7 @@ class PlainCall:
         return pool
 
 
-class _Bundle(NamedTuple):
+class Bundle(NamedTuple):
     floats: Array
     integers: Array
     operands: tuple  # the jobs' own data, which may be large, and of any dtype
@@ -70,27 +70,30 @@ class PackedCall:
     compiled: Any = None
 
     def __call__(
-        self, solver: Solver, common: tuple, pool: _Bundle, window: Window, poll: float
+        self, solver: Solver, common: tuple, pool: Bundle, window: Window, poll: float
     ) -> Reply:
-        pool, numbers, counts, answer = self.compiled(self.bundled(solver, window), common, pool)
+        return self.send(self.bundled(solver, window), common, pool, poll)
+
+    def send(self, given: Bundle, common: tuple, pool: Bundle, poll: float) -> Reply:
+        pool, numbers, counts, answer = self.compiled(given, common, pool)
         counts = awaited(counts, poll)
         outcomes = Outcomes(np.asarray(numbers), counts[:-3].reshape(len(numbers), -1))
         return Reply(pool, Report(outcomes, counts[-3:]), answer)
 
-    def to_numpy(self, pool: _Bundle) -> Pool:
+    def to_numpy(self, pool: Bundle) -> Pool:
         return serial.unpack(self._opened(on_host(pool)))
 
-    def from_numpy(self, pool: Pool) -> _Bundle:
+    def from_numpy(self, pool: Pool) -> Bundle:
         return self._closed(serial.as_held(pool, self.block))
 
-    def bundled(self, solver: Solver, window: Window) -> _Bundle:
+    def bundled(self, solver: Solver, window: Window) -> Bundle:
         leaves = jax.tree.leaves((solver, _with_own(window, ())))
-        return _Bundle(*self.given.pack(leaves), window.jobs.operands)
+        return Bundle(*self.given.pack(leaves), window.jobs.operands)
 
     def packing(self, answer: Callable[[Pool], list], advance: Callable[..., Any]) -> Callable:
         """`advance`, as it is compiled for this call."""
 
-        def packed(given: _Bundle, common: tuple, held: _Bundle) -> tuple:
+        def packed(given: Bundle, common: tuple, held: Bundle) -> tuple:
             solver, window = self.given.unpack(given.floats, given.integers)
             window = _with_own(window, given.operands)
             pool, (outcomes, tally) = advance(solver, common, self._opened(held), window)
@@ -99,10 +102,10 @@ class PackedCall:
 
         return packed
 
-    def _closed(self, pool: Pool) -> _Bundle:
-        return _Bundle(*self.held.pack(jax.tree.leaves(_pool_with(pool, ()))), pool.job.operands)
+    def _closed(self, pool: Pool) -> Bundle:
+        return Bundle(*self.held.pack(jax.tree.leaves(_pool_with(pool, ()))), pool.job.operands)
 
-    def _opened(self, pool: _Bundle) -> Pool:
+    def _opened(self, pool: Bundle) -> Pool:
         return _pool_with(self.held.unpack(pool.floats, pool.integers), pool.operands)
 
 

@@ -1,11 +1,13 @@
 """One start on a CPU, which is often done sooner than a plan could be made for it."""
 
+from typing import Any
+
 import jax
 from jax import Array
 
-from rpss_jax._drivers.calls import Reply
+from rpss_jax._drivers.calls import Bundle, Reply
 from rpss_jax._drivers.engine import known_program, placed
-from rpss_jax._drivers.jobs import Window, lone_window
+from rpss_jax._drivers.jobs import lone_window
 from rpss_jax._drivers.plan import Plan
 from rpss_jax._drivers.pool import Pool
 from rpss_jax._inputs.batch import Batch
@@ -20,9 +22,8 @@ def is_lone(plan: Plan, batch: Batch) -> bool:
     return one_lane and isinstance(batch.objective, Objective) and not any(batch.objective.mapped)
 
 
-def name(solver: Solver, batch: Batch, history: bool, window: Window) -> tuple:
-    """The objective fixes the shapes, but not whether a setting is an integer."""
-    leaves, structure = flatten((solver, window))
+def name(batch: Batch, history: bool, leaves: list, structure: Any) -> tuple:
+    """From the solver and the window. The objective fixes their shapes, but not their dtypes."""
     kinds = tuple([getattr(leaf, "dtype", type(leaf)) for leaf in leaves])
     return ("lone", batch.objective, history, structure, kinds)
 
@@ -36,9 +37,12 @@ def answer(layout: Layout, pool: Pool) -> list[Array]:
 def first_reply(solver: Solver, batch: Batch) -> Reply | None:
     """The first call of a run without history, if its program has been compiled before."""
     window = lone_window(batch)
-    program = known_program(name(solver, batch, False, window))
+    leaves, structure = flatten((solver, window))
+    program = known_program(name(batch, False, leaves, structure))
     if program is None:
         return None
     window.orders[2] = program.rounds_per_call
-    common = tuple(map(placed, batch.operands))
-    return program.run(solver, common, program.free_pool, window, poll=5e-4)
+    call = program.run
+    floats, integers = call.given.pack(leaves)
+    given = Bundle(floats, integers, window.jobs.operands)
+    return call.send(given, tuple(map(placed, batch.operands)), program.free_pool, poll=5e-4)

@@ -18,7 +18,7 @@ from rpss_jax._drivers.rounds import Report
 from rpss_jax._inputs.batch import Batch
 from rpss_jax._inputs.objective import Objective
 from rpss_jax._methods.solver import Solver
-from rpss_jax._trees import setting
+from rpss_jax._trees import flatten, setting
 
 
 class ThreadEngine:
@@ -28,7 +28,7 @@ class ThreadEngine:
         common = tuple(map(placed, common_operands(batch)))
         build = functools.partial(calls.build, objective, block, solver, common, sample)
         if lone.is_lone(plan, batch):
-            name = lone.name(solver, batch, block.history, sample)
+            name = lone.name(batch, block.history, *flatten((solver, sample)))
             build = functools.partial(build, functools.partial(lone.answer, batch.layout))
         else:
             name = (objective, block, shapes_of((solver, sample.jobs.space)))
