@@ -95,7 +95,21 @@ def test_strides_run_under_jit_and_vmap(plans):
 @given(st.lists(st.floats(width=32), min_size=3, max_size=3))
 def test_a_fence_changes_no_value(numbers):
     def fun(x):
-        return jnp.log1p(x * x).sum() + jnp.log(x).sum() + (x > 0).sum()
+        return jnp.log1p(x * x).sum() + jnp.log(x).sum() + (x > 0).sum() + jnp.exp(x).sum()
 
     x = jnp.array(numbers)
     np.testing.assert_array_equal(fenced(fun)(x), fun(x))
+
+
+@pytest.mark.parametrize(
+    ("fun", "after"),
+    [
+        (lambda x: jnp.sum(jnp.log1p(jnp.exp(2 * x) - 1)), ["exp"]),
+        (lambda x: jnp.sum(jnp.exp(x[0]) * jnp.log(x[1]) * x), ["reduce_sum"]),
+        (lambda x: jnp.max(x * x), []),
+    ],
+)
+def test_the_fence_stands_where_the_library_first_gains_on_the_data(fun, after):
+    equations = jax.make_jaxpr(fenced(fun))(jnp.ones(8)).eqns
+    names = [equation.primitive.name for equation in equations]
+    assert [names[at + 1] for at, name in enumerate(names) if name == "select_n"] == after

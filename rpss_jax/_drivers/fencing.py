@@ -1,7 +1,8 @@
 """Keeping an objective's plain arithmetic in one loop, when a CPU evaluates many points at once.
 
 XLA hands a large reduction to a library, with all that leads up to it. The library is quick at
-logarithms and sums, but takes the other operations one at a time. It stops at a `select`.
+exponentials, logarithms and sums, but takes the other operations one at a time. It stops at a
+`select`.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-_FOR_THE_LIBRARY = frozenset({"log", "log1p", "reduce_sum"})
+_FOR_THE_LIBRARY = frozenset({"exp", "log", "log1p", "reduce_sum"})
 
 
 def fenced(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -23,6 +24,8 @@ def fenced(function: Callable[..., Array]) -> Callable[..., Array]:
         jaxpr, given = closed.jaxpr, [*closed.consts, *jax.tree.leaves(arguments)]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
         beyond: set[int] = set()  # the variables that are computed from the library's results
+        # Where a parameter goes through `exp`, the plain arithmetic on the data is yet to come.
+        most = max(map(_library_size, jaxpr.eqns), default=0)
 
         def read(variable: Any) -> Array:
             return variable.val if isinstance(variable, core.Literal) else values[variable]
@@ -30,7 +33,7 @@ def fenced(function: Callable[..., Array]) -> Callable[..., Array]:
         for equation in jaxpr.eqns:
             primitive, operands = equation.primitive, list(map(read, equation.invars))
             is_beyond = any(id(variable) in beyond for variable in equation.invars)
-            if primitive.name in _FOR_THE_LIBRARY and not is_beyond:
+            if _library_size(equation) == most > 0 and not is_beyond:
                 operands, is_beyond = [_fence(operands[0])], True
             results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
             results = results if primitive.multiple_results else [results]
@@ -39,6 +42,11 @@ def fenced(function: Callable[..., Array]) -> Callable[..., Array]:
         return read(jaxpr.outvars[0])
 
     return call
+
+
+def _library_size(equation: Any) -> int:
+    """How many numbers `equation` takes, if the library is quick at it, or else 0."""
+    return equation.invars[0].aval.size if equation.primitive.name in _FOR_THE_LIBRARY else 0
 
 
 def _fence(value: Array) -> Array:
