@@ -124,13 +124,12 @@ def show(title: str, rows: list[Row], best: np.ndarray) -> None:
             row.settings,
             f"{row.rate:,.0f}",
             f"{share_right(row.losses, best):.1%}",
-            f"{lead(rows[0], row):.2f}",
+            *(f"{lead(ours, row):.2f}" for ours in rows[:2]),
         ]
         for row in rows
     ]
-    print_table(
-        title, ["solver", "settings", "fits/s", "right", "our defaults are × as fast"], lines
-    )
+    header = ["solver", "settings", "fits/s", "right", "our lead, first row", "second row"]
+    print_table(title, header, lines)
 
 
 def draw(rows: list[Row], count: int) -> None:
