@@ -14,7 +14,7 @@ import numpy as np
 
 import rpss_jax as rpss
 from benchmarks import fitting_peers as peers
-from benchmarks.common import FIGURES, OURS, PEER, fastest, print_machine, print_table, timed
+from benchmarks.common import FIGURES, OURS, PEER, print_machine, print_table, timed
 from benchmarks.fitting_problem import (
     fit,
     make_spectra,
@@ -25,7 +25,7 @@ from benchmarks.fitting_problem import (
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 SAMPLE, LOOP_SAMPLE = 2048, 512
-ROUNDS = 9
+ROUNDS, TRIALS = 9, 7
 
 
 @dataclasses.dataclass
@@ -75,10 +75,12 @@ def loosest(solve: Callable, settings: Sequence, best: np.ndarray) -> float:
 
 def fastest_block(peer: Callable, spectra: np.ndarray, setting: float) -> int:
     sample = spectra[: max(SAMPLE, *peers.BLOCKS)]
-    return min(
-        peers.BLOCKS,
-        key=lambda block: fastest(lambda: peers.in_blocks(peer, block, sample, setting), 2)[0],
-    )
+    calls = [
+        functools.partial(peers.in_blocks, peer, block, sample, setting) for block in peers.BLOCKS
+    ]
+    # They take turns, so that a slow spell does not hand the peer a poor size.
+    seconds = np.min([[timed(call)[0] for call in calls] for _ in range(TRIALS)], axis=0)
+    return peers.BLOCKS[seconds.argmin()]
 
 
 def vmapped_row(

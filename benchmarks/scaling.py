@@ -141,6 +141,20 @@ def transformed() -> None:
     print_table("Inside JAX, in ms", header, rows)
 
 
+def by_starts(method: str, counts: tuple[int, ...]) -> np.ndarray:
+    """Mean seconds, over equal work: the best of a few short calls would catch a quiet moment."""
+
+    def mean(count: int) -> float:
+        repeats = max(counts) // count
+        return np.mean(
+            [timed(lambda: search(method=method, starts=count))[0] for _ in range(repeats)]
+        )
+
+    for count in counts:
+        search(method=method, starts=count)
+    return np.median([list(map(mean, counts)) for _ in range(3)], axis=0)
+
+
 def growth() -> None:
     from benchmarks.fitting_peers import scipy_nelder_mead
 
@@ -162,9 +176,7 @@ def growth() -> None:
 
     rows = []
     for method, counts in {"pss": (10**4, 10**5, 10**6), "rpss": (16, 160, 1600)}.items():
-        times = [
-            fastest(lambda c=count, m=method: search(method=m, starts=c), 2)[0] for count in counts
-        ]
+        times = by_starts(method, counts)
         rows.append(
             [
                 f'"{method}"',
