@@ -109,3 +109,9 @@ def test_a_descent_that_ends_above_the_target_is_no_success():
 def test_a_budget_that_ends_mid_descent_is_no_success():
     result = rpss.minimize(rastrigin, **BOX, max_evals=20, history=True)
     assert (result.status, result.success) == (Status.MAX_EVALS, False)
+
+
+@pytest.mark.parametrize("patience", [2**32 + 1, np.int64(2**32 + 1)])
+def test_a_setting_beyond_32_bits_does_not_wrap_round(patience):
+    result = rpss.minimize(sphere, [1.0, 2.0], method=rpss.RPSS(patience=patience), max_evals=9000)
+    assert result.nfev == 9000

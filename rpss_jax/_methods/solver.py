@@ -76,7 +76,8 @@ class Solver(abc.ABC):
 
         def flatten(solver: Solver) -> tuple[list, tuple]:
             settings = vars(solver)
-            return [settings[name] for name in numeric], tuple([settings[name] for name in static])
+            leaves = [_as_leaf(settings[name]) for name in numeric]
+            return leaves, tuple([settings[name] for name in static])
 
         def flatten_with_keys(solver: Solver) -> tuple[list, tuple]:
             leaves, fixed = flatten(solver)
@@ -194,6 +195,12 @@ class Solver(abc.ABC):
             return jnp.asarray(value, dtype if floating else jnp.int32)
 
         return jax.tree.map(cast, self)
+
+
+def _as_leaf(setting: Any) -> Any:
+    """Integers are searched with in 32 bits, where a larger one would wrap round."""
+    large = isinstance(setting, (int, np.integer)) and setting >= 2**31
+    return float(setting) if large else setting
 
 
 def begin_lane(solver: Solver, lane: Lane, space: Space, persist: Array) -> Lane:
