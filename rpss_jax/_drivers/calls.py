@@ -54,7 +54,7 @@ class PlainCall:
         return pool
 
 
-class Bundle(NamedTuple):
+class _Bundle(NamedTuple):
     floats: Array
     integers: Array
     operands: tuple  # the jobs' own data, which may be large, and of any dtype
@@ -70,30 +70,30 @@ class PackedCall:
     compiled: Any = None
 
     def __call__(
-        self, solver: Solver, common: tuple, pool: Bundle, window: Window, poll: float
+        self, solver: Solver, common: tuple, pool: _Bundle, window: Window, poll: float
     ) -> Reply:
-        return self.send(self.bundled(solver, window), common, pool, poll)
+        return self.send(self.bundled(_leaves(solver, window), window), common, pool, poll)
 
-    def send(self, given: Bundle, common: tuple, pool: Bundle, poll: float) -> Reply:
+    def send(self, given: _Bundle, common: tuple, pool: _Bundle, poll: float) -> Reply:
         pool, numbers, counts, answer = self.compiled(given, common, pool)
         counts = awaited(counts, poll)
         outcomes = Outcomes(np.asarray(numbers), counts[:-3].reshape(len(numbers), -1))
         return Reply(pool, Report(outcomes, counts[-3:]), answer)
 
-    def to_numpy(self, pool: Bundle) -> Pool:
+    def to_numpy(self, pool: _Bundle) -> Pool:
         return serial.unpack(self._opened(on_host(pool)))
 
-    def from_numpy(self, pool: Pool) -> Bundle:
+    def from_numpy(self, pool: Pool) -> _Bundle:
         return self._closed(serial.as_held(pool, self.block))
 
-    def bundled(self, solver: Solver, window: Window) -> Bundle:
-        leaves = jax.tree.leaves((solver, _with_own(window, ())))
-        return Bundle(*self.given.pack(leaves), window.jobs.operands)
+    def bundled(self, leaves: list, window: Window) -> _Bundle:
+        """`leaves` are the solver's and the window's, without its jobs' operands."""
+        return _Bundle(*self.given.pack(leaves), window.jobs.operands)
 
     def packing(self, answer: Callable[[Pool], list], advance: Callable[..., Any]) -> Callable:
         """`advance`, as it is compiled for this call."""
 
-        def packed(given: Bundle, common: tuple, held: Bundle) -> tuple:
+        def packed(given: _Bundle, common: tuple, held: _Bundle) -> tuple:
             solver, window = self.given.unpack(given.floats, given.integers)
             window = _with_own(window, given.operands)
             pool, (outcomes, tally) = advance(solver, common, self._opened(held), window)
@@ -102,10 +102,10 @@ class PackedCall:
 
         return packed
 
-    def _closed(self, pool: Pool) -> Bundle:
-        return Bundle(*self.held.pack(jax.tree.leaves(_pool_with(pool, ()))), pool.job.operands)
+    def _closed(self, pool: Pool) -> _Bundle:
+        return _Bundle(*self.held.pack(jax.tree.leaves(_pool_with(pool, ()))), pool.job.operands)
 
-    def _opened(self, pool: Bundle) -> Pool:
+    def _opened(self, pool: _Bundle) -> Pool:
         return _pool_with(self.held.unpack(pool.floats, pool.integers), pool.operands)
 
 
@@ -128,10 +128,14 @@ def build(
     held = Packing.of(_pool_with(serial.as_held(free, block), ()), dtype)
     call = PackedCall(block, given, held)
     pool = jax.device_put(call.from_numpy(free))
-    arguments = (call.bundled(solver, sample), common, pool)
+    arguments = (call.bundled(_leaves(solver, sample), sample), common, pool)
     within = functools.partial(call.packing, answer)
     compiled = rounds.compiled(objective, block, arguments, within=within)
     return Program(dataclasses.replace(call, compiled=compiled), pool)
+
+
+def _leaves(solver: Solver, window: Window) -> list:
+    return jax.tree.leaves((solver, _with_own(window, ())))
 
 
 def _with_own(window: Window, operands: tuple) -> Window:

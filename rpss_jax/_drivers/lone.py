@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from rpss_jax._drivers.calls import Bundle, Reply
+from rpss_jax._drivers.calls import Reply
 from rpss_jax._drivers.engine import known_program, placed
 from rpss_jax._drivers.jobs import lone_window
 from rpss_jax._drivers.plan import Plan
@@ -42,7 +42,5 @@ def first_reply(solver: Solver, batch: Batch) -> Reply | None:
     if program is None:
         return None
     window.orders[2] = program.rounds_per_call
-    call = program.run
-    floats, integers = call.given.pack(leaves)
-    given = Bundle(floats, integers, window.jobs.operands)
-    return call.send(given, tuple(map(placed, batch.operands)), program.free_pool, poll=5e-4)
+    call, common = program.run, tuple(map(placed, batch.operands))
+    return call.send(call.bundled(leaves, window), common, program.free_pool, poll=5e-4)
