@@ -1,6 +1,5 @@
 """A brief batch saves time on threads, labels and checks, none of which may show."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,12 +8,9 @@ from hypothesis import strategies as st
 
 import rpss_jax as rpss
 from rpss_jax._drivers import calls, jobs, plan, threads
+from tests.checks import assert_same_bits
 from tests.functions import sphere
 from tests.test_batches import CENTRES, fit
-
-
-def assert_same(found, expected):
-    jax.tree.map(lambda *pair: np.testing.assert_array_equal(*pair, strict=True), found, expected)
 
 
 @pytest.fixture
@@ -30,7 +26,7 @@ def test_it_stays_on_the_calling_thread_with_the_same_answers(two_cores, monkeyp
         with pytest.raises(TypeError, match="not callable"):
             fit(CENTRES[:24])
     monkeypatch.setattr(plan, "_WORK_WORTH_THREADS", 0)
-    assert_same(fit(CENTRES[:24]), brief)
+    assert_same_bits(fit(CENTRES[:24]), brief)
 
 
 def test_a_budget_that_calls_for_threads_compiles_nothing(two_cores, monkeypatch):
@@ -49,7 +45,7 @@ def test_labels_that_are_kept_hold_nothing_of_an_earlier_call(count, seed, budge
     kept = search()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jobs, "_LANES_KEPT", 0)
-        assert_same(kept, search())
+        assert_same_bits(kept, search())
 
 
 @pytest.mark.parametrize("kind", [np.float16, np.float32, np.float64])
@@ -60,7 +56,7 @@ def test_one_number_is_read_as_that_number_for_each_variable(x64, kind):
         start = np.zeros(3, kind)
         return rpss.minimize(sphere, start, args=(1.0,), method="pss", max_evals=30, **given)
 
-    assert_same(search(float), search(lambda value: np.full(3, value)))
+    assert_same_bits(search(float), search(lambda value: np.full(3, value)))
 
 
 def test_each_problems_data_reach_fun_whole_in_any_dtype(x64):

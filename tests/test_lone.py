@@ -11,6 +11,7 @@ from hypothesis.extra import numpy as arrays
 import rpss_jax as rpss
 from rpss_jax import Status, _solve
 from rpss_jax._drivers.packing import Packing
+from tests.checks import assert_same_bits
 
 START = {"a": 0.5, "b": np.zeros((1, 2), np.float16), "name": "kept"}
 
@@ -65,4 +66,4 @@ def test_packing_loses_nothing(leaves):
     tree = {"leaves": leaves, "float": np.float32(0.5), "flag": np.True_}
     packing = Packing.of(tree, np.dtype(np.float32))
     back = packing.unpack(*packing.pack(jax.tree.leaves(tree)))
-    jax.tree.map(lambda *pair: np.testing.assert_array_equal(*pair, strict=True), back, tree)
+    assert_same_bits(back, tree)

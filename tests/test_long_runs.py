@@ -21,12 +21,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
 import rpss_jax as rpss
 from rpss_jax import Status
 from tests import fixtures
+from tests.checks import assert_same_bits
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,12 +65,6 @@ class Fragile:
 def after(calls):
     counter = itertools.count(1)
     return lambda _: next(counter) >= calls
-
-
-def assert_same_bits(result, expected):
-    assert jax.tree.structure(result) == jax.tree.structure(expected)
-    for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
-        assert_array_equal(ours, theirs, strict=True)
 
 
 def run_script(text, *arguments):
