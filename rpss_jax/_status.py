@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     TOO_FEW_POINTS = 12
     INVALID_DATA = 13
     INFEASIBLE = 14
+    MAX_TIME = 15
 
     def __str__(self) -> str:
         return self.name
@@ -78,4 +79,5 @@ _MESSAGES = {
         "No feasible point was found, and `x` is the least violating. Check that the constraints "
         "can all hold. If they can, raise `max_evals`, or `ctol` if they are not exact."
     ),
+    Status.MAX_TIME: "The time is up. This is the best point so far; raise `max_time` to go on.",
 }

@@ -45,6 +45,9 @@ def minimize(
     integrality: Any = None,
     log: Any = None,
     noisy: bool = False,
+    fuse: bool | None = None,
+    max_time: float | None = None,
+    vectorized: bool = False,
 ) -> Result:
     """Find the minimum of `fun(x, *args)`, without derivatives.
 
@@ -96,6 +99,11 @@ def minimize(
         log: Which are searched on a logarithmic scale, likewise. They must be positive.
         noisy: `fun` differs from call to call. If it has a parameter named `key`, each call gets a
             fresh JAX key. `x` is then an estimate, and `fun` a mean with its `fun_error`.
+        fuse: True compiles `fun` into the solver's loop, which takes seconds and suits a call that
+            is repeated. False compiles `fun` alone. By default the amount of work decides.
+        max_time: Seconds of searching, after which the best so far has `Status.MAX_TIME`.
+        vectorized: With `host=True`, `fun` takes points along a leading axis, and returns a value
+            for each.
 
     Returns:
         A `Result`. After Ctrl-C it holds the best point so far, with `Status.INTERRUPTED`.
@@ -134,6 +142,9 @@ def minimize(
         integrality=integrality,
         log=log,
         noisy=bool(noisy),
+        fuse=fuse,
+        max_time=max_time,
+        vectorized=vectorized,
         record=read_record(has_aux, inequalities, equalities),
     )
     return solve(fun, options)
@@ -171,6 +182,9 @@ def minimize_batch(
     integrality: Any = None,
     log: Any = None,
     noisy: bool = False,
+    fuse: bool | None = None,
+    max_time: float | None = None,
+    vectorized: bool = False,
 ) -> Result:
     """Solve many problems at once. A lane that finishes one takes the next.
 
@@ -220,6 +234,9 @@ def minimize_batch(
         integrality=integrality,
         log=log,
         noisy=bool(noisy),
+        fuse=fuse,
+        max_time=max_time,
+        vectorized=vectorized,
         record=read_record(has_aux, inequalities, equalities),
     )
     return solve(fun, options)

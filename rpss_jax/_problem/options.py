@@ -43,6 +43,9 @@ class Options:
     progress: bool = False
     checkpoint: str | os.PathLike[str] | None = None
     polish: bool = False
+    fuse: bool | None = None
+    max_time: float | None = None
+    vectorized: bool = False
     record: Record = dataclasses.field(default_factory=Record)  # what `fun` returns
     modes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # JAX's, for debugging
 
