@@ -14,7 +14,7 @@ from rpss_jax._cli.options import read_options
 from rpss_jax._cli.stopwatch import covered
 
 MODEL = """\
-import jax.numpy as jnp
+import jax, jax.numpy as jnp
 from neighbour_of_the_model import CENTRE
 
 print("loading the café's data")
@@ -37,6 +37,16 @@ def residuals(x):
 
 def pair(x):
     return x[0] ** 2 + x[1] ** 2
+
+@jax.jit
+def third(x):
+    return jnp.asarray(x)[2] ** 2
+
+def picked(x):
+    return jnp.sum(x[jnp.array([0, -3])] ** 2)
+
+def padded(x):
+    return jnp.sum((x.at[jnp.arange(3)].get(mode="fill", fill_value=1) - 1) ** 2)
 """
 ON_HOST = "--host --method pss --x0 0 0 --json"
 
@@ -142,6 +152,9 @@ def test_reads_a_file_as_windows_saves_it(run, folder, encoding):
         ("minimize model.py:plain --x0 1 2", "--host"),
         ("minimize model.py:residuals --x0 1 2", "scalar"),
         ("minimize model.py:pair --lower -1 --upper 1", "--size"),
+        ("minimize model.py:third --x0 0 0", "reads index 2 of an array of length 2"),
+        ("minimize model.py:third --size 2 --lower 0 --upper 1", "is given 2 variables"),
+        ("minimize model.py:picked --x0 0 0", "reads index -3"),
         ("minimize typo.py:loss --x0 1", "typo.py, line 2: SyntaxError"),
         ("minimize quits.py:loss --x0 1", "quits.py, line 1: SystemExit"),
         ("minimize legacy.py:loss --x0 1", "UTF-8"),
@@ -151,6 +164,23 @@ def test_a_mistake_gets_one_line_that_names_it(run, line, cause):
     code, _, err = run(line)
     assert (code, err.count("\n")) == (2, 1)
     assert err.startswith("rpss-jax: error: ") and cause in err
+
+
+def test_a_read_past_the_end_that_says_what_to_give_is_no_mistake(run):
+    assert run("minimize model.py:padded --x0 0 0 --method nelder-mead --max-evals 3")[0] == 0
+
+
+def test_what_a_subprocess_or_a_c_library_prints_stays_out_of_the_json(folder, capfd):
+    (folder / "loud.py").write_text(
+        "import ctypes, subprocess, sys\n"
+        "def loss(x):\n"
+        "    subprocess.run([sys.executable, '-S', '-c', 'print(\"from a child\")'])\n"
+        "    ctypes.CDLL(None).printf(b'from C')\n"
+        "    return float(x @ x)\n"
+    )
+    main(f"minimize loud.py:loss {ON_HOST} --max-evals 3".split())
+    out, err = capfd.readouterr()
+    assert strict_json(out)["nfev"] == err.count("from a child") == err.count("from C") == 3
 
 
 def test_runs_as_a_module_and_lists_the_problems():

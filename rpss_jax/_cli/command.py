@@ -16,8 +16,10 @@ import numpy as np
 
 import rpss_jax as rpss
 from rpss_jax._cli import report
+from rpss_jax._cli.indexing import require_enough_variables
 from rpss_jax._cli.options import read_options
 from rpss_jax._cli.stopwatch import stopwatch
+from rpss_jax._cli.streams import output_to_errors
 from rpss_jax._cli.user_file import function_from
 
 _ANSWER, _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
@@ -53,8 +55,7 @@ def _minimize(options: Namespace) -> int:
         _check_picture(Path(options.plot))
     names = ("starts", "method", "seed", "max_evals", "target", "host", "progress")
     keywords = {name: getattr(options, name) for name in names}
-    # What the user's code prints must not end up in the JSON.
-    quiet = contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout)
+    quiet = output_to_errors() if options.json else contextlib.nullcontext()
     with quiet, _problem(options) as (fun, region), stopwatch() as times:
         result = rpss.minimize(fun, **region, **keywords, history=options.plot is not None)
         jax.block_until_ready(result)
@@ -81,8 +82,8 @@ def _problem(options: Namespace) -> Iterator[tuple[Callable[..., Any], dict[str,
             raise ValueError("A function from a file needs --x0, or --lower and --upper.")
         with function_from(Path(path).expanduser(), name) as fun:
             region = _vectors(given, size or 1)
-            if size is None and not options.host:
-                _check_one_variable(fun, region)
+            if not options.host:
+                require_enough_variables(fun, size or 1)
             yield fun, region
     elif options.problem.lower() in rpss.problems.NAMES:
         problem = rpss.problems.get(options.problem.lower(), size)
@@ -100,19 +101,6 @@ def _vectors(given: dict[str, Any], size: int) -> dict[str, np.ndarray]:
         if len(values) not in (1, size):
             raise ValueError(f"--{name} has {len(values)} numbers, but there are {size} variables.")
     return {name: np.full(size, values, float) for name, values in given.items()}
-
-
-def _check_one_variable(fun: Callable[..., Any], region: dict[str, np.ndarray]) -> None:
-    """JAX reads x[1] of a vector of one as x[0], so a forgotten --size would pass in silence."""
-    x = np.clip(region.get("x0", [0.0]), region.get("lower", -np.inf), region.get("upper", np.inf))
-    try:
-        jax.eval_shape(lambda: fun(x))
-    except IndexError:
-        raise ValueError(
-            "The function reads more than one variable. Give --size, or a number for each."
-        ) from None
-    except Exception:  # any other fault is for the search to report
-        return
 
 
 def _check_picture(path: Path) -> None:
