@@ -121,6 +121,8 @@ class Lifted:
             return not _is_jaxs_own(inner) and (name == "jit" or self._owner is None)
         if name == "while" and parameters["cond_jaxpr"].out_avals[0].shape:
             return False  # `vmap` has given it a test for each row, as `lax.while_loop` cannot
+        if name == "scan" and _scan_operands(parameters) is None:
+            return False
         return name in _NESTED and _NESTED[name][0] <= parameters.keys()
 
     def _read_parameters(self, equation: Any, opens: bool) -> list[_Body]:
@@ -205,8 +207,16 @@ def _cond(parameters: dict, operands: list, *branches: Callable) -> list:
     return lax.platform_dependent(*operands[1:], **named)
 
 
+def _scan_operands(parameters: dict) -> Any:
+    """How many are fixed and how many carried, or None if this release of JAX does not show it."""
+    if {"num_consts", "num_carry"} <= parameters.keys():
+        return parameters["num_consts"], parameters["num_carry"]
+    groups = getattr(parameters.get("ft_in"), "unpack", None)  # from JAX 0.11 on
+    return None if groups is None else tuple(map(len, groups()))[:2]
+
+
 def _scan(parameters: dict, operands: list, body: Callable) -> list:
-    fixed, carried = parameters["num_consts"], parameters["num_carry"]
+    fixed, carried = _scan_operands(parameters)
 
     def step(carry: list, rows: list) -> tuple[list, list]:
         results = body(*operands[:fixed], *carry, *rows)
@@ -234,6 +244,6 @@ _NESTED: dict[str, tuple[set[str], Callable[..., list]]] = {
     "closed_call": (set(), _inlined),
     "remat2": (set(), _inlined),
     "cond": (set(), _cond),
-    "scan": ({"num_consts", "num_carry", "length", "reverse", "unroll"}, _scan),
+    "scan": ({"length", "reverse", "unroll"}, _scan),
     "while": ({"cond_nconsts", "body_nconsts"}, _while),
 }
