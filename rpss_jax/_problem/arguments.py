@@ -40,7 +40,7 @@ def in_any_reading(options: Options, read: Callable[[Arguments], Read]) -> Read:
     args, axes, errors = as_arguments(options.args), options.axes.get("args"), []
     for reading in _readings(args, options.on_host):
         try:
-            given = _with_axes(reading, axes, swaps_bytes=not options.on_host)
+            given = _with_axes(reading, axes, for_jax=not options.on_host)
             found = read(given)
         except Exception as error:
             errors.append(error)
@@ -108,11 +108,13 @@ def by_columns(node: Any) -> Any:
     return _Columns({name: _as_array(node[name]) for name in names})
 
 
-def _with_axes(args: tuple, axes: Any, swaps_bytes: bool) -> Arguments:
+def _with_axes(args: tuple, axes: Any, for_jax: bool) -> Arguments:
     leaves, structure = flatten(args)
     for index, leaf in enumerate(leaves):
-        if swaps_bytes and isinstance(leaf, np.ndarray) and not leaf.dtype.isnative:
-            leaves[index] = leaf.astype(leaf.dtype.newbyteorder("="))
+        if for_jax and isinstance(leaf, np.ndarray):
+            # JAX may hold an old copy of the array itself, but holds none of a new view.
+            native = leaf.dtype.newbyteorder("=")
+            leaves[index] = leaf.view() if leaf.dtype.isnative else leaf.astype(native)
     if axes is None:
         return Arguments(args, leaves, structure, [False] * len(leaves), {})
     mapped, lengths = [], {}

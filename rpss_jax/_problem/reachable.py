@@ -1,0 +1,61 @@
+"""The NumPy arrays that a function can read, as far as Python shows them."""
+
+import collections
+import gc
+import itertools
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# The search for arrays takes the nearest objects first, and must stay short beside a trace.
+_MOST_OBJECTS, _MOST_ITEMS = 2000, 256
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "equinox", "rpss_jax"}
+_LIBRARIES |= sys.stdlib_module_names
+_PLAIN = (int, float, complex, str, bytes, type(None), np.generic, jax.Array, jax.core.Tracer)
+
+
+def arrays_read_by(*roots: Any) -> Iterator[np.ndarray]:
+    queue, seen = collections.deque(roots), dict[int, Any]()
+    while queue and len(seen) < _MOST_OBJECTS:
+        value = queue.popleft()
+        if isinstance(value, _PLAIN) or id(value) in seen:
+            continue
+        seen[id(value)] = value
+        if type(value) is np.ndarray:
+            yield value
+        else:
+            queue.extend(_parts(value))
+
+
+def _parts(value: Any) -> list:
+    """What an object holds, or a function names. A library's own globals hold no data."""
+    if isinstance(value, types.FunctionType):
+        parts = [value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)]
+        if _is_a_librarys(value.__globals__.get("__name__")):
+            return parts
+        return parts + [value.__globals__.get(name) for name in _names(value.__code__)]
+    if isinstance(value, types.ModuleType):
+        if _is_a_librarys(getattr(value, "__name__", None)):
+            return []
+        return [each for name, each in vars(value).items() if not name.startswith("__")]
+    if isinstance(value, type):
+        return [] if _is_a_librarys(value.__module__) else [*vars(value).values(), *value.__bases__]
+    if isinstance(value, dict | list | tuple):
+        items = dict.values(value) if isinstance(value, dict) else value
+        return [*itertools.islice(items, _MOST_ITEMS), type(value)]
+    return gc.get_referents(value)[:_MOST_ITEMS]
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def _is_a_librarys(module: object) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
