@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.tree_util import keystr
 
+from rpss_jax._base.trees import on_host
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
+from rpss_jax._problem.reachable import arrays_read_by
 from rpss_jax._saving.fingerprint import digest, signature, without_addresses
 from rpss_jax._solvers.solver import Solver
+
+_ROUNDINGS = 64
+# Beside the settings' digests. Files up to version 3 have neither.
+_DATA, _SHAPES = "the data of `fun`", "the shapes of that data"
 
 
 class Identity(NamedTuple):
@@ -26,6 +33,11 @@ class Identity(NamedTuple):
         names = dict.fromkeys([*self.given, *saved.given])
         return [name for name in names if self.digests.get(name) != saved.digests.get(name)]
 
+    def has_other_data(self, saved: "Identity") -> bool:
+        """Whether `fun` reads arrays like the saved ones, with other numbers in them."""
+        mine, its = self.digests, saved.digests
+        return _DATA in its and mine[_SHAPES] == its[_SHAPES] and mine[_DATA] != its[_DATA]
+
 
 def identify(options: Options, solver: Solver, batch: Batch) -> Identity:
     parts = problem_parts(options, batch) | trait_parts(options, batch) | {"`method`": type(solver)}
@@ -36,6 +48,8 @@ def identify(options: Options, solver: Solver, batch: Batch) -> Identity:
         if digest(value) == digest(field.default):
             defaults.add(name)
     digests = {name: digest(part) for name, part in parts.items()}
+    data = _data(options, batch)
+    digests |= {_DATA: digest(data), _SHAPES: digest([np.shape(each) for each in data])}
     return Identity(digests, [name for name in parts if name not in defaults])
 
 
@@ -80,53 +94,92 @@ def sign(fun: Callable[..., Any], options: Options, batch: Batch) -> str:
         return signature(functions)
     # The program does not show what a callback does.
     hidden = signature(functions) if objective.observable else None
+    return digest((without_addresses(str(objective.jaxpr)), _data(options, batch), hidden))
+
+
+def _data(options: Options, batch: Batch) -> list:
+    """The arrays that all the problems read."""
+    objective = batch.objective
+    if not isinstance(objective, Objective):
+        return list(arrays_read_by(objective.fun, *options.record.functions))
     pairs = zip(batch.operands, objective.mapped, strict=True)
-    common = [operand for operand, mapped in pairs if not mapped]
-    return digest((without_addresses(str(objective.jaxpr)), common, hidden))
+    return [operand for operand, mapped in pairs if not mapped]
 
 
 def changed_value(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None:
-    """How `fun` differs at one of the saved points `x`, or None if it gives the saved value."""
-    finite = np.isfinite(values)
-    if not finite.any():
+    """How `fun` differs at the saved points `x`, or None if each problem gives its saved value."""
+    # Of each problem, the start whose value is furthest from zero: many share a minimum of 0.
+    rows = _one_start_each(batch, np.where(np.isfinite(values), np.abs(values), -1))
+    if not len(rows):
         return None
-    # The start whose value is furthest from zero: many functions share a minimum of 0.
-    row = int(np.argmax(np.where(finite, np.abs(values), -1)))
-    problem, saved, eps = row // batch.sizes.starts, float(values[row]), np.finfo(x.dtype).eps
-    value, slack = _evaluate(batch, problem, x[row]), float(eps) ** 0.5 * abs(saved)
-    if isinstance(batch.objective, Objective) and not abs(value - saved) <= slack:
+    problems, saved = rows // batch.sizes.starts, values[rows].astype(float)
+    eps = float(np.finfo(x.dtype).eps)
+    now, slack = _evaluations(batch, problems, x[rows]).value, eps**0.5 * abs(saved)
+    if isinstance(batch.objective, Objective) and not np.all(abs(now - saved) <= slack):
         # Compiled alone, `fun` rounds differently, which shows where its terms cancel.
-        first = batch.region.points[min(problem, len(batch.region.points) - 1), 0]
-        slack += 64 * float(eps) * min(1.0, abs(_evaluate(batch, problem, first)))
-    if abs(value - saved) <= slack:
+        first = abs(_evaluations(batch, problems, _first_points(batch, problems)).value)
+        slack += (
+            _ROUNDINGS * eps * np.where(abs(saved) < abs(saved).max(), first, np.fmin(first, 1))
+        )
+    if (at := _first(~(abs(now - saved) <= slack))) is None:
         return None
-    return f"`fun` gave {saved:.9g} at a saved point, and now gives {value:.9g}"
+    where = _saved_point(batch, problems[at])
+    return f"`fun` gave {saved[at]:.9g} at {where}, and now gives {now[at]:.9g}"
 
 
 def changed_constraints(batch: Batch, x: np.ndarray, notes: np.ndarray) -> str | None:
     """The same for the constraints. `notes` are the value and then those, at each of the points."""
-    (rows,) = np.isfinite(notes).all(axis=1).nonzero()
+    rows = _one_start_each(batch, np.where(np.isfinite(notes).all(axis=1), 0, -1))
     if not len(rows):
         return None
-    row, eps = rows[0], float(np.finfo(x.dtype).eps)
-    problem, saved = row // batch.sizes.starts, notes[row, 1:]
-    points = x[row], batch.region.points[min(problem, len(batch.region.points) - 1), 0]
-    now, first = (np.hstack(_evaluation(batch, problem, each)[3:5]) for each in points)
+    problems, saved = rows // batch.sizes.starts, notes[rows, 1:]
+    found = (_evaluations(batch, problems, at) for at in (x[rows], _first_points(batch, problems)))
+    now, first = (np.hstack([each.inequalities, each.equalities]) for each in found)
     if now.shape != saved.shape:
-        return f"it had {len(saved)} constraints, and this one has {len(now)}"
-    if np.all(abs(now - saved) <= eps**0.5 * np.fmax(abs(saved), abs(first))):
+        return f"it had {saved.shape[1]} constraints, and this one has {now.shape[1]}"
+    slack = float(np.finfo(x.dtype).eps) ** 0.5 * np.fmax(abs(saved), abs(first))
+    if (at := _first(~np.all(abs(now - saved) <= slack, axis=1))) is None:
         return None
-    return f"the constraints gave {saved} at a saved point, and now give {now}"
+    where = _saved_point(batch, problems[at])
+    return f"the constraints gave {saved[at]} at {where}, and now give {now[at]}"
 
 
-def _evaluate(batch: Batch, problem: int, x: np.ndarray) -> float:
-    return float(_evaluation(batch, problem, x).value)
+def _one_start_each(batch: Batch, merits: np.ndarray) -> np.ndarray:
+    """The row of each problem's highest merit, unless that is negative."""
+    starts = batch.sizes.starts
+    rows = np.arange(0, len(merits), starts) + merits.reshape(-1, starts).argmax(axis=1)
+    return rows[merits[rows] >= 0]
 
 
-def _evaluation(batch: Batch, problem: int, x: np.ndarray) -> Any:
+def _first(mask: np.ndarray) -> int | None:
+    return int(mask.argmax()) if mask.any() else None
+
+
+def _saved_point(batch: Batch, problem: int) -> str:
+    return "a saved point" + f" of problem {problem}" * (batch.sizes.problems > 1)
+
+
+def _first_points(batch: Batch, problems: np.ndarray) -> np.ndarray:
+    points = batch.region.points
+    return points[np.minimum(problems, len(points) - 1), 0]
+
+
+def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Any:
+    """The value and any constraints, with a leading axis of these problems."""
     objective = batch.objective
-    if isinstance(objective, Objective):
-        return jax.jit(objective.evaluate)(x, objective.of_problem(batch.operands, problem))
-    found: list[Evaluation] = []
-    objective.evaluate(x[None], [problem], found)
-    return found[0]
+
+    def brief(found: Evaluation) -> Evaluation:
+        return Evaluation(found.value, inequalities=found.inequalities, equalities=found.equalities)
+
+    if not isinstance(objective, Objective):
+        found: list[Evaluation] = []
+        objective.evaluate(x, problems.tolist(), found)
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(brief, found))
+
+    def in_turn(rows: tuple, operands: tuple) -> Evaluation:
+        def at(row: tuple) -> Evaluation:
+            return brief(objective.evaluate(row[0], objective.of_problem(operands, row[1])))
+
+        return lax.map(at, rows)
+
+    return on_host(jax.jit(in_turn)((x, problems), batch.operands))
