@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import random
+from rpss_jax._base.algebra import combined, norm, relative, times
 from rpss_jax._derivatives.gradient import first_that_traces, natural_unit
 from rpss_jax._problem.objective import Objective
 from rpss_jax._solvers import feasibility
-from rpss_jax._solvers.constrained.quadratic import Rows, combined, nearest, times
-from rpss_jax._solvers.descent.model import norm, relative
+from rpss_jax._solvers.constrained.quadratic import Rows, nearest
 
 _KEYS = 256  # over which a noisy function's derivatives are averaged
 _NEAR_IN_NOISE = 3e-2

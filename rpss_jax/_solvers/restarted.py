@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rpss_jax._base import random
+from rpss_jax._base.algebra import relative
 from rpss_jax._base.operations import spread_of
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import nesting
-from rpss_jax._solvers.descent.model import relative
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_RESTART, NEED_VALUES, Lane, code
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.restarts import state

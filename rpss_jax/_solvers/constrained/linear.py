@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base.algebra import combined, norm, relative, times
 from rpss_jax._base.shapes import Flag, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.evaluation import violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
-from rpss_jax._solvers.constrained.quadratic import Nearest, Rows, combined, nearest, times
-from rpss_jax._solvers.descent.model import norm, relative
+from rpss_jax._solvers.constrained.quadratic import Nearest, Rows, nearest
 
 _INSIDE = 4  # roundings: a step aims so far inside an inequality
 # Where the model cannot be met, a step mends this share of each violation, or its square, or less.

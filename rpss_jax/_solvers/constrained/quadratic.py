@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
+from rpss_jax._base.algebra import combined, times
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 
@@ -40,15 +41,6 @@ class _Walk(NamedTuple):
     row: Integer  # the one that is being made to hold
     side: Scalar  # 0 if there is none to work on
     pivots: Integer
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    """A product that fuses, and that no accelerator rounds to a few digits."""
-    return fusion_barrier(jnp.sum(matrix * vector[None, :], axis=1))
-
-
-def combined(weights: Array, matrix: Array) -> Array:
-    return fusion_barrier(jnp.sum(weights[:, None] * matrix, axis=0))
 
 
 def nearest(start: Vector, rows: Rows) -> Nearest:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import operations
+from rpss_jax._base.algebra import combined, norm, relative, times
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation, violations
@@ -19,8 +20,6 @@ from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained import linear
 from rpss_jax._solvers.constrained.linear import Linear, Step
-from rpss_jax._solvers.constrained.quadratic import combined, times
-from rpss_jax._solvers.descent.model import norm, relative
 from rpss_jax._solvers.descent.tolerances import noise_slack, step_tolerance, value_tolerance
 from rpss_jax._solvers.fitting.state import inwards
 

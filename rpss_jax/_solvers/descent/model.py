@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rpss_jax._base.algebra import norm, relative
 from rpss_jax._base.shapes import PerVertex, Scalar
 from rpss_jax._solvers.descent.simplex import Simplex
 from rpss_jax._solvers.descent.state import Descent, Model
@@ -141,13 +142,3 @@ def finest_factors(simplex: Simplex, scale: Array) -> PerVertex:
     """For each edge, the least factor that still moves some variable by many roundings."""
     least = _ROUNDINGS * float(jnp.finfo(scale.dtype).eps) * magnitude(simplex.origin, scale)
     return 1 / jnp.max(relative(jnp.abs(simplex.edges), least[None, :]), axis=1)
-
-
-def relative(vector: Array, unit: Array) -> Array:
-    return jnp.where(unit > 0, vector / unit, 0)
-
-
-def norm(vector: Array) -> Array:
-    """The Euclidean norm, without overflow or underflow."""
-    largest = jnp.max(jnp.abs(vector))
-    return largest * jnp.sqrt(jnp.sum(relative(vector, largest) ** 2))

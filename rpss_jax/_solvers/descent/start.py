@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations
+from rpss_jax._base.algebra import norm, relative
 from rpss_jax._base.shapes import Flag, Scalar, Vector
-from rpss_jax._solvers.descent.model import first_probes, norm, relative
+from rpss_jax._solvers.descent.model import first_probes
 from rpss_jax._solvers.descent.simplex import PENDING, Focus, Simplex, along_axes, known
 from rpss_jax._solvers.descent.state import (
     FILL,

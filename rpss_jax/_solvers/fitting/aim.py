@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rpss_jax._base.algebra import diagonal
 from rpss_jax._base.shapes import Flag, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.fitting.linear import diagonal, solved
+from rpss_jax._solvers.fitting.linear import solved
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, Progress, Trial, inwards
 
 _TO_A_BOUND = 0.99  # of the way, at most, until what is left to gain there is slight

@@ -8,14 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from rpss_jax._base import operations
+from rpss_jax._base.algebra import diagonal, gram, inverted
 from rpss_jax._base.shapes import Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
-
-_FUSED_UP_TO = 4000  # multiplications: fewer are quicker as a plain sum than as a matrix product
 
 
 class Linear(NamedTuple):
@@ -44,18 +42,11 @@ def linearized(told: Evaluation, probes: Vector) -> Linear:
     else:
         columns = jnp.where(probes[:, None] != 0, told.jacobian[0] * probes[:, None], 0)
     rows = jnp.concatenate([columns, centre[None, :]])
-    products = fusion_barrier(_products(fusion_barrier(rows)))
+    products = fusion_barrier(gram(fusion_barrier(rows)))
     changes = fusion_barrier(jnp.sqrt(diagonal(products)[:-1]))
     weights = fusion_barrier(jnp.where(changes > 0, jnp.sign(probes) / changes, 0))
     normal = products[:-1, :-1] * weights[:, None] * weights[None, :]
     return Linear(told.value[0], products[-1, :-1] * weights, normal, probes * weights, changes)
-
-
-def _products(rows: Array) -> Array:
-    if len(rows) * rows.size <= _FUSED_UP_TO:
-        return jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1)
-    # Accelerators round a matrix product's inputs to a few digits unless told not to.
-    return jnp.matmul(rows, rows.T, precision="highest")
 
 
 def solved(model: Linear, added: Vector, moving: Vector) -> tuple[Vector, Array]:
@@ -64,32 +55,6 @@ def solved(model: Linear, added: Vector, moving: Vector) -> tuple[Vector, Array]
     matrix = jnp.where(_eye(len(added)), 1 + added[None, :], jnp.where(both, model.normal, 0))
     inverse = jnp.where(both, inverted(matrix), 0)
     return fusion_barrier(-jnp.sum(inverse * model.slopes[:, None], axis=0)), inverse
-
-
-def inverted(matrix: Array) -> Array:
-    """By Goodnight's sweep, for a symmetric matrix whose diagonal is at least 1.
-
-    It is plain arithmetic, so it fuses, where a factorization would be a call for each lane.
-    """
-    size, least = len(matrix), float(jnp.finfo(matrix.dtype).eps)
-
-    def sweep(index: Array | int, matrix: Array) -> Array:
-        here = np.arange(size, dtype=np.int32) == index
-        row = matrix[index]
-        reciprocal = 1 / jnp.maximum(row[index], least)
-        row = fusion_barrier(jnp.where(here, -1, row))
-        rest = jnp.where(here[:, None] | here[None, :], 0, matrix)
-        return fusion_barrier(rest - row[:, None] * (row * reciprocal)[None, :])
-
-    if size > operations.MASKED_UP_TO:
-        return -lax.fori_loop(np.int32(0), np.int32(size), sweep, matrix)
-    for index in range(size):
-        matrix = sweep(index, matrix)
-    return -matrix
-
-
-def diagonal(matrix: Array) -> Vector:
-    return jnp.sum(jnp.where(_eye(len(matrix)), matrix, 0), axis=0)
 
 
 def _eye(size: int) -> np.ndarray:

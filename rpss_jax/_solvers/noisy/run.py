@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rpss_jax._base.algebra import relative
 from rpss_jax._base.operations import spread_of
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.constrained.lagrangian import Augmented
-from rpss_jax._solvers.descent.model import relative
 from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
 from rpss_jax._solvers.noisy.generation import Generation, agreement
 from rpss_jax._solvers.restarts.swarm import Swarm

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.algebra import product
 
 _SHAPE_RATE, _SIZE_RATE = 0.25, 0.25
 
@@ -53,8 +54,3 @@ class Cloud(NamedTuple):
         row = jnp.arange(len(self.edges), dtype=np.int32)
         draws = random.normal(self.key, 0, (count, len(row)), self.edges.dtype)
         return jnp.where(((row > 0) & (row <= self.size))[None, :], draws, 0)
-
-
-def product(left: Array, right: Array) -> Array:
-    # Accelerators round a matrix product's inputs to a few digits unless told not to.
-    return jnp.matmul(left, right, precision="highest")

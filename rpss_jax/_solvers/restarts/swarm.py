@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.algebra import product, relative
 from rpss_jax._base.operations import order
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Scalar, Vector
 from rpss_jax._base.trees import select
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.descent.model import relative
 from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
-from rpss_jax._solvers.restarts.cloud import product
 
 _PATIENCE = 20  # steps without a lower median
 _MOST_STRETCH = 2.0  # of the covariance in one step, up to which the series of its root holds
