@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INVALID_DATA = 13
     INFEASIBLE = 14
     MAX_TIME = 15
+    LOWER_MINIMUM = 16
 
     def __str__(self) -> str:
         return self.name
@@ -80,4 +81,8 @@ _MESSAGES = {
         "can all hold. If they can, raise `max_evals`, or `ctol` if they are not exact."
     ),
     Status.MAX_TIME: "The time is up. This is the best point so far; raise `max_time` to go on.",
+    Status.LOWER_MINIMUM: (
+        "A profile found a lower value than this minimum's, so this is not the best fit. "
+        'Try another guess, or `method="rpss"`.'
+    ),
 }

@@ -1,17 +1,20 @@
 """What a search returns."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._result import outline, storage
 from rpss_jax._status import Status
 
-_TREES = ("flat", "aux", "stderr")  # the fields beside `x` that may be any pytree
-_OPTIONAL = ("violation", "fun_error", "_notes")
+_TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
+_OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_notes")
+_MANY_DESCENTS = 10
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +59,9 @@ class Result:
         aux: With `has_aux=True`, the second thing that `fun` returned at `x`.
         violation: With constraints, the largest violation at `x`, in that constraint's own units.
         fun_error: With `noisy=True`, the standard error of `fun`, a mean of fresh calls at `x`.
+        hits: How many descents ended at the answer's minimum. None for a method without restarts.
+
+    Of a batch, `results[index]` holds some of the problems, by any index that NumPy takes.
 
     >>> import rpss_jax as rpss
     >>> result = rpss.minimize(lambda x: (x - 3) ** 2 + 1, 0.0)
@@ -77,6 +83,8 @@ class Result:
     violation: AnyArray = None
     fun_error: AnyArray = None
     _notes: AnyArray = None  # the solver's, until the call has read them
+    hits: AnyArray = None
+    _descents: AnyArray = None  # how many ended, at any minimum
 
     @property
     def message(self) -> Any:
@@ -84,6 +92,31 @@ class Result:
         if is_traced(self.status):
             return "The status is traced: read the message outside the transformation."
         return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+
+    def __getitem__(self, index: Any) -> Self:
+        if isinstance(index, str):
+            raise TypeError(f"A result's fields are attributes: write `result.{index}`.")
+        if not self._lead:
+            raise TypeError("This result is of one problem, so it has no axis to index.")
+        parts = index if isinstance(index, tuple) else (index,)
+        return self._taken(tuple(map(_as_index, parts)))
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError(
+            "A `Result` cannot be unpacked. Read `result.x` and `result.fun`, or `results[index]` "
+            "for one problem of a batch."
+        )
+
+    @property
+    def _lead(self) -> tuple[int, ...]:
+        """The shape of the problems."""
+        return np.shape(self.fun)
+
+    def _taken(self, index: tuple) -> Self:
+        part = taken(self, index, len(self._lead))
+        if np.ndim(part.status) or is_traced(part.status):
+            return part
+        return dataclasses.replace(part, status=Status(int(part.status)))
 
     def save(self, path: storage.FilePath) -> None:
         """Write the result to `path`, atomically, as an archive of arrays with no pickle.
@@ -100,13 +133,15 @@ class Result:
         if any(map(is_traced, jax.tree.leaves(self))):
             raise TypeError("A traced result has no values to save. Return it from `jit` first.")
         arrays = outline.named_arrays("", self) | {".status": np.asarray(self.status, np.int32)}
+        own, more = self._stored()
         header = {
             "x": outline.outline(self.x),
             "outlines": {name: outline.outline(vars(self).get(name)) for name in _TREES},
-            **self._header(),
+            **own,
             "in_jax": [name[1:] for name, each in arrays.items() if isinstance(each, jax.Array)],
         }
-        storage.write(path, "result", header, {name[1:]: each for name, each in arrays.items()})
+        arrays = {name[1:]: each for name, each in arrays.items()}
+        storage.write(path, "result", header, arrays | more)
 
     @classmethod
     def load(cls, path: storage.FilePath, *, like: Any = None) -> "Result":
@@ -146,7 +181,7 @@ class Result:
             more: dict[str, Any] = {name: arrays.get(name) for name in _OPTIONAL}
             if "labels" in header:
                 kind = next(each for each in Result.__subclasses__() if each.__name__ == "Fit")
-                more |= {"stderr": tree("stderr"), "_labels": tuple(header["labels"])}
+                more |= kind._restored(header, arrays, points)
             return fields(
                 kind,
                 "",
@@ -161,7 +196,15 @@ class Result:
         except KeyError as error:
             raise storage.damaged(path, "result") from error
 
-    def _header(self) -> dict[str, Any]:
+    def _stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What a subclass adds to a file's header and arrays."""
+        return {}, {}
+
+    @classmethod
+    def _restored(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Any], points: Callable[[str], Any]
+    ) -> dict[str, Any]:
+        """Its fields from those. `points` reads a tree that is shaped like `x`."""
         return {}
 
     def __repr__(self) -> str:
@@ -184,12 +227,15 @@ class Result:
             ("success", str(bool(self.success))),
             ("status", f"{Status(int(self.status)).name}: {self.message}"),
             ("nfev", f"{int(self.nfev):,} over {starts:,} start{'s' * (starts > 1)}"),
+            *self._hits_summary(),
             *self._flat_summary(),
         ]
 
     def _batch_summary(self) -> list[tuple[str, str]]:
         fun = np.sort(np.asarray(self.fun), axis=None)
         counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
+        if not fun.size:
+            return [("problems", "0")]
         return [
             ("problems", f"{fun.size:,}"),
             ("fun", f"lowest {fun[0]:.6g}, median {fun[fun.size // 2]:.6g}, highest {fun[-1]:.6g}"),
@@ -199,6 +245,16 @@ class Result:
             ("nfev", f"{np.mean(np.asarray(self.nfev)):,.1f} a problem on average"),
             *self._flat_summary(),
         ]
+
+    def _hits_summary(self) -> list[tuple[str, str]]:
+        if self.hits is None or self._descents is None or not self.hits:
+            return []
+        hits, descents = int(self.hits), int(self._descents)
+        if hits > 1 or descents < _MANY_DESCENTS:
+            return [("hits", f"{hits:,} of {descents:,} descents ended at this minimum")]
+        advice = "raise `max_evals` with `target=-inf`, or give more `starts`"
+        text = f"The best minimum was met once in {descents:,} descents, so a lower one is likely"
+        return [("hits", f"{text}: {advice}.")]
 
     def _violation_summary(self) -> list[tuple[str, str]]:
         if self.violation is None:
@@ -224,6 +280,28 @@ class Result:
         if all(leaf.all() for _, leaf in pairs):
             which = "any variable. Try another `x0`, or rescale the model"
         return [("flat", f"here `fun` does not feel {which}.")]
+
+
+def taken(tree: Any, index: tuple, rank: int) -> Any:
+    """`index` applied to the first `rank` axes of each array."""
+
+    def of(leaf: Any) -> Any:
+        if not hasattr(leaf, "shape"):
+            return leaf
+        whole = (*index, *[slice(None)] * (leaf.ndim - rank))
+        if is_traced(leaf) or any(map(is_traced, index)):
+            return jnp.asarray(leaf)[whole]
+        part = np.asarray(leaf)[whole]  # JAX would compile each new index, and clamp a wrong one
+        return _restored(np.asarray(part), isinstance(leaf, jax.Array))
+
+    return jax.tree.map(of, tree)
+
+
+def _as_index(part: Any) -> Any:
+    if part is None or part is ... or isinstance(part, slice) or is_traced(part):
+        return part
+    array = np.asarray(part)
+    return array if array.size or array.dtype == bool else array.astype(int)
 
 
 def _restored(array: np.ndarray, in_jax: bool) -> AnyArray:

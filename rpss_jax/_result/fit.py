@@ -1,30 +1,46 @@
-"""What a least-squares fit returns."""
+"""What a fit returns: a result with error bars."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray
-from rpss_jax._result import Result
+from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._result import Result, derived, export, report, taken
+from rpss_jax._result.coordinates import Coordinates
+from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED, Parameters
+from rpss_jax._status import Status
 
-FREE, FIXED, ON_A_BOUND, UNDETERMINED = range(4)
-_WORDS = {FIXED: "fixed", ON_A_BOUND: "on a bound", UNDETERMINED: "undetermined"}
-_MOST_ROWS = 24
+__all__ = ["FIXED", "FREE", "ON_A_BOUND", "UNDETERMINED", "Fit"]
+
+_STATIC = ("_labels", "_level", "_shared")
+# These are no part of the pytree, so fits of differently labelled data can still be stacked, and
+# a label is dropped rather than left on the wrong problem.
+_DROPPED = ("_order", "_coordinates")
 
 
-@jax.tree_util.register_dataclass
+def _registered(kind: Any) -> Any:
+    names = [each.name for each in dataclasses.fields(kind) if each.name not in _STATIC + _DROPPED]
+    return jax.tree_util.register_dataclass(kind, names, _STATIC, _DROPPED)
+
+
+@_registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """A `Result` with error bars. Its `fun` is the sum of squares, not halved.
+    """A `Result` with error bars. From least squares, its `fun` is the sum of squares, not halved.
 
     Attributes:
         stderr: The standard errors, shaped like `x`. One is NaN if its parameter is fixed or on a
             bound, and +inf if the data do not determine it.
         covariance: Of the flat variables, in the order of `jax.tree.leaves(x)`, which sorts a dict
             by its keys. The rows and columns of those parameters are NaN, but for that +inf.
-        dof: The points that were used, less the parameters that are not fixed.
+            With `shared`, there is one for each curve, of its own and the shared parameters.
+        dof: The points that were used, less the parameters that are not fixed. None for a
+            likelihood that was given to `minimize`.
+        interval: With `intervals`, `(low, high)` from the profile likelihood, each shaped like `x`.
+            An end that the data do not limit is the bound or infinite; one not found is NaN.
 
     >>> import rpss_jax as rpss
     >>> print(rpss.curve_fit(lambda t, rate: rate * t, [1, 2, 3], [2.1, 3.9, 6.1], {"rate": 1}))
@@ -37,54 +53,182 @@ class Fit(Result):
     covariance: AnyArray
     dof: AnyArray
     _marks: AnyArray  # why each flat variable has no standard error
-    _labels: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    interval: Any = None
+    _correlation: AnyArray = None  # which the dtype holds even where it cannot hold the covariance
+    # (n, 2 sides, points, 2): a value of the parameter, and the root of the profile's rise there.
+    # The last point of a side is the interval's end.
+    _profile: AnyArray = None
+    _labels: tuple[str, ...] = ()
+    _level: float | None = None
+    _shared: tuple[str, ...] = ()
+    _order: tuple[int, ...] | None = None
+    _coordinates: Coordinates | None = None
 
-    def _header(self) -> dict[str, Any]:
-        return {"labels": self._labels}
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """The value of `function(x)` and its standard error, for each problem.
 
-    def _summary(self) -> list[tuple[str, str]]:
-        columns = zip(self._names(), _flat(self.x), _flat(self.stderr), self._marks, strict=True)
-        rows = [(name, _entry(*map(float, rest))) for name, *rest in columns]
-        if len(rows) > _MOST_ROWS:
-            rows[_MOST_ROWS - 1 :] = [("", f"and {len(rows) - _MOST_ROWS + 1} more")]
+        `function` takes one problem's parameters, or all of `x` if some are shared, and returns a
+        number, an array or a pytree. It need not be written in JAX. The error is +inf where it
+        depends on an undetermined parameter; one that is fixed or on a bound counts as known.
+
+        >>> import rpss_jax as rpss
+        >>> fit = rpss.curve_fit(lambda t, rate: rate * t, [1, 2, 3], [2.1, 3.9, 6.1], {"rate": 1})
+        >>> print("{:.3f} ± {:.3f}".format(*fit.derived(lambda p: 1 / p["rate"])))
+        0.496 ± 0.008
+        """
+        if not callable(function):
+            raise TypeError(f"`derived` takes a function of the parameters, not {function!r}.")
+        parameters = self._parameters
+        x, errors = parameters.table(self.x), parameters.table(self.stderr)
+        spread = derived.Spread.of(x, errors, self._correlations(), self._marks.reshape(x.shape))
+        propagate = derived.of_all_curves if self._shared else derived.of_each_problem
+        return propagate(function, parameters, spread)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each problem, under the labels that the data had.
+
+        A parameter `a` has the columns `a` and `a_stderr`, and `a_low` and `a_high` if there are
+        intervals. Then come `fun`, `dof`, `success` and `status`.
+        """
+        return export.as_dataframe(self._columns(), self._lead, self._axes())
+
+    def to_xarray(self) -> Any:
+        """The columns of `to_dataframe` as an xarray Dataset, with the data's coordinates."""
+        return export.as_dataset(self._columns(), self._axes())
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError(
+            "A `Fit` cannot be unpacked. For SciPy's `popt, pcov`, write "
+            "`popt, pcov = fit.x, fit.covariance`. For one problem of a batch, write `fits[index]`."
+        )
+
+    @property
+    def _lead(self) -> tuple[int, ...]:
+        """The shape of the problems, or of the curves that share parameters."""
+        return np.shape(self._marks)[:-1]
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self.x, self._lead, self._labels, self._shared, self._order)
+
+    def _correlations(self) -> AnyArray:
+        """(rows, n, n)."""
+        errors = self._parameters.table(self.stderr)
+        module, shape = array_module([errors]), (*errors.shape, errors.shape[1])
+        if self._correlation is not None:
+            return module.asarray(self._correlation).reshape(shape)
+        with np.errstate(all="ignore"):
+            matrix = module.asarray(self.covariance).reshape(shape)
+            return matrix / errors[:, :, None] / errors[:, None, :]
+
+    def _axes(self) -> Coordinates:
+        return self._coordinates or Coordinates.unnamed(len(self._lead))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        if is_traced(self.fun):
+            raise TypeError("A traced fit has no values to list. Return it from `jit` first.")
+        parameters, columns = self._parameters, {}
+        trees = {"": self.x, "_stderr": self.stderr}
+        trees |= dict(zip(("_low", "_high"), self.interval or (), strict=False))
+        tables = {suffix: parameters.table(tree) for suffix, tree in trees.items()}
+        for at in parameters.order:
+            for suffix, table in tables.items():
+                column = table[0, at] if parameters.is_shared[at] else table[:, at]
+                name = parameters.names[at] + suffix
+                columns[name] = np.reshape(column, self._lead if column.ndim else ())
+        status = np.array([each.name for each in Status])[np.asarray(self.status)]
+        others = {"fun": self.fun, "dof": self.dof, "success": self.success, "status": status}
+        for name, column in others.items():
+            if column is not None:
+                columns[f"fit_{name}" if name in columns else name] = np.asarray(column)
+        return columns
+
+    def _taken(self, index: tuple) -> Self:
+        labels = None
+        part = self._of_curves(index) if self._shared else super()._taken(index)
+        if self._coordinates is not None and not any(map(is_traced, index)):
+            labels = self._coordinates.taken(index, self._lead)
+        return dataclasses.replace(part, _coordinates=labels)
+
+    def _of_curves(self, index: tuple) -> Self:
+        """It is still the one fit, so `fun`, `dof` and the verdict are the whole's."""
+        rank = len(self._lead)
+
+        def picked(tree: Any, index: tuple = index, rank: int = rank) -> Any:
+            if not isinstance(tree, dict):
+                return taken(tree, index, rank)
+            return {
+                name: each if name in self._shared else taken(each, index, rank)
+                for name, each in tree.items()
+            }
+
+        names = "x", "stderr", "flat", "covariance", "_marks", "_correlation", "_profile", "_scale"
+        fields = {name: picked(getattr(self, name)) for name in names}
+        return dataclasses.replace(
+            self,
+            **fields,
+            interval=self.interval and tuple(map(picked, self.interval)),
+            runs=dataclasses.replace(
+                self.runs, x=picked(self.runs.x, (slice(None), *index), rank + 1)
+            ),
+            _shared=self._shared if fields["_marks"].ndim > 1 else (),
+        )
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        labels, arrays = self._coordinates.stored() if self._coordinates else (None, [])
+        header = {name[1:]: getattr(self, name) for name in (*_STATIC, "_order")}
+        named = {f"_coordinates[{at}]": each for at, each in enumerate(arrays)}
+        return header | {"coordinates": labels}, named
+
+    @classmethod
+    def _restored(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Any], points: Callable[[str], Any]
+    ) -> dict[str, Any]:
+        level, order, labels = map(header.get, ("level", "order", "coordinates"))
+        if labels is not None:
+            own = [arrays[f"_coordinates[{at}]"] for at in range(len(labels["named"]))]
+            labels = Coordinates.restored(labels, own)
+        return {
+            **{name: arrays.get(name) for name in ("dof", "_correlation", "_profile")},
+            "stderr": points("stderr"),
+            "interval": level and (points("interval[0]"), points("interval[1]")),
+            "_labels": tuple(header["labels"]),
+            "_level": level,
+            "_shared": tuple(header.get("shared", ())),
+            "_order": order and tuple(order),
+            "_coordinates": labels,
+        }
+
+    def _summary(self) -> list[report.Row]:
+        order, names = self._parameters.order, self._parameters.names
         _, (_, fun), *rest = super()._summary()
-        return [*rows, ("fun", f"{fun}, with {int(self.dof):,} degrees of freedom"), *rest]
+        if self.dof is not None:
+            fun += f", with {int(self.dof):,} degrees of freedom"
+            if self.dof > 0:
+                fun += f": a reduced χ² of {float(self.fun) / int(self.dof):.4g}"
+        rows = [*self._parameter_summary(slice(None)), ("fun", fun)]
+        if self._lead:
+            return [("curves", f"{np.prod(self._lead):,}"), *rows, *rest]
+        correlation = self._correlations()[0][np.ix_(order, order)]
+        strong = report.strong_correlations([names[at] for at in order], correlation)
+        return [*rows, *strong, *rest]
 
-    def _batch_summary(self) -> list[tuple[str, str]]:
-        lead, rows = np.shape(self.fun), []
-        sound = np.asarray(self.success).reshape(-1)
-        values, errors = (_flat(each, lead)[sound].T for each in (self.x, self.stderr))
-        for name, value, error in list(zip(self._names(), values, errors, strict=True))[
-            :_MOST_ROWS
-        ]:
-            known = error[np.isfinite(error)]
-            text = (
-                f"median {_entry(np.median(value), np.median(known), FREE)}" if len(known) else ""
-            )
-            lacking = f"{len(error) - len(known):,} without an error" * (len(known) < len(error))
-            rows.append((name, ", ".join(filter(None, [text, lacking]))))
+    def _batch_summary(self) -> list[report.Row]:
         problems, *rest = super()._batch_summary()
-        return [problems, *rows, *rest]
+        return [problems, *self._parameter_summary(np.ravel(self.success)), *rest]
 
-    def _names(self) -> list[str]:
-        names = []
-        for path, leaf in jax.tree.leaves_with_path(self.x):
-            if hasattr(leaf, "shape"):
-                stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-                places = np.ndindex(leaf.shape[np.ndim(self.fun) :])
-                names += [stem + "".join(f"[{at}]" for at in place) for place in places]
-        return list(self._labels or names)
-
-
-def _flat(tree: Any, lead: tuple[int, ...] | None = None) -> np.ndarray:
-    shape = (-1,) if lead is None else (int(np.prod(lead)), -1)
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
-    return np.concatenate([np.asarray(leaf, float).reshape(shape) for leaf in leaves], axis=-1)
-
-
-def _entry(value: float, error: float, mark: float) -> str:
-    """The value to the place of the error's third digit."""
-    if mark != FREE or not 0 < error < np.inf:
-        return f"{value:.7g}" + (f" ± {error:g}" if mark == FREE else f" ({_WORDS[int(mark)]})")
-    digits = 3 + np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error))
-    return f"{value:#.{int(min(digits, 15))}g} ± {error:.3g}".replace(". ±", " ±")
+    def _parameter_summary(self, rows: Any) -> list[report.Row]:
+        parameters, lines = self._parameters, []
+        trees = self.x, self.stderr, *(self.interval or ())
+        values, errors, *ends = (parameters.table(tree)[rows].astype(float) for tree in trees)
+        for at in parameters.order:
+            if len(values) and (parameters.is_shared[at] or not self._lead):
+                text = report.entry(values[0, at], errors[0, at], np.ravel(self._marks)[at])
+                if self._level is not None:
+                    low, high = (each[0, at] for each in ends)
+                    text += report.interval(low, high, errors[0, at], self._level)
+                text += " (shared)" * bool(parameters.is_shared[at])
+            else:
+                text = report.of_many(values[:, at], errors[:, at])
+            lines.append((parameters.names[at], text))
+        return report.shortened(lines)

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 _READ = range(1, VERSION + 1)
 _FORMAT = "rpss-jax"
 _HEADER = "header.json"

@@ -1,0 +1,83 @@
+"""The labels that the data gave to the axes of problems."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Coordinate(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+    indexes: bool  # whether it names the problems along its one axis, or only describes them
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """In xarray's terms. A pandas index is one dimension, with a coordinate for each level."""
+
+    dims: tuple[str, ...]
+    named: Mapping[str, Coordinate]
+
+    @classmethod
+    def unnamed(cls, rank: int) -> "Coordinates":
+        return cls(("problem",) if rank == 1 else tuple(f"dim_{at}" for at in range(rank)), {})
+
+    def taken(self, index: tuple, shape: tuple[int, ...]) -> "Coordinates | None":
+        """Those of `problems[index]`, where `problems` has this `shape`."""
+        parts = _one_for_each_axis(index, len(shape))
+        if parts is not None:
+            of = dict(zip(self.dims, parts, strict=True))
+            kept = [dim for dim in self.dims if isinstance(of[dim], slice) or np.ndim(of[dim])]
+            named = {}
+            for name, (dims, values, indexes) in self.named.items():
+                left = tuple(dim for dim in dims if dim in kept)
+                values = values[(*(of[dim] for dim in dims), ...)]
+                named[name] = Coordinate(left, values, indexes and bool(left))
+            return Coordinates(tuple(kept), named)
+        places = dict(zip(self.dims, np.indices(shape), strict=True))
+        places = {dim: each[index] for dim, each in places.items()}
+        if any(each.ndim != 1 for each in places.values()):
+            return None
+        named = {
+            name: Coordinate(("problem",), values[tuple(places[dim] for dim in dims)], indexes)
+            for name, (dims, values, indexes) in self.named.items()
+            if dims
+        }
+        return Coordinates(("problem",), named)
+
+    def stored(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """An outline in JSON, and arrays that need no pickle."""
+        named = [[name, each.dims, each.indexes] for name, each in self.named.items()]
+        arrays = [_without_objects(each.values) for each in self.named.values()]
+        return {"dims": self.dims, "named": named}, arrays
+
+    @classmethod
+    def restored(cls, outline: Mapping[str, Any], arrays: list[np.ndarray]) -> "Coordinates":
+        named = {
+            name: Coordinate(tuple(dims), np.asarray(values), indexes)
+            for (name, dims, indexes), values in zip(outline["named"], arrays, strict=True)
+        }
+        return cls(tuple(outline["dims"]), named)
+
+
+def _one_for_each_axis(index: tuple, rank: int) -> list | None:
+    """None if the index joins axes, adds one, or may move one."""
+    arrays = [part for part in index if np.ndim(part)]
+    if any(part is None for part in index) or len(arrays) > 1 or any(a.ndim > 1 for a in arrays):
+        return None
+    parts = list(index if any(part is ... for part in index) else (*index, ...))
+    at = next(at for at, part in enumerate(parts) if part is ...)
+    parts[at : at + 1] = [slice(None)] * (rank - len(parts) + 1)
+    picked = [at for at, part in enumerate(parts) if not isinstance(part, slice)]
+    return None if arrays and picked[-1] - picked[0] >= len(picked) else parts
+
+
+def _without_objects(values: np.ndarray) -> np.ndarray:
+    if not values.dtype.hasobject:
+        return values
+    is_number = all(isinstance(each, int | float) for each in values.flat)
+    return np.array([each if is_number else str(each) for each in values.flat]).reshape(
+        values.shape
+    )

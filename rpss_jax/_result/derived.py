@@ -1,0 +1,217 @@
+"""The errors of a function of the parameters, by linear propagation."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced
+from rpss_jax._problem.layout import is_array_like
+from rpss_jax._result.parameters import FIXED, ON_A_BOUND, Parameters
+
+_DIFFERENCE = 0.01  # standard errors
+_PROBE = 1e-3  # of a parameter without an error, to see whether the function depends on it
+_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**22
+_FEW_CURVES, _WEIGHTINGS = 64, 4
+
+
+class Spread(NamedTuple):
+    """Each array has a row for each problem."""
+
+    centre: AnyArray  # (n,)
+    steps: AnyArray  # (n,): the standard error, or a small step where there is none
+    correlation: AnyArray  # (n, n), zero for those without an error
+    lacking: AnyArray  # (n,): 0, or what the error is instead: +inf or NaN
+
+    @classmethod
+    def of(cls, x: AnyArray, errors: AnyArray, correlation: AnyArray, marks: AnyArray) -> "Spread":
+        module = array_module([x, errors])
+        is_held, is_known = (marks == FIXED) | (marks == ON_A_BOUND), module.isfinite(errors)
+        probes = module.where(is_held, 0, _PROBE * module.where(x == 0, 1, abs(x)))
+        return cls(
+            x,
+            module.where(is_known, errors, probes).astype(x.dtype),
+            module.where(module.isfinite(correlation), correlation, 0).astype(x.dtype),
+            module.where(is_known | is_held, 0, errors).astype(x.dtype),
+        )
+
+
+def of_each_problem(
+    function: Callable[[Any], Any], parameters: Parameters, spread: Spread
+) -> tuple[Any, Any]:
+    def at(row: AnyArray) -> Any:
+        return function(parameters.tree(row))
+
+    def of_one(slopes_of: Callable[..., Any], own: Spread) -> tuple[Any, Any]:
+        value, slopes = slopes_of(at, own.centre, array_module(own).diag(own.steps))
+        return value, jax.tree.map(lambda each: _by_parts(_propagated, each, own), slopes)
+
+    def by_jax() -> tuple[Any, Any]:
+        at_once = min(_ROWS_AT_ONCE, len(spread.centre))
+        return jax.jit(
+            lambda spread: jax.lax.map(lambda own: of_one(_exact, own), spread, batch_size=at_once)
+        )(spread)
+
+    def by_differences(row: int) -> tuple[Any, Any]:
+        return of_one(_differences, Spread(*(np.asarray(each[row], float) for each in spread)))
+
+    found = by_jax() if is_traced(spread.centre) else _on_host(by_jax, by_differences, spread)
+    return jax.tree.map(lambda a: a.reshape(parameters.lead + a.shape[1:])[()], found)
+
+
+def _on_host(by_jax: Callable, by_differences: Callable, spread: Spread) -> tuple[Any, Any]:
+    """Differences serve a function that JAX cannot trace, and where its derivative is NaN."""
+    found = None
+    with contextlib.suppress(Exception), _mode_for(spread.centre):  # a real fault will show again
+        found = jax.tree.map(np.array, by_jax())
+    if found is None:
+        rows = map(by_differences, range(len(spread.centre)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    values, errors = map(jax.tree.leaves, found)
+    is_lost = sum(
+        (np.isnan(error) & np.isfinite(value)).reshape(len(value), -1).any(axis=1)
+        for value, error in zip(values, errors, strict=True)
+    )
+    for row in np.flatnonzero(is_lost * ~np.isnan(spread.lacking).any(axis=1)):
+        for error, other in zip(errors, jax.tree.leaves(by_differences(row)[1]), strict=True):
+            error[row] = np.where(np.isnan(error[row]), other, error[row])
+    return found
+
+
+def of_all_curves(
+    function: Callable[[Any], Any], parameters: Parameters, spread: Spread
+) -> tuple[Any, Any]:
+    """With shared parameters. The curves' errors are a common part, and independent ones."""
+    centre, (curves, size) = spread.centre, spread.centre.shape
+    common, own = (each * spread.steps for each in _factors(spread, parameters.is_shared))
+    slopes_of = _slopes_by_any_means(lambda table: function(parameters.tree(table)), centre)
+
+    def squares(directions: np.ndarray) -> list[np.ndarray]:
+        return [(each**2).sum(axis=0) for each in slopes_of(directions)]
+
+    # Random weights keep the effects of different parameters from cancelling.
+    random = np.random.default_rng(0)
+    probes = spread.steps * np.where(parameters.is_shared, 1, random.uniform(1, 2, centre.shape))
+    kinds = [np.isinf(spread.lacking), np.isnan(spread.lacking)]
+    felt = slopes_of(np.stack([probes * kind for kind in kinds]))
+    parts = [squares(common)]
+    if curves > _FEW_CURVES and _is_curve_by_curve(slopes_of, own, random):
+        parts.append(squares(own))
+    else:
+        at_once = max(1, min(curves, _NUMBERS_AT_ONCE // own.size))
+        for first in range(0, curves, at_once):
+            alone = np.eye(at_once, curves, first)[:, None, :, None] * own
+            parts.append(squares(alone.reshape(-1, curves, size)))
+            parts = [[sum(each) for each in zip(*parts, strict=True)]]
+
+    with _mode_for(centre):
+        values, structure = flatten(_as_arrays(function(parameters.tree(centre)), np))
+    errors = []
+    for value, (infinite, unknown), *variances in zip(values, felt, *parts, strict=True):
+        error = np.sqrt(sum(variances))
+        error = np.where(infinite != 0, np.inf, np.where(unknown != 0, np.nan, error))
+        errors.append(_joined(*error) if np.iscomplexobj(value) else error[0])
+    return structure.unflatten(each[()] for each in values), structure.unflatten(errors)
+
+
+def _factors(spread: Spread, is_shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (count, curves, n) whose outer products sum to the correlations.
+
+    The first move all the curves together. The second are for each curve by itself.
+    """
+    correlation = np.asarray(spread.correlation, float)
+    values, vectors = np.linalg.eigh(correlation[0][np.ix_(is_shared, is_shared)])
+    weights = np.where(values > 1e-12, np.maximum(values, 1e-12) ** -0.5, 0)
+    common = correlation[:, :, is_shared] @ (vectors * weights)
+    values, vectors = np.linalg.eigh(correlation - common @ common.swapaxes(1, 2))
+    own = vectors * np.sqrt(np.maximum(values, 0))[:, None, :] * ~is_shared[:, None]
+    return np.moveaxis(common, 2, 0), np.moveaxis(own, 2, 0)
+
+
+def _is_curve_by_curve(slopes_of: Callable, own: np.ndarray, random: np.random.Generator) -> bool:
+    """Whether each number depends on one curve alone. Then weights on the curves cancel."""
+    plain = slopes_of(own)
+    for weights in 8 ** random.uniform(-0.5, 0.5, (_WEIGHTINGS, own.shape[1], 1)):
+        for one, more, less in zip(
+            plain, slopes_of(own * weights), slopes_of(own / weights), strict=True
+        ):
+            if np.any(abs(more * less - one**2).sum(axis=0) > 1e-3 * (one**2).sum(axis=0)):
+                return False
+    return True
+
+
+def _slopes_by_any_means(at: Callable, centre: np.ndarray) -> Callable[[np.ndarray], list]:
+    """A function of directions. For each leaf it gives (directions, real and imaginary, ...)."""
+    exact = jax.jit(lambda centre, directions: _exact(at, centre, directions)[1])
+
+    def slopes_of(directions: np.ndarray) -> list[np.ndarray]:
+        leaves = None
+        with contextlib.suppress(Exception), _mode_for(centre):  # a real fault will show again
+            found = exact(centre, directions.astype(centre.dtype))
+            leaves = list(map(np.asarray, jax.tree.leaves(found)))
+        if leaves is None or any(np.isnan(each).any() for each in leaves):
+            leaves = jax.tree.leaves(_differences(at, centre.astype(float), directions)[1])
+        return [np.stack([each.real, each.imag], axis=1).astype(float) for each in leaves]
+
+    return slopes_of
+
+
+def _exact(at: Callable, centre: AnyArray, directions: AnyArray) -> tuple[Any, Any]:
+    def along(direction: AnyArray) -> tuple[Any, Any]:
+        return jax.jvp(lambda point: _as_arrays(at(point), jnp), (centre,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
+
+
+def _differences(at: Callable, centre: np.ndarray, directions: np.ndarray) -> tuple[Any, Any]:
+    def slope(direction: np.ndarray) -> Any:
+        ends = (_as_arrays(at(centre + side * _DIFFERENCE * direction), np) for side in (1, -1))
+        return jax.tree.map(lambda ahead, behind: (ahead - behind) / (2 * _DIFFERENCE), *ends)
+
+    with _mode_for(centre):
+        slopes = jax.tree.map(lambda *leaves: np.stack(leaves), *map(slope, directions))
+        return _as_arrays(at(centre), np), slopes
+
+
+def _propagated(slopes: AnyArray, spread: Spread) -> AnyArray:
+    """`slopes` (n, ...) are the changes over `spread.steps`."""
+    module = array_module([slopes])
+    rows = slopes.reshape(len(slopes), -1)
+    largest = abs(rows).max(axis=0)  # so that no square leaves the dtype's range
+    rows = rows / module.where(largest > 0, largest, 1)[None, :]
+    products = rows[:, None, :] * spread.correlation[:, :, None] * rows[None, :, :]
+    error = largest * module.sqrt(module.maximum(products.sum(axis=(0, 1)), 0))
+    lacking = module.where(rows != 0, spread.lacking[:, None], 0).sum(axis=0)
+    return (error + lacking).reshape(slopes.shape[1:])
+
+
+def _by_parts(propagate: Callable, slopes: AnyArray, spread: Spread) -> AnyArray:
+    if slopes.dtype.kind != "c":
+        return propagate(slopes, spread)
+    return _joined(propagate(slopes.real, spread), propagate(slopes.imag, spread))
+
+
+def _joined(real: AnyArray, imaginary: AnyArray) -> AnyArray:
+    """Multiplying by 1j would turn an infinity into NaN."""
+    if is_traced(real):
+        return jax.lax.complex(real, imaginary)
+    return np.stack([real, imaginary], axis=-1).astype(float).view(complex)[..., 0]
+
+
+def _as_arrays(returned: Any, module: Any) -> Any:
+    def converted(leaf: Any) -> AnyArray:
+        array = module.asarray(leaf)
+        return array if array.dtype.kind in "fc" else array.astype(float)
+
+    # A list of numbers must have one structure, whether they are traced or not.
+    return jax.tree.map(
+        converted, returned, is_leaf=lambda node: is_array_like(node) and hasattr(node, "shape")
+    )
+
+
+def _mode_for(centre: np.ndarray) -> contextlib.AbstractContextManager:
+    """A fit on the host is in float64, whatever JAX's mode."""
+    return jax.enable_x64(True) if centre.dtype == np.float64 else contextlib.nullcontext()
