@@ -1,13 +1,14 @@
 import os
 import platform
+import shutil
+import tempfile
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
-from rpss_jax._running import launcher, traced
-from rpss_jax._saving import watch
+from rpss_jax._running import disk, launcher, run, traced
 from rpss_jax._speedups import compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -16,11 +17,16 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compiling is most of the quick tests' time, and half of that is optimizing machine code."""
+    if not hasattr(config, "workerinput"):  # the workers inherit the folder, and share its solvers
+        folder = os.environ.get("RPSS_TEST_CACHE") or tempfile.mkdtemp(prefix="rpss-solvers-")
+        os.environ[disk.FOLDER] = folder
+        if "RPSS_TEST_CACHE" not in os.environ:
+            config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     if "not slow" in config.option.markexpr and platform.machine() == "x86_64":
         # Unoptimized programs fuse a multiply and an add in different places, so none may.
         flags = "--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX"
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-        compiler._OPTIONS["xla_backend_optimization_level"] = 0
+        compiler.OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -59,7 +65,7 @@ def _spy(monkeypatch, owner, name, seen):
 @pytest.fixture
 def plans(monkeypatch):
     """The plan of each call since the test began."""
-    return _spy(monkeypatch, traced, "make_plan", _spy(monkeypatch, watch, "make_plan", []))
+    return _spy(monkeypatch, traced, "make_plan", _spy(monkeypatch, run, "make_plan", []))
 
 
 @pytest.fixture

@@ -14,13 +14,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
+from rpss_jax._speedups.snapshot import snapshot
 
 import rpss_jax as rpss
 from rpss_jax._base.hooks import SWITCH
 from rpss_jax._problem import tracing
 from rpss_jax._problem.batch import read_batch
 from rpss_jax._problem.options import Options
-from rpss_jax._speedups.snapshot import snapshot
 
 CENTRE = np.array([1.0, 2.0])
 SETTINGS = types.ModuleType("settings")

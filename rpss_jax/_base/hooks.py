@@ -1,7 +1,7 @@
 """The only ways in which the CPU speed-ups enter, and the switch that turns them off."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,9 +22,17 @@ class Hooks:
         """A solver's `step`, in the form in which it is traced for ask and tell."""
         return step
 
-    def snapshot(self, fun: Callable[..., Any], args: tuple) -> Hashable:
-        """All that a trace of `fun` can depend on, or None if that cannot be known."""
-        return None
+    def home(self) -> Any:
+        """The device of a solver that is compiled apart: a CPU, as Python reads its every step."""
+        has_cpu = "cpu" in (setting("jax_platforms") or "cpu")
+        return jax.local_devices(backend="cpu" if has_cpu else None)[0]
+
+    def may_share_a_device(self, objective: Any) -> bool:
+        """Whether a `fun` that is compiled by itself may run there too."""
+        return False
+
+    def compile_fun(self, function: Callable[..., Any], arguments: tuple) -> Any:
+        return jax.jit(function).lower(*arguments).compile()
 
 
 PLAIN = Hooks()

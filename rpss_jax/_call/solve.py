@@ -3,15 +3,15 @@
 import contextlib
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 from jax.sharding import Mesh
 
-from rpss_jax._base import modes
+from rpss_jax._base import modes, unstable
 from rpss_jax._base.warn import warn
 from rpss_jax._call.aux import with_aux
 from rpss_jax._call.estimate import estimated, fresh_calls
@@ -26,6 +26,7 @@ from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
 from rpss_jax._running.mesh import read_mesh, unsharded
 from rpss_jax._running.processes import read_workers
+from rpss_jax._running.stages import Task
 from rpss_jax._running.traced import run_traced
 from rpss_jax._saving.watch import insists, run_watched
 from rpss_jax._solvers.names import read_method
@@ -33,7 +34,7 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
 from rpss_jax._status import Status
 
-_PLAIN_ONLY = ("host", "workers", "callback", "progress", "checkpoint")
+_PLAIN_ONLY = ("host", "workers", "callback", "progress", "checkpoint", "max_time")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Kind:
 
     spent: int = 0  # calls that were made to read the first problem
 
-    def solver(self, method: Solver, batch: Batch) -> Solver:
-        return method
+    def stages(self, method: Solver, batch: Batch) -> tuple[Solver, ...]:
+        return (method,)
 
     def reserve(self, batch: Batch, options: Options) -> int:
         """How many evaluations of each problem to keep for `finish`."""
@@ -56,11 +57,8 @@ class Kind:
 def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any:
     method = read_method(options.method)
     mesh = None if options.mesh is None else read_mesh(options.mesh)
-    if options.on_host and mesh is not None:
-        raise ValueError("`mesh` shards a JAX objective. With `host=True`, use `workers`.")
-    if options.callback is not None and not callable(options.callback):
-        raise TypeError(f"`callback` must be callable, but it is {options.callback!r}.")
-    transformed, debugging = _is_transformed(), modes.debugging()
+    _check_the_ways_to_run(options, mesh)
+    transformed, debugging = unstable.is_transformed((options.x0, options.args)), modes.debugging()
     options = dataclasses.replace(options, modes={} if transformed else debugging)
     with modes.ordinary():
         whole = read_batch(fun, options, transformed)
@@ -68,13 +66,17 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         early += kind.spent
         traits = Traits.of(whole.objective.shapes, whole.region.space, options.noisy)
         _refuse_what_cannot_work(options, traits)
-        solver = kind.solver(method, whole)._for(traits)
+        stages = tuple(
+            stage._in_dtype(whole.layout.dtype)
+            for solver in kind.stages(method, whole)
+            for stage in solver._for(traits)._stages()
+        )
         reserve = (
             fresh_calls(whole.sizes.max_evals) if options.noisy else kind.reserve(whole, options)
         )
         batch = whole.keeping(reserve + options.has_aux + early)
         launch = _solve_traced if transformed else _solve_plainly
-        flat = launch(fun, solver, batch, options, mesh)
+        flat = launch(fun, Task(stages, batch, bool(options.history), mesh, options.fuse), options)
         if isinstance(whole.objective, HostObjective) and (early or whole.objective.early):
             unused = kind.spent + len(whole.objective.early)
             whole.objective.early.clear()
@@ -88,6 +90,24 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         flat, aux = with_aux(flat, batch, options.batched) if options.has_aux else (flat, None)
         flat = kind.finish(flat, whole, options)
         return dataclasses.replace(present(flat, batch, options.batched), aux=aux)
+
+
+def _check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
+    if options.on_host and mesh is not None:
+        raise ValueError("`mesh` shards a JAX objective. With `host=True`, use `workers`.")
+    if options.callback is not None and not callable(options.callback):
+        raise TypeError(f"`callback` must be callable, but it is {options.callback!r}.")
+    if not (options.fuse is None or isinstance(options.fuse, bool | np.bool_)):
+        raise TypeError(f"`fuse` must be True, False or None, but it is {options.fuse!r}.")
+    if options.fuse and options.on_host:
+        raise ValueError("`fuse=True` compiles `fun`, so it cannot go with `host` or `workers`.")
+    if options.fuse is not None and not options.fuse and mesh is not None:
+        raise ValueError("`mesh` needs `fun` inside the loop, so it cannot go with `fuse=False`.")
+    if (seconds := options.max_time) is not None:
+        if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and seconds > 0):
+            raise ValueError(f"`max_time` must be a positive number of seconds, not {seconds!r}.")
+        if mesh is not None and mesh.is_multi_process:
+            raise ValueError("`max_time` cannot stop a `mesh` that spans several processes.")
 
 
 def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
@@ -128,35 +148,27 @@ def _estimated(flat: Result, batch: Batch, options: Options, transformed: bool) 
             return estimated(_interrupted(flat, interrupt), batch)
 
 
-def _is_transformed() -> bool:
-    """Whether a transformation is tracing us. It may be, though no argument is traced."""
-    return type(core.find_top_trace(())).__name__ != "EvalTrace"
-
-
-def _solve_traced(
-    fun: Callable[..., Any], solver: Solver, whole: Batch, options: Options, mesh: Mesh | None
-) -> Result:
+def _solve_traced(fun: Callable[..., Any], task: Task, options: Options) -> Result:
     for name in _PLAIN_ONLY:
         if options[name]:
             raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
-    whole = unsharded(whole, mesh)
+    whole = unsharded(task.batch, task.mesh)
     batch = leave_room_to_polish(whole) if options.polish else whole
-    fixed = jax.lax.stop_gradient((solver._in_dtype(batch.layout.dtype), batch))
-    flat = run_traced(*fixed, bool(options.history), mesh)
+    stages, batch = jax.lax.stop_gradient((task.stages, batch))
+    flat = run_traced(task._replace(stages=stages, batch=batch))
     return polish(flat, jax.lax.stop_gradient(whole)) if options.polish else flat
 
 
-def _solve_plainly(
-    fun: Callable[..., Any], solver: Solver, whole: Batch, options: Options, mesh: Mesh | None
-) -> Result:
+def _solve_plainly(fun: Callable[..., Any], task: Task, options: Options) -> Result:
+    whole = task.batch
     batch = leave_room_to_polish(whole) if options.polish else whole
     show = functools.partial(present, batch=batch, batched=options.batched)
     with contextlib.ExitStack() as stack:
         if isinstance(batch.objective, HostObjective):
-            batch = _with_workers(batch, solver, options, stack)
+            batch = _with_workers(batch, task.stages[0], options, stack)
         else:
             batch = _with_rows_in_numpy(batch)
-        flat = run_watched(fun, solver, batch, options, mesh, show)
+        flat = run_watched(fun, task._replace(batch=batch), options, show)
     try:
         return polish(flat, whole) if options.polish else flat
     except KeyboardInterrupt as interrupt:

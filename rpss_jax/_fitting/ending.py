@@ -33,7 +33,7 @@ class Fitting(Kind):
     doubted: AnyArray = None  # for which the search's own Jacobian cannot stand in for that
     labels: tuple[str, ...] = ()
 
-    def solver(self, method: Solver, batch: Batch) -> Solver:
+    def stages(self, method: Solver, batch: Batch) -> tuple[Solver, ...]:
         objective = batch.objective
         frugal = not isinstance(objective, Objective) or objective.observable
         has_jacobian = objective.shapes.jacobian is not None

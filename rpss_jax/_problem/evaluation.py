@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.trees import AnyArray, fusion_barrier, is_traced
+from rpss_jax._base.trees import AnyArray, array_module, fusion_barrier, is_traced
 from rpss_jax._problem.layout import is_numeric
+
+_FUSED_UP_TO = 4000  # multiplications: fewer are quicker as a plain sum than as a matrix product
 
 
 class Evaluation(NamedTuple):
@@ -20,6 +22,7 @@ class Evaluation(NamedTuple):
     inequalities: Array | None = None  # feasible where none is above zero
     equalities: Array | None = None  # given whenever those are, though either may be empty
     points: Array | None = None  # where all this was found; the gate adds them
+    products: Array | None = None  # of a whole tick's residuals; see `condensed`
 
     @property
     def constraints(self) -> Array:
@@ -33,10 +36,39 @@ class Evaluation(NamedTuple):
         assert self.inequalities is not None and self.equalities is not None
         return np.repeat([False, True], [self.inequalities.shape[-1], self.equalities.shape[-1]])
 
+    def condensed(self) -> "Evaluation":
+        """A tick's evaluations without their residuals, so that no solver depends on their number.
+
+        `products` (n + 1, n + 1) are those of these rows with each other: the change in the
+        residuals from the first point to each later one, and then the first point's own. With a
+        Jacobian its rows stand for the changes, each divided by the one number that is left of it.
+        """
+        if self.residuals is None:
+            return self
+        module, centre, sizes = array_module([self.residuals]), self.residuals[..., :1, :], None
+        with np.errstate(all="ignore"):
+            if self.jacobian is None:
+                changes = self.residuals[..., 1:, :] - centre
+            else:
+                sizes = abs(self.jacobian).max(axis=-1, keepdims=True)
+                changes = (self.jacobian / module.where(sizes > 0, sizes, 1))[..., 0, :, :]
+            products = _products(module.concatenate([changes, centre], axis=-2))
+        return self._replace(residuals=None, jacobian=sizes, products=products)
+
     def admitted(self, wanted: Array) -> "Evaluation":
         """As solvers see it: the value is +inf if it was NaN, or if the point was not `wanted`."""
         value = jnp.where(wanted & ~jnp.isnan(self.value), self.value, jnp.inf)
         return self._replace(value=fusion_barrier(value))
+
+
+def _products(rows: AnyArray) -> AnyArray:
+    if not is_traced(rows):
+        return rows @ rows.swapaxes(-1, -2)
+    rows = fusion_barrier(rows)
+    if len(rows) * rows.size <= _FUSED_UP_TO:
+        return fusion_barrier(jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1))
+    # Accelerators round a matrix product's inputs to a few digits unless told not to.
+    return jnp.matmul(rows, rows.T, precision="highest")
 
 
 def violations(constraints: AnyArray, is_equality: np.ndarray) -> AnyArray:

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters import partial_eval
 from jax.sharding import AbstractMesh
 
+from rpss_jax._base import unstable
 from rpss_jax._base.caches import Cache
 from rpss_jax._base.garbage import leaving_no_cycles
-from rpss_jax._base.hooks import default_platform, hooks_for
-from rpss_jax._base.trees import AnyArray, flatten, is_traced, setting
+from rpss_jax._base.trees import AnyArray, flatten, setting
 from rpss_jax._problem import keys, precision
 from rpss_jax._problem.arguments import Arguments, names_of
 from rpss_jax._problem.layout import Layout, is_numeric
@@ -35,9 +34,8 @@ _NO_MESH = AbstractMesh((), ())
 _ADVICE = "Write it with `jax.numpy`, or pass `host=True` to call it as plain Python."
 _SETTINGS = ["enable_x64", "default_matmul_precision", "default_prng_impl"]
 _SETTINGS += ["numpy_dtype_promotion", "numpy_rank_promotion", "threefry_partitionable"]
-_MOST_BYTES_KEPT = 2**16  # of what a `fun` that is known to be unchanged closes over
 
-_objectives, _unchanged = Cache("objectives"), Cache("unchanged functions")
+_objectives = Cache("objectives")
 
 
 class _Kind(NamedTuple):
@@ -80,26 +78,16 @@ def trace_objective(
         differentiable=transformed or bool(options.polish),
         modes=tuple(setting(f"jax_{name}") for name in _SETTINGS),
     )
-    is_plain = type(options.record) is Record
-    snapshot = hooks_for(default_platform()).snapshot(fun, given.args) if is_plain else None
-    found = None if snapshot is None else _unchanged.find((snapshot, how))
-    if found is None:
-        found = _trace(structure, given.structure, leaves, how, options.record)
-        if snapshot is not None and _may_be_kept(found[1]):
-            _unchanged.keep((snapshot, how), (found[0], list(map(np.array, found[1]))))
+    objective, data = _trace(structure, given.structure, leaves, how, options.record)
     for index, leaf in enumerate(given.leaves):
         if precision.is_narrowed(leaf):
             precision.warn_if_spoilt(functools.partial(_name, given, index), leaf)
     operands = (_as_operand(leaf, kind) for (leaf, _), kind in zip(arrays, how.kinds, strict=True))
-    return found[0], (*operands, *found[1])
+    return objective, (*operands, *data)
 
 
 def _name(given: Arguments, index: int) -> str:
     return names_of(given.args)[index]
-
-
-def _may_be_kept(data: list) -> bool:
-    return not any(map(is_traced, data)) and sum(each.nbytes for each in data) <= _MOST_BYTES_KEPT
 
 
 def _kind(leaf: Any, mapped: bool) -> _Kind:
@@ -203,7 +191,7 @@ def _rebuilt(
     searched = [at < structure.num_leaves for at in range(len(whole.outvars))]
 
     def part(used: list[bool]) -> Any:
-        return partial_eval.dce_jaxpr(whole, used, instantiate=True)[0]
+        return unstable.without_dead_code(whole, used, keeps_inputs=True)[0]
 
     return Objective(
         part(searched),

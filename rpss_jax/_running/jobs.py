@@ -76,6 +76,13 @@ class Window(NamedTuple):
     most_rounds: AnyArray  # 0 for no limit
 
 
+class Only(NamedTuple):
+    """The problems that a stage is for."""
+
+    problems: AnyArray  # the first `count` of these
+    count: AnyArray
+
+
 def cut_window(
     batch: Batch,
     plan: Plan,
@@ -83,20 +90,20 @@ def cut_window(
     taken: int,
     rounds: int,
     earlier: Outcomes | None = None,
-    only: np.ndarray | None = None,
+    only: Only | None = None,
 ) -> Window:
-    """The teams that follow the `taken` ones in the queue of `shard`, of `only` these problems."""
+    """The teams that follow the `taken` ones in the queue of `shard`."""
     module, region, sizes = array_module([shard, batch.seed]), batch.region, batch.sizes
-    block, share = plan.block, plan.share_of(shard)
+    block, count = plan.block, sizes.problems if only is None else only.count
+    share = plan.share_of(shard, count * plan.teams_per_problem)
     length = max(plan.share_of(0), block.teams) if plan.traced else block.window or block.teams
     teams = shard + plan.shards * (taken + module.arange(length, dtype=np.int32))
     lanes = teams[:, None] * block.team + module.arange(block.team, dtype=np.int32)[None]
     problem, start = module.divmod(lanes.reshape(-1), plan.teams_per_problem * block.team)
-    real = (problem < sizes.problems) & (start < sizes.starts)
+    real = (problem < count) & (start < sizes.starts)
     problem = module.minimum(problem, sizes.problems - 1)
     if only is not None:
-        real &= problem < len(only)
-        problem = np.take(only, problem, mode="clip") if len(only) else problem
+        problem = module.take(only.problems, problem, mode="clip")
 
     def own(leaf: AnyArray, rows: AnyArray = problem) -> AnyArray:
         return module.take(leaf, rows, axis=0, mode="clip")
@@ -123,13 +130,19 @@ def cut_window(
         x=points[module.minimum(problem, len(points) - 1), start % points.shape[1]],
         target=own(batch.target),
         space=jax.tree.map(own, region.space),
-        operands=jax.tree.map(own, _split_operands(batch)[0]),
+        operands=() if block.apart else own_operands(batch, problem),
         earlier=jax.tree.map(lambda part: own(part, row), earlier),
     )
     # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
-    left = module.maximum(share, block.teams) - taken
+    left = module.where(count > 0, module.maximum(share, block.teams), 0) - taken
     waiting = module.asarray(module.minimum(left, length), np.int32)
     return Window(jobs, waiting, module.asarray(left <= length), module.asarray(rounds, np.int32))
+
+
+def own_operands(batch: Batch, problems: AnyArray) -> tuple[AnyArray | None, ...]:
+    """The operands of these `problems`, with None in place of the common ones."""
+    module, own = array_module([problems, batch.seed]), _split_operands(batch)[0]
+    return jax.tree.map(lambda leaf: module.take(leaf, problems, axis=0, mode="clip"), own)
 
 
 def common_operands(batch: Batch) -> tuple[AnyArray | None, ...]:

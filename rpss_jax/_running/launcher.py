@@ -13,7 +13,7 @@ from rpss_jax._running.jobs import Window, common_operands
 from rpss_jax._running.loop import FORMS, Loop, Report
 from rpss_jax._running.plan import Block, Plan
 from rpss_jax._running.pool import Pool, free_pool
-from rpss_jax._running.programs import cached, shapes_of
+from rpss_jax._running.programs import cached, placed, shapes_of
 from rpss_jax._solvers.solver import Solver
 
 _SMALL_BYTES = 2**14
@@ -23,6 +23,7 @@ class Reply(NamedTuple):
     held: Any  # the pools, in the launcher's own form
     reports: list[Report]  # one for each pool, in NumPy
     error: BaseException | None = None  # what cut the call short; the rest is still valid
+    ticks: int = 0  # that were made apart from `fun`
 
 
 @dataclasses.dataclass
@@ -86,7 +87,5 @@ class DeviceLauncher:
 
 def _placed(operand: Any) -> Any:
     """Large data go to the device once; for small ones that would cost more than it saves."""
-    if isinstance(operand, jax.Array) and operand.committed and jax.device_count() > 1:
-        operand = np.asarray(operand)  # it may be tied to another device than the program's
-    is_large = operand is not None and operand.nbytes > _SMALL_BYTES
-    return jax.device_put(operand) if is_large else operand
+    is_small = isinstance(operand, np.ndarray) and operand.nbytes <= _SMALL_BYTES
+    return operand if is_small else placed(operand)

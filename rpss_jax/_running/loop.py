@@ -24,7 +24,7 @@ from rpss_jax._running.jobs import Window
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import REFERENCE, Block
 from rpss_jax._running.pool import Asked, Pool
-from rpss_jax._running.programs import Program
+from rpss_jax._running.programs import Keep, Program, at_once
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_REGROUP, NEED_RESTART, code
 from rpss_jax._solvers.solver import Solver, serve_need
 from rpss_jax._status import Status
@@ -164,11 +164,11 @@ class Loop:
             return self.evaluate_point(x, operands, words)
 
         if self.objective is None or not self.objective.observable:
-            return each_of(len(asked.points), at)(asked.points, asked.words)
+            return each_of(len(asked.points), at)(asked.points, asked.words).condensed()
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, asked.points[0], None))
         return lax.map(
             lambda one: lax.cond(one.wanted, at, lambda *_: blank, one.points, one.words), asked
-        )
+        ).condensed()
 
     def evaluate_point(self, x: Array, operands: tuple, words: Array | None = None) -> Evaluation:
         assert self.objective is not None
@@ -265,22 +265,28 @@ class Loop:
         return pool
 
     @classmethod
-    def head_start(cls, run: Any) -> bool:
-        """Whether it has entered some outcomes in the table of a plain `Run`, by a quicker way."""
-        return False
-
-    @classmethod
     def inlined(cls, run: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
         """A whole search, as it enters the user's own trace."""
         return run
 
     @classmethod
-    def compiled(cls, run: Callable[..., Any], *arguments: Any, around: Any = None) -> Program:
+    def compiled(
+        cls, run: Callable[..., Any], *arguments: Any, around: Any = None, keep: Keep = at_once
+    ) -> Program:
         """`run(Loop, common, state, given)` for a plain call, perhaps within `around`."""
         function = functools.partial(run, cls)
-        return Program(
-            jax.jit(around(function) if around else function).lower(*arguments).compile()
-        )
+        jitted = jax.jit(around(function) if around else function)
+        return Program(keep(lambda: jitted.lower(*arguments).compile()))
+
+    @classmethod
+    def for_any_block(cls) -> str:
+        """This form or, if it suits only blocks of its own choosing, the nearest that suits all."""
+        return cls.form
+
+    @classmethod
+    def settings(cls) -> list:
+        """Those of the compiler that `compiled` sets."""
+        return []
 
 
 FORMS: dict[str, type[Loop]] = {REFERENCE: Loop}

@@ -10,6 +10,7 @@ from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._running import counter
 from rpss_jax._running.counter import Count
 from rpss_jax._solvers.lane import Lane
+from rpss_jax._status import Status
 
 _ROW, _STATUS, _CONVERGED, _NFEV_HIGH, _NFEV_LOW, _NIT_HIGH, _NIT_LOW, _FLAT = range(8)
 
@@ -109,6 +110,24 @@ class Outcomes(NamedTuple):
     def copy(self) -> "Outcomes":
         return jax.tree.map(np.copy, self)
 
+    def reopened(self) -> "Outcomes":
+        """With the starts that have stalled running again, for the next stage."""
+        module, stalled = array_module([self.counts]), self.status == np.int32(Status.STALLED)
+        if module is np and not stalled.any():
+            return self
+        is_status = np.arange(self.counts.shape[-1]) == _STATUS
+        running = np.int32(Status.RUNNING)
+        return self._replace(
+            counts=module.where(stalled[:, None] & is_status[None, :], running, self.counts),
+            notes=None
+            if self.notes is None
+            else module.where(stalled[:, None], np.nan, self.notes),
+        )
+
+    def for_a_solver(self, notes: int) -> "Outcomes":
+        """Without any notes that it does not keep."""
+        return self if notes else self._replace(notes=None)
+
     def enter(self, found: "Outcomes") -> None:
         """Write the rows of `found` at their places in this NumPy table."""
         (real,) = (found.row >= 0).nonzero()
@@ -116,7 +135,7 @@ class Outcomes(NamedTuple):
         rows = counts[:, _ROW].astype(np.intp)
         self.numbers[rows] = found.numbers.take(real, axis=0)[:, : self.numbers.shape[1]]
         self.counts[rows] = counts
-        if self.notes is not None:
+        if found.notes is not None:
             self.notes[rows] = found.notes.take(real, axis=0)
 
     def count_in(self, lane: int, x: np.ndarray, value: AnyArray) -> None:

@@ -1,8 +1,9 @@
-"""A plain call: Python feeds the loop, in calls short enough to answer Ctrl-C."""
+"""A stage of a plain call: Python feeds the loop, in calls short enough to answer Ctrl-C."""
 
 import concurrent.futures
 import dataclasses
 import functools
+import math
 import os
 import threading
 import time
@@ -11,24 +12,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from rpss_jax._base import modes
 from rpss_jax._base.trees import setting
-from rpss_jax._problem.batch import Batch
-from rpss_jax._problem.host_objective import HostObjective
-from rpss_jax._result import Result
-from rpss_jax._running import history
-from rpss_jax._running.host import HostLauncher
-from rpss_jax._running.jobs import Window, cut_window
+from rpss_jax._running import fusing
+from rpss_jax._running.apart import ApartLauncher
+from rpss_jax._running.jobs import Only, Window, cut_window, own_operands
 from rpss_jax._running.launcher import DeviceLauncher, Launcher, Reply
 from rpss_jax._running.loop import FORMS
 from rpss_jax._running.mesh import MeshLauncher
 from rpss_jax._running.outcomes import Outcomes
-from rpss_jax._running.plan import Plan, ceil_divide, cores
+from rpss_jax._running.plan import Plan, ceil_divide, cores, make_plan
 from rpss_jax._running.pool import Pool
-from rpss_jax._running.summary import summarize
-from rpss_jax._solvers.solver import Solver
+from rpss_jax._running.stages import Task
 from rpss_jax._status import Status
 
 _SECONDS_PER_CALL = 0.1
@@ -36,67 +32,67 @@ _MOST_ROUNDS = 2**30
 
 
 class Position(NamedTuple):
-    """How far a run has come. It is replaced whole, so an interrupt never finds it half made."""
+    """How far a stage has come. It is replaced whole, so an interrupt never finds it half made."""
 
     held: tuple  # the pools of each group of shards that are called together
     taken: tuple[int, ...]  # how many teams each shard has taken from its queue
     finished: tuple[bool, ...]
+    ticks: int = 0  # that were made apart from `fun`
 
 
-class Run:
-    """A search in progress. `table` holds every start's best so far, after each `advance`.
+class Stage:
+    """One solver at work, on all the problems or on `only` some. It fills in the `table`.
 
-    Given the table of an `earlier` run, each start goes on from its best point there.
+    With `only`, each start goes on from its best point there.
     """
 
     def __init__(
-        self,
-        solver: Solver,
-        batch: Batch,
-        plan: Plan,
-        mesh: Mesh | None,
-        earlier: Outcomes | None = None,
+        self, task: Task, number: int, plan: Plan, table: Outcomes, only: np.ndarray | None
     ) -> None:
-        self.solver, self.batch, self.plan, self.earlier = solver, batch, plan, earlier
-        self._first = cut_window(batch, plan, 0, 0, 1, earlier)
+        self.task, self.number, self.plan, self.table, self.only = task, number, plan, table, only
+        solver, batch = task.stages[number], task.batch
+        self._earlier = None if only is None else table.for_a_solver(solver._notes).copy()
+        self._first: Window | None = None
+        self._first = first = self._cut(0, 0, 1)
         self._launcher: Launcher
-        if isinstance(batch.objective, HostObjective):
-            self._launcher = HostLauncher(solver, batch, plan, self._first)
-        elif mesh is not None:
-            self._launcher = MeshLauncher(solver, batch, plan, self._first, mesh)
+        if plan.block.apart:
+            self._launcher = ApartLauncher(solver, batch, plan, first)
+        elif task.mesh is not None:
+            self._launcher = MeshLauncher(solver, batch, plan, first, task.mesh)
         else:
-            self._launcher = DeviceLauncher(solver, batch, plan, self._first)
+            self._launcher = DeviceLauncher(solver, batch, plan, first)
         size = self._launcher.shards_per_call
         self._groups = [range(first, first + size) for first in range(0, plan.shards, size)]
         held = (self._launcher.kept.free,) * len(self._groups)
         self.position = Position(held, (0,) * plan.shards, (False,) * plan.shards)
-        self.table = _blank_table(solver, batch, plan) if earlier is None else earlier.copy()
         self._lock = threading.Lock()
-        self._only: np.ndarray | None = None
+        self.points = plan.block.lanes * solver._width  # in a tick
+        self._most_ticks = math.inf
+        # With a queue, Python's part is shared among many lanes.
+        if plan.block.apart and plan.shards == 1 and not plan.block.window:
+            self._most_ticks = fusing.ticks_before_fusing(batch, self.points, task.fuse)
 
     @property
     def finished(self) -> bool:
         return all(self.position.finished)
 
-    def result(self, unfinished: Status) -> Result:
-        """The flat result so far, in which the starts that still run are `unfinished`."""
-        table = self.table if self.finished else self.table.copy()
-        return summarize(table, self.batch, self.solver._width, unfinished)
+    @property
+    def is_worth_fusing(self) -> bool:
+        return self.position.ticks >= self._most_ticks
 
-    def take_a_head_start(self) -> None:
-        """Let the loop's form solve at once the problems that it can, and queue only the rest.
+    def fused(self) -> "Stage":
+        """The same lanes, as they stand, in a loop with `fun` inside it."""
+        task, block = self.task._replace(fuse=True), self.plan.block
+        form = make_plan(task, self.number, traced=False).block.form
+        block = dataclasses.replace(block, apart=False, form=FORMS[form].for_any_block())
+        plan = dataclasses.replace(self.plan, block=block)
+        stage, (pool,) = Stage(task, self.number, plan, self.table, self.only), self.pools()
+        job = pool.job._replace(operands=own_operands(task.batch, pool.job.problem))
+        stage.move_to([pool._replace(job=job)], self.position._replace(ticks=0))
+        return stage
 
-        That is for a new run which nothing watches or saves.
-        """
-        if self.plan.on_mesh or not FORMS[self.plan.block.form].head_start(self):
-            return
-        (self._only,) = np.nonzero(self.table.status == Status.RUNNING)
-        self.plan = dataclasses.replace(self.plan, teams=len(self._only))
-        finished = tuple(self.plan.share_of(shard) == 0 for shard in range(self.plan.shards))
-        self.position = self.position._replace(finished=finished)
-
-    def advance(self, one_round: bool = False, to_the_end: bool = False) -> None:
-        """Run for about a tenth of a second. How long changes no answer.
+    def advance(self, one_round: bool, to_the_end: bool, seconds: float) -> None:
+        """Run for about a tenth of a second, or for fewer `seconds`. How long changes no answer.
 
         With `one_round`, stop sooner if by then there has been a round for every team. Going
         `to_the_end` spares threads from waiting for each other, as cores seldom keep one pace.
@@ -106,10 +102,13 @@ class Run:
         in_step = plan.block.coupled and plan.shards > 1
         most = ceil_divide(plan.share_of(0), plan.block.teams) if one_round else _MOST_ROUNDS
 
+        share = min(1.0, seconds / _SECONDS_PER_CALL)
+
         def work(group: int) -> None:
             while not all(self.position.finished[shard] for shard in self._groups[group]):
-                self._call(group, 1 if in_step else min(most, self._launcher.kept.rounds_per_call))
-                if in_step or not to_the_end or stop.is_set():
+                rounds = min(most, math.ceil(share * self._launcher.kept.rounds_per_call))
+                self._call(group, 1 if in_step else rounds)
+                if in_step or not to_the_end or stop.is_set() or self.is_worth_fusing:
                     break
 
         on_threads(work, len(self._groups), stop)
@@ -120,13 +119,15 @@ class Run:
         """Each shard's lanes, in NumPy."""
         return [pool for held in self.position.held for pool in self._launcher.release(held)]
 
-    def move_to(self, pools: list[Pool], taken: tuple, finished: tuple) -> None:
+    def move_to(self, pools: list[Pool], position: Position) -> None:
         held = [self._launcher.hold([pools[shard] for shard in group]) for group in self._groups]
-        self.position = Position(tuple(held), taken, finished)
+        self.position = position._replace(held=tuple(held))
 
     def _call(self, group: int, rounds: int) -> None:
         began, position = time.perf_counter(), self.position
         windows = [self._cut(shard, position.taken[shard], rounds) for shard in self._groups[group]]
+        if isinstance(self._launcher, ApartLauncher):
+            self._launcher.most_ticks = self._most_ticks - position.ticks
         reply = self._launcher.call(position.held[group], windows)
         with self._lock:
             self._note(group, reply)
@@ -137,18 +138,21 @@ class Run:
             raise reply.error
 
     def _note(self, group: int, reply: Reply) -> None:
-        held, taken, finished = map(list, self.position)
+        held, taken, finished = map(list, self.position[:3])
+        hands_on = self.number + 1 < len(self.task.stages)
         held[group] = reply.held
         for shard, report in zip(self._groups[group], reply.reports, strict=True):
-            self.table.enter(report.outcomes)
+            self.table.enter(report.outcomes.reopened() if hands_on else report.outcomes)
             taken[shard] += int(report.taken)
             finished[shard] = not report.busy and taken[shard] >= self.plan.share_of(shard)
-        self.position = Position(tuple(held), tuple(taken), tuple(finished))
+        ticks = self.position.ticks + reply.ticks
+        self.position = Position(tuple(held), tuple(taken), tuple(finished), ticks)
 
     def _cut(self, shard: int, taken: int, rounds: int) -> Window:
-        if shard == 0 and taken == 0 and self._only is None:
+        if shard == 0 and taken == 0 and self._first is not None:
             return self._first._replace(most_rounds=np.asarray(rounds, np.int32))
-        return cut_window(self.batch, self.plan, shard, taken, rounds, self.earlier, self._only)
+        only = None if self.only is None else Only(self.only, len(self.only))
+        return cut_window(self.task.batch, self.plan, shard, taken, rounds, self._earlier, only)
 
 
 def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -> None:
@@ -177,14 +181,3 @@ def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -
 def _threads(process: int) -> concurrent.futures.Executor:
     """One pool for each `process`, since threads do not survive a fork."""
     return concurrent.futures.ThreadPoolExecutor(cores(), thread_name_prefix="rpss")
-
-
-def _blank_table(solver: Solver, batch: Batch, plan: Plan) -> Outcomes:
-    sizes, layout = batch.sizes, batch.layout
-    marks = history.marks_within(sizes, solver._width) if plan.block.history else 0
-    table = Outcomes.blank(
-        sizes.problems * sizes.starts, layout.size, marks, solver._notes, layout.dtype
-    )
-    by_problem = table.numbers.reshape(sizes.problems, sizes.starts, -1)
-    by_problem[..., 1 : 1 + layout.size] = batch.region.points
-    return table

@@ -18,12 +18,16 @@ from jax.sharding import Mesh
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
+from rpss_jax._running.fusing import runs_apart
 from rpss_jax._running.history import MARKS
+from rpss_jax._running.stages import Task
 from rpss_jax._solvers.solver import Solver
 
 REFERENCE = "reference"
 _TEAM = 8
-_ACCELERATOR_LANES, _HOST_LANES = 2**17, 256
+_ACCELERATOR_LANES, _APART_LANES = 2**17, 256
+# Few problems reach a later stage, so its block is narrower.
+_LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 8, 256, 4
 _SHORT_WINDOW, _WINDOW = 128, 4096
 _WINDOW_BYTES = 2**25
 # A simplex is held several times over: old and new, and within a regroup.
@@ -40,6 +44,7 @@ class Block:
     coupled: bool  # every team serves one problem, and all stop when one reaches the target
     history: bool
     form: str = REFERENCE  # the name of its loop
+    apart: bool = False  # whether it leaves the evaluations to Python
 
     @property
     def lanes(self) -> int:
@@ -57,33 +62,56 @@ class Plan:
     traced: bool  # the whole queue is one window, with no trip to Python
     on_mesh: bool  # each shard has a device; otherwise each has a thread
 
-    def share_of(self, shard: Any) -> Any:
-        """How many teams fall to `shard`."""
-        return (self.teams - shard + self.shards - 1) // self.shards
+    def share_of(self, shard: Any, teams: Any = None) -> Any:
+        """How many of the teams, or of so many, fall to `shard`."""
+        return ((self.teams if teams is None else teams) - shard + self.shards - 1) // self.shards
 
 
-def make_plan(solver: Solver, batch: Batch, history: bool, mesh: Mesh | None, traced: bool) -> Plan:
-    """Lay `batch` out for the device that it will run on."""
-    team = _team_size(solver, batch)
+def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> Plan:
+    """Lay a stage out for the device that it will run on. Only so many problems may be `left`."""
+    solver, batch, mesh = task.stages[stage], task.batch, task.mesh
+    team, problems = _team_size(solver, batch), batch.sizes.problems
     teams_per_problem = ceil_divide(batch.sizes.starts, team)
     coupled = batch.sizes.has_target and teams_per_problem > 1
+    apart = (
+        not traced
+        and mesh is None
+        and runs_apart(solver, batch, task.fuse, left if stage else None)
+    )
     plan = Plan(
-        block=Block(team, 1, 0, coupled, history),
+        block=Block(team, 1, 0, coupled, task.history, apart=apart),
         shards=1 if mesh is None else mesh.size,
         teams_per_problem=teams_per_problem,
-        teams=batch.sizes.problems * teams_per_problem,
+        teams=problems * teams_per_problem,
         traced=traced,
         on_mesh=mesh is not None,
     )
-    if isinstance(batch.objective, Objective):
-        platform = default_platform() if mesh is None else mesh.devices.flat[0].platform
-        fitting = _memory(platform) // (4 * _SIMPLEX_COPIES * lane_bytes(solver, batch, history))
-        plan = resized(plan, solver, batch, min(_ACCELERATOR_LANES, fitting))
+    platform = platform_of(mesh)
+    if apart:
+        platform, lanes = "cpu", _APART_LANES
+        if stage and isinstance(batch.objective, Objective):
+            lanes = _LATER_LANES_APART
     else:
-        platform, plan = "cpu", resized(plan, solver, batch, _HOST_LANES)
-    plan = hooks_for(platform).replan(plan, solver, batch)
+        fitting = _memory(platform) // (
+            4 * _SIMPLEX_COPIES * lane_bytes(solver, batch, task.history)
+        )
+        lanes = min(_ACCELERATOR_LANES, fitting)
+        if stage:
+            lanes = min(
+                lanes, max(_LEAST_LATER_LANES, plan.teams * team // plan.shards // _LATER_SHARE)
+            )
+    # The block does not depend on how many are left, so that other data compile nothing.
+    plan = hooks_for(platform).replan(resized(plan, solver, batch, lanes), solver, batch)
+    if left is not None:
+        teams = left * teams_per_problem
+        shards = plan.shards if plan.on_mesh else min(plan.shards, max(1, teams))
+        plan = dataclasses.replace(plan, teams=teams, shards=shards)
     _refuse_if_too_large(plan, batch, _memory(platform))
     return plan
+
+
+def platform_of(mesh: Mesh | None) -> str:
+    return default_platform() if mesh is None else mesh.devices.flat[0].platform
 
 
 def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
@@ -95,8 +123,8 @@ def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
     at_once = min(most, each if each <= 8 else power_of_two_below(2 * each - 1))
     rows = _SHORT_WINDOW if each * block.team <= _SHORT_WINDOW else _WINDOW
     rows = min(rows, _WINDOW_BYTES // lane_bytes(solver, batch, block.history))
-    if not isinstance(batch.objective, Objective):
-        rows = 0  # the host's step copies its window at every tick, so it is kept short
+    if block.apart:
+        rows = 0  # its step copies its window at every tick, so it is kept short
     window = max(2 * at_once, rows // block.team) if each > at_once else 0
     return dataclasses.replace(plan, block=dataclasses.replace(block, teams=at_once, window=window))
 

@@ -4,8 +4,14 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
+import numpy as np
+
 from rpss_jax._base.caches import Built, Cache
 from rpss_jax._base.trees import flatten, on_host, setting
+
+# Gives a compiled program: one that it has kept, or else what the function builds.
+Keep = Callable[[Callable[[], Any]], Any]
 
 _programs = Cache("programs")
 
@@ -21,12 +27,29 @@ class Program:
         held, reply = self.compiled(common, held, given)
         return held, on_host(reply)
 
+    def step(self, common: Any, held: Any) -> tuple[Any, Any]:
+        """A call to which nothing is given, and whose reply stays on the device."""
+        return self.compiled(common, held, None)
+
     def hold(self, state: Any) -> Any:
         """A `state` in NumPy, in the form in which calls hand it on."""
         return state
 
     def release(self, held: Any) -> Any:
         return on_host(held)
+
+
+def at_once(build: Callable[[], Any]) -> Any:
+    return build()
+
+
+def placed(operand: Any, device: Any = None) -> Any:
+    """Data that many calls will read, on `device` or else the default one."""
+    if isinstance(operand, jax.Array) and (
+        device or (operand.committed and jax.device_count() > 1)
+    ):
+        operand = np.asarray(operand)  # it may be tied to another device than the program's
+    return None if operand is None else jax.device_put(operand, device)
 
 
 def cached(name: Hashable, build: Callable[[], Built]) -> Built:

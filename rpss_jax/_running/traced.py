@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from rpss_jax._base.trees import is_traced, on_host
+from rpss_jax._base.trees import is_traced, on_host, select
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._result import Result
 from rpss_jax._running import history
-from rpss_jax._running.jobs import Window, common_operands, cut_window
+from rpss_jax._running.jobs import Only, Window, common_operands, cut_window
 from rpss_jax._running.loop import FORMS
 from rpss_jax._running.mesh import gather
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import Plan, make_plan
 from rpss_jax._running.pool import free_pool
+from rpss_jax._running.stages import Task, unfinished_problems
 from rpss_jax._running.summary import summarize
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
@@ -27,30 +28,56 @@ from rpss_jax._status import Status
 _summarize_traced = jax.jit(summarize, static_argnums=(2, 3))
 
 
-def run_traced(solver: Solver, batch: Batch, keeps_history: bool, mesh: Mesh | None) -> Result:
+def run_traced(task: Task) -> Result:
     """The flat result."""
-    table = _table(solver, batch, make_plan(solver, batch, keeps_history, mesh, traced=True), mesh)
+    plans = tuple(make_plan(task, stage, traced=True) for stage in range(len(task.stages)))
+    batch, width = task.batch, task.stages[0]._width
+    table = _table(task.stages, batch, plans, task.mesh)
     if not is_traced(table.numbers):  # as under `grad` without `jit`
-        return summarize(on_host(table), batch, solver._width, Status.STOPPED)
-    return _summarize_traced(table, batch, solver._width, Status.STOPPED)
+        return summarize(on_host(table), batch, width, Status.STOPPED)
+    return _summarize_traced(table, batch, width, Status.STOPPED)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _table(solver: Solver, batch: Batch, plan: Plan, mesh: Mesh | None) -> Outcomes:
+def _table(
+    stages: tuple[Solver, ...], batch: Batch, plans: tuple[Plan, ...], mesh: Mesh | None
+) -> Outcomes:
     """The outcome of every start of every problem."""
+    table = _after_stage(stages[0], batch, plans[0], mesh, None, None)
+    for solver, plan in zip(stages[1:], plans[1:], strict=True):
+        table = table.reopened()
+        is_left = unfinished_problems(table, batch.sizes.problems)
+        (problems,) = jnp.nonzero(is_left, size=len(is_left))
+        only = Only(problems.astype(jnp.int32), jnp.sum(is_left, dtype=jnp.int32))
+        later = _after_stage(solver, batch, plan, mesh, table.for_a_solver(solver._notes), only)
+        later = later._replace(notes=table.notes if later.notes is None else later.notes)
+        table = select(jnp.repeat(is_left, batch.sizes.starts), later, table)
+    return table
+
+
+def _after_stage(
+    solver: Solver,
+    batch: Batch,
+    plan: Plan,
+    mesh: Mesh | None,
+    earlier: Outcomes | None,
+    only: Only | None,
+) -> Outcomes:
+    """A row for each start. Those that the stage was not for mean nothing."""
     if mesh is None:
-        found = _run_shard(solver, batch, plan, 0, ())
+        found = _run_shard(plan, 0, (), solver, batch, earlier, only)
     else:
 
-        def on_device(solver: Solver, batch: Batch) -> Outcomes:
+        def on_device(*given: Any) -> Outcomes:
             shard = lax.axis_index(mesh.axis_names)
-            return gather(_run_shard(solver, batch, plan, shard, mesh.axis_names), mesh)
+            return gather(_run_shard(plan, shard, mesh.axis_names, *given), mesh)
 
         whole = PartitionSpec()
         sharded = jax.shard_map(
             on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-        found = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), sharded(solver, batch))
+        found = sharded(solver, batch, earlier, only)
+        found = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), found)
 
     rows = batch.sizes.problems * batch.sizes.starts
     columns = 1 + batch.layout.size + history.marks_within(batch.sizes, solver._width)
@@ -65,7 +92,13 @@ def _table(solver: Solver, batch: Batch, plan: Plan, mesh: Mesh | None) -> Outco
 
 
 def _run_shard(
-    solver: Solver, batch: Batch, plan: Plan, shard: Any, axes: tuple[str, ...]
+    plan: Plan,
+    shard: Any,
+    axes: tuple[str, ...],
+    solver: Solver,
+    batch: Batch,
+    earlier: Outcomes | None,
+    only: Only | None,
 ) -> Outcomes:
     objective, block, loop = batch.objective, plan.block, FORMS[plan.block.form]
     assert isinstance(objective, Objective)
@@ -74,5 +107,5 @@ def _run_shard(
         pool = jax.tree.map(jnp.zeros_like, free_pool(solver, block, window.jobs))
         return loop(solver, block, objective, common, axes).run(pool, window)[1].outcomes
 
-    window = cut_window(batch, plan, shard, taken=0, rounds=0)
+    window = cut_window(batch, plan, shard, 0, 0, earlier, only)
     return loop.inlined(run, objective)(solver, common_operands(batch), window)

@@ -8,19 +8,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jax.sharding import Mesh
-
+from rpss_jax._base.hooks import PLAIN, hooks_for
 from rpss_jax._base.warn import warn
-from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._result import storage
-from rpss_jax._running.plain import Position, Run
-from rpss_jax._running.plan import REFERENCE, Plan
+from rpss_jax._running.plain import Position
+from rpss_jax._running.plan import REFERENCE, platform_of
+from rpss_jax._running.run import Run
+from rpss_jax._running.stages import Task
 from rpss_jax._saving import contents, legacy
 from rpss_jax._saving.contents import Contents
 from rpss_jax._saving.identity import changed_constraints, changed_value, identify, sign
 from rpss_jax._solvers.names import read_method
-from rpss_jax._solvers.solver import Solver
 
 _KIND = "checkpoint"
 _SECONDS_BETWEEN = 0.5
@@ -31,31 +30,29 @@ _ADVICE = "It was left as it is: give another path, or delete it to start afresh
 class Checkpoint:
     """The file of one call."""
 
-    def __init__(
-        self, fun: Callable[..., Any], options: Options, solver: Solver, batch: Batch
-    ) -> None:
+    def __init__(self, fun: Callable[..., Any], options: Options, task: Task) -> None:
         if not isinstance(options.checkpoint, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be a path, but it is {options.checkpoint!r}.")
         # Absolute, since the objective may change the working directory.
         self._path = Path(options.checkpoint).absolute()
-        self._call, self._batch = (options, read_method(options.method), batch), batch
-        self._solver = solver._in_dtype(batch.layout.dtype)
+        self._task, self._batch = task, (batch := task.batch)
+        self._call = options, read_method(options.method), batch
         self._identity, self._signature = identify(*self._call), sign(fun, options, batch)
         self._due = 0.0
         self._saved: Position | None = None
 
-    def open(self, plan: Plan, mesh: Mesh | None) -> Run:
-        """The run that the file holds or, if there is no file, a new one by `plan`."""
-        if mesh is not None and mesh.is_multi_process:
+    def open(self) -> Run:
+        """The run that the file holds or, if there is no file, a new one."""
+        if (mesh := self._task.mesh) is not None and mesh.is_multi_process:
             raise ValueError("`checkpoint` cannot save a `mesh` that spans several processes.")
         if not self._path.exists():
             storage.require_writable(self._path)
-            return Run(self._solver, self._batch, plan, mesh)
+            return Run(self._task)
         saved = self._read()
         if not saved.finished:
             storage.require_writable(self._path)
-        run = self._resumed(saved, plan, mesh) or self._continued(saved, plan, mesh)
-        self._saved = run.position
+        run = self._resumed(saved) or self._continued(saved)
+        self._saved = _position(run)
         return run
 
     def save_if_due(self, run: Run) -> None:
@@ -64,8 +61,8 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         """A failure only warns: the search in memory is worth more than its copy."""
-        position, began = run.position, time.monotonic()
-        if position is self._saved or not any(position.taken):
+        position, began = _position(run), time.monotonic()
+        if position is None or position is self._saved or not any(position.taken):
             return
         try:
             storage.write(self._path, _KIND, *contents.encode(self._identity, self._signature, run))
@@ -104,33 +101,32 @@ class Checkpoint:
                 raise self._foreign(change)
         return saved
 
-    def _resumed(self, saved: Contents, plan: Plan, mesh: Mesh | None) -> Run | None:
+    def _resumed(self, saved: Contents) -> Run | None:
         """The saved run itself, bit for bit, if its working state can be used."""
-        if (state := saved.state) is None:
+        if (state := saved.state) is None or saved.finished:
             return None
+        mesh, block = self._task.mesh, state.plan.block
         if mesh is not None and mesh.size != state.plan.shards:
             raise ValueError(
                 f"{self._path} needs a `mesh` of size {state.plan.shards}, or none, but this one "
                 f"has size {mesh.size}. {_ADVICE}"
             )
         # The saved plan stands, since the lanes were dealt out by it. But its form may be a CPU's.
-        form = REFERENCE if plan.block.form == REFERENCE else state.plan.block.form
-        plan = dataclasses.replace(
-            state.plan, block=dataclasses.replace(state.plan.block, form=form)
-        )
-        earlier = saved.table.copy() if state.continued else None
-        run = Run(self._solver, self._batch, plan, mesh, earlier)
-        if (pools := state.pools_like(run.pools())) is None:
+        platform = "cpu" if block.apart else platform_of(mesh)
+        if hooks_for(platform) is PLAIN:
+            block = dataclasses.replace(block, form=REFERENCE)
+        if block.apart and mesh is not None:
             return None
-        run.table = saved.table
-        run.move_to(pools, state.taken, state.finished)
+        run = Run(self._task, saved.table)
+        stage = run.begin(state.stage, dataclasses.replace(state.plan, block=block), state.only)
+        if (pools := state.pools_like(stage.pools())) is None:
+            return None
+        stage.move_to(pools, state.position)
         return run
 
-    def _continued(self, saved: Contents, plan: Plan, mesh: Mesh | None) -> Run:
-        run = Run(self._solver, self._batch, plan, mesh, earlier=saved.table)
-        if saved.finished:
-            run.position = run.position._replace(finished=(True,) * plan.shards)
-        else:
+    def _continued(self, saved: Contents) -> Run:
+        run = Run(self._task, saved.table)
+        if not run.finished:
             warn(
                 f"The checkpoint {self._path} was written by another release of rpss-jax. Each "
                 "unfinished start goes on from its best point, with the budget that is left."
@@ -139,3 +135,7 @@ class Checkpoint:
 
     def _foreign(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} is of another problem: {reason}. {_ADVICE}")
+
+
+def _position(run: Run) -> Position | None:
+    return None if run.stage is None else run.stage.position

@@ -6,31 +6,29 @@ it, and any other code leaves it unread. So a change to a method needs no migrat
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from rpss_jax._base.source import CODE_TAG
 from rpss_jax._running.outcomes import Outcomes
-from rpss_jax._running.plain import Run
+from rpss_jax._running.plain import Position
 from rpss_jax._running.plan import Block, Plan
-from rpss_jax._saving.fingerprint import digest
+from rpss_jax._running.run import Run
 from rpss_jax._saving.identity import Identity
 
 _STARTS, _STATE = "starts.", "state."
-# The code that gives a working state its meaning.
-_FOLDERS = ("_base", "_problem", "_solvers", "_running", "_speedups")
+_ONLY = "only"
 
 
 class WorkingState(NamedTuple):
     plan: Plan
-    taken: tuple[int, ...]
-    finished: tuple[bool, ...]
-    continued: bool  # whether the run itself went on from an earlier one's best points
+    stage: int
+    only: np.ndarray | None  # the problems that the stage is for, if it is not for all afresh
+    position: Position  # without the pools
     arrays: Mapping[str, np.ndarray]
 
     def pools_like(self, blank: Any) -> Any:
@@ -51,17 +49,21 @@ class Contents(NamedTuple):
 
 def encode(identity: Identity, signature: str, run: Run) -> tuple[dict, dict[str, np.ndarray]]:
     """The header and the arrays of a file."""
+    stage = run.stage
+    assert stage is not None
     state = {
         "tag": code_tag(),
-        "plan": dataclasses.asdict(run.plan),
-        "taken": list(map(int, run.position.taken)),
-        "finished": list(map(bool, run.position.finished)),
-        "continued": run.earlier is not None,
+        "plan": dataclasses.asdict(stage.plan),
+        "stage": stage.number,
+        "taken": list(map(int, stage.position.taken)),
+        "finished": list(map(bool, stage.position.finished)),
+        "ticks": stage.position.ticks,
     }
     header = {"problem": identity._asdict(), "signature": signature, "finished": run.finished}
     columns = run.table.columns(run.batch.layout.size)
     arrays = {_STARTS + name: column for name, column in columns.items()}
-    arrays |= {_STATE + name: leaf for name, leaf in _named(run.pools()).items()}
+    arrays |= {_STATE + name: leaf for name, leaf in _named(stage.pools()).items()}
+    arrays |= {} if stage.only is None else {_ONLY: stage.only}
     return header | {"state": state}, arrays
 
 
@@ -73,18 +75,14 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
     saved, state = header["state"], None
     if saved["tag"] == code_tag():
         plan = Plan(**{**saved["plan"], "block": Block(**saved["plan"]["block"])})
-        queues = tuple(saved["taken"]), tuple(saved["finished"])
-        state = WorkingState(plan, *queues, saved["continued"], part(_STATE))
+        position = Position((), tuple(saved["taken"]), tuple(saved["finished"]), saved["ticks"])
+        state = WorkingState(plan, saved["stage"], arrays.get(_ONLY), position, part(_STATE))
     identity, table = Identity(**header["problem"]), Outcomes.from_columns(part(_STARTS))
     return Contents(identity, header["signature"], table, header["finished"], state)
 
 
-@functools.cache
 def code_tag() -> str:
-    """A digest of the source, which cannot be forgotten as a version number can."""
-    package = Path(__file__).parents[1]
-    files = sorted(file for folder in _FOLDERS for file in (package / folder).rglob("*.py"))
-    return digest([file.read_text(encoding="utf-8") for file in files])
+    return CODE_TAG
 
 
 def _named(tree: Any) -> dict[str, np.ndarray]:

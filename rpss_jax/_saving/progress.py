@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from rpss_jax._running.plain import Run
+from rpss_jax._running.run import Run
 from rpss_jax._status import Status
 
 _SECONDS_BETWEEN = 0.1
@@ -27,6 +27,10 @@ class Progress:
         total = sizes.problems if batched else sizes.max_evals if budgeted else None
         unit = " problems" if batched else " evals"
         self._bar = tqdm(total=total, initial=self._count(), unit=unit, miniters=0)
+
+    def wait_for_the_compiler(self) -> None:
+        self._bar.set_postfix_str("compiling")
+        self._due = 0.0
 
     def update_if_due(self) -> None:
         if time.monotonic() >= self._due:

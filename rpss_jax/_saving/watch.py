@@ -9,16 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._result import Result
-from rpss_jax._running.plain import Run
-from rpss_jax._running.plan import make_plan
+from rpss_jax._running.run import Run
+from rpss_jax._running.stages import Task
 from rpss_jax._saving.checkpoint import Checkpoint
 from rpss_jax._saving.progress import Progress
-from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
 _SECONDS_TO_INSIST = 2.0
@@ -26,27 +23,24 @@ _last_interrupt = -math.inf
 
 
 def run_watched(
-    fun: Callable[..., Any],
-    solver: Solver,
-    batch: Batch,
-    options: Options,
-    mesh: Mesh | None,
-    show: Callable[[Result], Result],
+    fun: Callable[..., Any], task: Task, options: Options, show: Callable[[Result], Result]
 ) -> Result:
     """The flat result of a plain run. A callback sees what `show` makes of one."""
-    checkpoint = None if options.checkpoint is None else Checkpoint(fun, options, solver, batch)
-    solver, callback = solver._in_dtype(batch.layout.dtype), options.callback
-    plan = make_plan(solver, batch, bool(options.history), mesh, traced=False)
-    run = Run(solver, batch, plan, mesh) if checkpoint is None else checkpoint.open(plan, mesh)
+    checkpoint = None if options.checkpoint is None else Checkpoint(fun, options, task)
+    run, callback = Run(task) if checkpoint is None else checkpoint.open(), options.callback
     budgeted = options.max_evals is not None
     progress = Progress(run, options.batched, budgeted) if options.progress else None
-    unwatched = callback is None and progress is None and checkpoint is None
+    seconds = math.inf if options.max_time is None else float(options.max_time)
+    unwatched = all(each is None for each in (callback, progress, checkpoint, options.max_time))
     unfinished = Status.STOPPED
     try:
-        if unwatched:
-            run.take_a_head_start()
         while not run.finished:
-            run.advance(one_round=callback is not None, to_the_end=unwatched)
+            if run.seconds >= seconds:
+                unfinished = Status.MAX_TIME
+                break
+            if progress is not None and run.must_compile:
+                progress.wait_for_the_compiler()
+            run.advance(callback is not None, unwatched, seconds - run.seconds)
             if checkpoint is not None:
                 checkpoint.save_if_due(run)
             if progress is not None:

@@ -299,13 +299,6 @@ class Solver(abc.ABC):
         """The same search in strides, if it has such a form. It is for a small simplex only."""
         return None
 
-    def _opening(self) -> "Solver | None":
-        """A method that needs no regroup, and makes the same ticks as this one until it ends.
-
-        If it converges, so does this one.
-        """
-        return None
-
     def _vertices(self, lane: Lane, space: Space) -> Vertices | None:
         """The simplex (n + 1, n) as `fun` sees it, for pictures."""
         return None

@@ -1,12 +1,13 @@
 """What makes a CPU fast. It enters through `Hooks` alone, and all else works without it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
+from rpss_jax._base import unstable
 from rpss_jax._base.hooks import Hooks
 from rpss_jax._speedups.choice import for_a_cpu
-from rpss_jax._speedups.native import native_if_safe
-from rpss_jax._speedups.snapshot import snapshot
+from rpss_jax._speedups.compiler import compile_alone
+from rpss_jax._speedups.native import PLAIN_OPERATIONS, native_if_safe
 
 
 class CpuHooks(Hooks):
@@ -16,5 +17,12 @@ class CpuHooks(Hooks):
     def fuse(self, step: Callable[..., Any]) -> Callable[..., Any]:
         return native_if_safe(step, in_turn=True)
 
-    def snapshot(self, fun: Callable[..., Any], args: tuple) -> Hashable:
-        return snapshot(fun, args)
+    def home(self) -> Any:
+        """Handing each step to another thread would take longer than the step."""
+        return unstable.synchronous_cpu() or super().home()
+
+    def may_share_a_device(self, objective: Any) -> bool:
+        return objective.operations <= PLAIN_OPERATIONS
+
+    def compile_fun(self, function: Callable[..., Any], arguments: tuple) -> Any:
+        return compile_alone(function, arguments)

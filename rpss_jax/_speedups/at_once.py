@@ -18,7 +18,6 @@ from rpss_jax._running.pool import Pool
 from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._speedups import compiler
-from rpss_jax._speedups.head_start import head_start
 from rpss_jax._speedups.refill import refill_in_place
 
 
@@ -47,9 +46,13 @@ class AtOnce(Loop):
         return refill_in_place(self, pool, queue, window)
 
     @classmethod
-    def head_start(cls, run: Any) -> bool:
-        return head_start(run)
+    def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
+        return compiler.compile_program([functools.partial(run, cls)], arguments, **keywords)
 
     @classmethod
-    def compiled(cls, run: Callable[..., Any], *arguments: Any, around: Any = None) -> Program:
-        return compiler.compile_program([functools.partial(run, cls)], arguments, around)
+    def for_any_block(cls) -> str:
+        return cls.form if cls.form == "in turns" else AtOnce.form
+
+    @classmethod
+    def settings(cls) -> list:
+        return sorted(compiler.OPTIONS.items())

@@ -6,16 +6,19 @@ from rpss_jax._base.operations import MASKED_UP_TO
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running import counter
+from rpss_jax._running.fusing import is_costly
 from rpss_jax._running.loop import Loop
 from rpss_jax._running.plan import Plan, ceil_divide, cores, lane_bytes, power_of_two_below, resized
 from rpss_jax._solvers.solver import Solver
-from rpss_jax._speedups import native
+from rpss_jax._speedups import in_step, native
 from rpss_jax._speedups.at_once import AtOnce
+from rpss_jax._speedups.in_step import InStep
 from rpss_jax._speedups.in_turns import InTurns, OneLane
 from rpss_jax._speedups.strides import ByStrides
 
 _FEW_LANES, _MANY_LANES = 8, 4096
 _LANES = 128
+_LANES_IN_STEP, _MOST_VARIABLES_IN_STEP, _MOST_NUMBERS_IN_STEP = 2048, 8, 256
 _BLOCK_BYTES = 2**20  # a core's second-level cache
 # Beyond this, a solver's own reductions are too large for a native function under `jit`.
 _MOST_VARIABLES_UNDER_JIT = 40
@@ -31,24 +34,40 @@ _BLOCKING_OPERATIONS = frozenset(
 def for_a_cpu(plan: Plan, solver: Solver, batch: Batch) -> Plan:
     objective, block = batch.objective, plan.block
     fitting = _BLOCK_BYTES // lane_bytes(solver, batch, block.history)
-    if not isinstance(objective, Objective):
-        return _in_form(resized(plan, solver, batch, min(block.lanes, fitting)), InTurns)
-
+    if block.apart:
+        return _apart(plan, solver, batch, min(block.lanes, fitting))
+    assert isinstance(objective, Objective)
     form = _form(plan, solver, batch, objective)
     queues = form is InTurns and not block.coupled
     # XLA's fast library takes over only from a certain size, which short data need more lanes for.
     fills = _LANES * objective.largest_array >= native.LIBRARY_ELEMENTS
     lanes = 1 if queues else min(_LANES if fills else 2 * _LANES, fitting)
-    blocks = objective.observable or objective.operations & _BLOCKING_OPERATIONS
-    if not (plan.traced or plan.on_mesh or blocks):
+    lanes = in_step.LANES if form is InStep else lanes
+    if not (plan.traced or plan.on_mesh or _blocks(objective)):
         plan = dataclasses.replace(plan, shards=_thread_shards(plan, lanes))
     plan = resized(plan, solver, batch, lanes)
     return _in_form(plan, OneLane if form is AtOnce and plan.block.lanes == 1 else form)
 
 
+def _apart(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
+    """Threads help only where `fun` takes far longer than Python, whose lock they share."""
+    objective, plan = batch.objective, resized(plan, solver, batch, lanes)
+    if isinstance(objective, Objective) and not _blocks(objective):
+        shards = _thread_shards(plan, lanes)
+        if is_costly(objective, plan.block.lanes * solver._width // shards):
+            plan = resized(dataclasses.replace(plan, shards=shards), solver, batch, lanes)
+    return _in_form(plan, InTurns)
+
+
+def _blocks(objective: Objective) -> bool:
+    return objective.observable or bool(objective.operations & _BLOCKING_OPERATIONS)
+
+
 def _form(plan: Plan, solver: Solver, batch: Batch, objective: Objective) -> type[Loop]:
     if _may_stride(plan, solver, batch, objective):
         return ByStrides
+    if _may_go_in_step(plan, solver, batch, objective):
+        return InStep
     # Running at once vectorizes `fun` across lanes, which pays for a costly one.
     costly = batch.sizes.problems * batch.sizes.starts >= _FEW_LANES and not native.is_cheap(
         objective
@@ -77,6 +96,19 @@ def _may_stride(plan: Plan, solver: Solver, batch: Batch, objective: Objective) 
         and sizes.max_evals < counter.BASE  # so that counts need no carrying
         and native.is_cheap(objective)
         and not objective.observable
+    )
+
+
+def _may_go_in_step(plan: Plan, solver: Solver, batch: Batch, objective: Objective) -> bool:
+    sizes = batch.sizes
+    return (
+        not (solver._regroups or solver._restarts or sizes.has_target or plan.block.history)
+        and sizes.problems * sizes.starts >= _LANES_IN_STEP
+        and sizes.max_evals < counter.BASE
+        and batch.layout.size <= _MOST_VARIABLES_IN_STEP
+        and objective.largest_array <= _MOST_NUMBERS_IN_STEP
+        and native.fits_one_function(objective)
+        and native.is_cheap(objective)
     )
 
 

@@ -45,9 +45,9 @@ class InTurns(AtOnce):
         return native.native_if_safe(run, in_turn=native.is_cheap(objective))
 
     @classmethod
-    def compiled(cls, run: Callable[..., Any], *arguments: Any, around: Any = None) -> Program:
+    def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
         whole = functools.partial(run, cls)
-        return compiler.compile_program([whole], arguments, around, one_function=True)
+        return compiler.compile_program([whole], arguments, one_function=True, **keywords)
 
 
 class OneLane(InTurns):
@@ -64,9 +64,9 @@ class OneLane(InTurns):
         return run
 
     @classmethod
-    def compiled(cls, run: Callable[..., Any], *arguments: Any, around: Any = None) -> Program:
+    def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
         ways = [functools.partial(run, form) for form in (cls, InTurns)]
-        return compiler.compile_program(ways, arguments, around)
+        return compiler.compile_program(ways, arguments, **keywords)
 
 
 class Alone(AtOnce):

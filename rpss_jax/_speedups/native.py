@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import partial_eval
 
+from rpss_jax._base import unstable
 from rpss_jax._base.jaxprs import equations
 from rpss_jax._problem.objective import Objective
 from rpss_jax._speedups.products import LIBRARY_ELEMENTS, is_small_product, without_small_products
@@ -52,7 +52,6 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
     That read makes XLA copy an array that is then updated. So a step of our own, which updates its
     state `in_place`, leaves out those that are shaped like a result.
     """
-    from jax.experimental.scheduling_groups import xla_metadata_call
 
     def call(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -60,7 +59,8 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
         # What comes back unchanged goes round the call, which would copy it.
         unchanged = passed_on(closed.jaxpr, leaves)
         computed = [leaf is None for leaf in unchanged]
-        jaxpr, used = partial_eval.dce_jaxpr(without_small_products(closed.jaxpr), computed)
+        plain = without_small_products(closed.jaxpr)
+        jaxpr, used = unstable.without_dead_code(plain, computed, keeps_inputs=False)
         given = [leaf for leaf, kept in zip(leaves, used, strict=True) if kept]
         kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
 
@@ -72,7 +72,7 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
             return results, _read([one for one in filled if (one.shape, one.dtype) not in updated])
 
         filled = lax.optimization_barrier([leaf for leaf in given if np.size(leaf)])
-        as_one = xla_metadata_call(inner, xla_cpu_small_call="true", inlineable="false")
+        as_one = unstable.as_one_function(inner)
         # Without this second barrier JAX would prune the read, which nothing uses.
         results = iter(lax.optimization_barrier(as_one(*filled))[0])
         merged = [next(results) if leaf is None else leaf for leaf in unchanged]
@@ -134,7 +134,8 @@ def native_step(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_safe(jaxpr: core.Jaxpr) -> bool:
-    return jax.__version_info__[:2] <= _LAST_KNOWN_JAX and all(map(_is_emitted, equations(jaxpr)))
+    is_known = jax.__version_info__[:2] <= _LAST_KNOWN_JAX and unstable.has_native_functions()
+    return is_known and all(map(_is_emitted, equations(jaxpr)))
 
 
 def _transformable(

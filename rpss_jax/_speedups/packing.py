@@ -23,6 +23,9 @@ class Packed(NamedTuple):
     rest: list  # the arrays that are large, or of another dtype
 
 
+_NOTHING = Packed(None, None, [])
+
+
 @dataclasses.dataclass(frozen=True)
 class Packing:
     """Where each leaf of a pytree lies in a `Packed`."""
@@ -88,6 +91,9 @@ class PackedProgram(Program):
         while not held.floats.is_ready() and time.perf_counter() < deadline:
             pass
         return held, on_host(reply)
+
+    def step(self, common: Any, held: Any) -> tuple[Any, Any]:
+        return self.compiled(common, held, _NOTHING)
 
     def hold(self, state: Any) -> Packed:
         return self.state.pack(state)

@@ -95,7 +95,9 @@ class ByStrides(AtOnce):
 
     def evaluate(self, asked: Asked, operands: tuple) -> Evaluation:
         at = jax.vmap(self.evaluate_point, (-1, 0), -1)
-        return each_of(len(asked.points), lambda x: at(x, operands))(asked.points)
+        return each_of(len(asked.points), lambda x: at(x, operands))(asked.points)._replace(
+            residuals=None, jacobian=None
+        )
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
         """It also begins the lanes that are to begin."""
@@ -125,9 +127,9 @@ class ByStrides(AtOnce):
         return native.native_step(step)
 
     @classmethod
-    def compiled(cls, run: Callable[..., Any], *arguments: Any, around: Any = None) -> Program:
+    def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
         ways = [functools.partial(run, form) for form in (_Forced, _Unfused)]
-        return compiler.compile_program(ways, arguments, around)
+        return compiler.compile_program(ways, arguments, **keywords)
 
 
 class _Forced(ByStrides):

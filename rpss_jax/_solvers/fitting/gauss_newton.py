@@ -20,7 +20,9 @@ from rpss_jax._solvers.fitting.aim import Outlook, aimed
 from rpss_jax._solvers.fitting.linear import Linear, linearized
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, begin
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
+from rpss_jax._solvers.logarithmic import Logarithmic
 from rpss_jax._solvers.solver import Solver
+from rpss_jax._solvers.traits import Traits
 from rpss_jax._status import Status
 
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 16  # on the damping, in one step
@@ -52,6 +54,9 @@ class GaussNewton(Solver):
     @property
     def _notes(self) -> int:
         return self.variables**2
+
+    def _adapted(self, traits: Traits) -> Solver:
+        return Logarithmic(inner=self)  # a fit has no other trait
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Attempts:
         unknown = jnp.full((), jnp.inf, x.dtype)

@@ -79,30 +79,6 @@ class _Fitting(Solver):
         raise NotImplementedError
 
 
-class LocalFit(_Fitting):
-    def _opening(self) -> Solver:
-        return self.steps
-
-    def _after_step(self, before: Lane, lane: Lane, ended: Flag, space: Space) -> Lane:
-        goes_on = ended & ~lane.converged
-        return lane._replace(
-            need=jnp.where(goes_on, NEED_REGROUP, lane.need),
-            status=jnp.where(goes_on, code(Status.RUNNING), lane.status),
-        )
-
-    def _regroup(self, lane: Lane, space: Space) -> Lane:
-        def handed_over(lane: Lane) -> Lane:
-            inner = self.method._begin(lane.best_x, space, jnp.asarray(False))
-            search = lane.search._replace(is_simplex=jnp.asarray(True), inner=inner)
-            notes = jnp.full_like(lane.notes, jnp.nan)
-            return lane._replace(need=jnp.asarray(NEED_VALUES), search=search, notes=notes)
-
-        def regrouped(lane: Lane) -> Lane:
-            return _joined(self.method._regroup(_inner(lane), space), lane)
-
-        return lax.cond(lane.search.is_simplex, regrouped, handed_over, lane)
-
-
 class GlobalFit(_Fitting):
     """A best point on which the model did not converge is left to the restart that confirms."""
 
@@ -144,18 +120,20 @@ class GlobalFit(_Fitting):
         return lane._replace(need=jnp.where(steps, NEED_VALUES, lane.need), search=search)
 
 
-def for_residuals(method: Solver, variables: int, jacobian: bool, frugal: bool) -> Solver:
-    """`method`, with Gauss-Newton steps. The paper's methods see only the sum, as they are."""
+def for_residuals(
+    method: Solver, variables: int, jacobian: bool, frugal: bool
+) -> tuple[Solver, ...]:
+    """The stages of `method`, with Gauss-Newton steps. The paper's methods see only the sum."""
     if not isinstance(method, PSS) or not method.model:
-        return method
+        return (method,)
     steps = GaussNewton(
         variables=variables,
         jacobian=jacobian,
         frugal=frugal and not jacobian,
         retries=not method._restarts,
     )
-    kind = GlobalFit if method._restarts else LocalFit
-    return kind(steps=steps, method=dataclasses.replace(method, candidates=steps._width))
+    method = dataclasses.replace(method, candidates=steps._width)
+    return (GlobalFit(steps=steps, method=method),) if method._restarts else (steps, method)
 
 
 def _inner(lane: Lane) -> Lane:

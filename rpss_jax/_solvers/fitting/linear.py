@@ -35,18 +35,19 @@ class Linear(NamedTuple):
 
 def linearized(told: Evaluation, probes: Vector) -> Linear:
     """From the residuals at a point and at its n `probes`, or from their Jacobian."""
-    assert told.residuals is not None
-    centre = told.residuals[0]
-    if told.jacobian is None:
-        columns = told.residuals[1 : 1 + len(probes)] - centre[None, :]
-    else:
-        columns = jnp.where(probes[:, None] != 0, told.jacobian[0] * probes[:, None], 0)
-    rows = jnp.concatenate([columns, centre[None, :]])
-    products = fusion_barrier(gram(fusion_barrier(rows)))
-    changes = fusion_barrier(jnp.sqrt(diagonal(products)[:-1]))
-    weights = fusion_barrier(jnp.where(changes > 0, jnp.sign(probes) / changes, 0))
+    assert told.products is not None
+    products, changes = told.products, fusion_barrier(jnp.sqrt(diagonal(told.products)[:-1]))
+    signs = jnp.sign(probes) if told.jacobian is None else (probes != 0).astype(probes.dtype)
+    weights = fusion_barrier(jnp.where(changes > 0, signs / changes, 0))
     normal = products[:-1, :-1] * weights[:, None] * weights[None, :]
-    return Linear(told.value[0], products[-1, :-1] * weights, normal, probes * weights, changes)
+    lengths = probes * weights
+    if told.jacobian is not None:
+        sizes = told.jacobian[0, :, 0]
+        lengths = jnp.where(weights > 0, weights / sizes, 0)
+        changes = jnp.where(probes != 0, changes * (sizes * jnp.abs(probes)), 0)
+        normal = jnp.where((weights > 0)[:, None] & (weights > 0)[None, :], normal, 0)
+    slopes = jnp.where(weights != 0, products[-1, :-1] * weights, 0)
+    return Linear(told.value[0], slopes, normal, lengths, changes)
 
 
 def solved(model: Linear, added: Vector, moving: Vector) -> tuple[Vector, Array]:
