@@ -99,6 +99,8 @@ class Checkpoint:
                 change = change or changed_constraints(self._batch, x, table.notes)
             if change:
                 raise self._foreign(change)
+            if self._identity.has_other_data(saved.identity):
+                warn(f"The data that `fun` reads have changed since {self._path} was saved.")
         return saved
 
     def _resumed(self, saved: Contents) -> Run | None:
