@@ -19,6 +19,7 @@ from rpss_jax import Status
 from rpss_jax._problem.batch import read_batch
 from rpss_jax._problem.options import Options
 from rpss_jax._running import plan
+from rpss_jax._running.stages import Task
 from rpss_jax._speedups import choice
 from tests.checks import assert_same_bits
 from tests.functions import rastrigin, rosenbrock, sphere
@@ -61,7 +62,7 @@ def test_answers_do_not_depend_on_the_number_of_threads(monkeypatch, plans):
     results = []
     for cores in (1, 3):
         monkeypatch.setattr(choice, "cores", lambda cores=cores: cores)
-        results.append(fit(CENTRES[:1000]))
+        results.append(fit(CENTRES[:1000], fuse=True))
     np.testing.assert_array_equal(results[0].x, results[1].x)
     np.testing.assert_array_equal(results[0].nfev, results[1].nfev)
     assert [each.shards for each in plans] == [1, 3]
@@ -73,7 +74,7 @@ def test_an_objective_that_factorizes_is_left_to_xlas_own_threads():
 
     options = Options(x0=np.zeros(3), args=(CENTRES,), axes={"args": 0})
     batches = [read_batch(fun, options) for fun in (factorizes, sphere)]
-    plans = [plan.make_plan(rpss.PSS(), batch, False, None, traced=False) for batch in batches]
+    plans = [plan.make_plan(Task((rpss.PSS(),), batch), 0, traced=False) for batch in batches]
     assert [each.shards for each in plans] == [1, plan.cores()]
 
 

@@ -13,8 +13,9 @@ from rpss_jax._problem.batch import read_batch
 from rpss_jax._problem.options import Options
 from rpss_jax._running import counter, history
 from rpss_jax._running.counter import BASE, Count
-from rpss_jax._running.plain import Run
-from rpss_jax._running.plan import make_plan
+from rpss_jax._running.run import Run
+from rpss_jax._running.stages import Task
+from rpss_jax._solvers.traits import Traits
 from tests.functions import Recorder, rastrigin, sphere
 
 BOX = {"lower": [-5, -5], "upper": [5, 5]}
@@ -65,12 +66,12 @@ def test_a_search_counts_on_past_ten_billion():
     """Resumes a pool whose count was set near the budget, as no test can wait for it."""
     budget = 19 * BASE + 500  # a little over ten billion
     options = Options(**BOX, target=-np.inf, max_evals=budget)
-    solver, batch = rpss.RPSS()._in_dtype(np.float32), read_batch(rastrigin, options)
-    run = Run(solver, batch, make_plan(solver, batch, True, None, traced=False), None)
+    batch = read_batch(rastrigin, options)
+    run = Run(Task((rpss.RPSS()._for(Traits())._in_dtype(np.float32),), batch, history=True))
     run.advance(one_round=True)
-    [pool] = run.pools()
+    [pool] = run.stage.pools()
     pool = pool._replace(spent=Count(np.int32([18]), np.int32([BASE - 500])))
-    run.move_to([pool], *run.position[1:])
+    run.stage.move_to([pool], run.stage.position)
     while not run.finished:
         run.advance()
     result = run.result(Status.STOPPED)

@@ -14,11 +14,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
-from rpss_jax._speedups.snapshot import snapshot
 
 import rpss_jax as rpss
-from rpss_jax._base.hooks import SWITCH
-from rpss_jax._problem import tracing
 from rpss_jax._problem.batch import read_batch
 from rpss_jax._problem.options import Options
 
@@ -218,20 +215,6 @@ def test_no_cache_keeps_the_data_or_the_function(make, size):
     assert [reference() for reference in references] == [None] * 6
 
 
-def test_a_trace_is_spared_only_where_nothing_can_have_changed(monkeypatch):
-    traces, trace = [], tracing._trace
-    monkeypatch.setattr(tracing, "_trace", lambda *given: traces.append(1) or trace(*given))
-    spared = [traced(from_global) for _ in range(3)][-1]
-    assert len(traces) <= 1
-    monkeypatch.setenv(SWITCH, "0")
-    traces.clear()
-    plain = traced(from_global)
-    assert traces and plain.objective is spared.objective
-    np.testing.assert_equal(plain.operands, spared.operands)
-    hidden = [lambda x: x * np.random.rand(), lambda x: open(x), Model().loss, lambda x: SETTINGS.a]  # noqa: SIM115
-    assert [snapshot(fun, ()) for fun in hidden] == [None] * 4
-
-
 @pytest.mark.slow
 def test_the_persistent_cache_hits_when_only_the_data_differ(tmp_path):
     script = f"""
@@ -239,7 +222,7 @@ import sys, jax, numpy as np, rpss_jax as rpss
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 c = float(sys.argv[1])
-result = rpss.minimize(lambda x: ((x - np.full(2, c)) ** 2).sum() + c, [0, 0], method="pss")
+result = rpss.minimize(lambda x: ((x - np.full(2, c)) ** 2).sum() + c, [0, 0], method="pss", fuse=True)
 assert abs(result.fun - c) < 1e-4
 """
     files = []

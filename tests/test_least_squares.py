@@ -11,7 +11,6 @@ from scipy import optimize
 
 import rpss_jax as rpss
 from benchmarks import dose_response, nist, spots
-from rpss_jax._speedups import head_start
 from tests.checks import require_data
 
 TIMES = np.linspace(0, 4, 20)
@@ -198,15 +197,11 @@ def test_a_fit_resumes_from_its_checkpoint_and_survives_a_file(tmp_path):
     assert_array_equal(loaded.covariance, fit.covariance)
 
 
-def test_the_spots_are_right_and_a_head_start_changes_no_answer(monkeypatch):
-    counts, starts, truth = spots.make_spots(head_start._LEAST_PROBLEMS + 5)
+def test_the_spots_are_right_and_going_in_step_changes_no_answer(plans):
+    counts, starts, truth = spots.make_spots(4096 + 37)
     counts[3], starts[4, 0] = np.nan, 0
-    entered, original = [], head_start._run_blocks
-    monkeypatch.setattr(head_start, "_run_blocks", lambda *a: entered.append(1) or original(*a))
-    quick = spots.least_squares(counts, starts)
-    monkeypatch.setattr(head_start, "_LEAST_PROBLEMS", np.inf)
-    plain = spots.least_squares(counts, starts)
-    assert entered and np.array_equal(quick.status, plain.status)
+    quick, plain = (spots.least_squares(counts, starts, fuse=fuse) for fuse in (None, False))
+    assert plans[0].block.form == "in step" and np.array_equal(quick.status, plain.status)
     assert np.flatnonzero(~quick.success).tolist() == [3]
     assert np.mean(quick.nfev == plain.nfev) > 0.9
     assert_allclose(quick.stderr, plain.stderr, rtol=0.01)

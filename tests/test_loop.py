@@ -25,11 +25,13 @@ def sorted_bumpy(x, centre):  # no native function can hold a sort
 
 def search(centres=CENTRES, fun=bumpy, **keywords):
     keywords = {"lower": [-2, -2], "upper": [2, 2], "starts": 2, "max_evals": 120, **keywords}
+    keywords.setdefault("fuse", None if "host" in keywords else True)
     return rpss.minimize_batch(fun, args=(centres,), **keywords).runs
 
 
 LAUNCHERS = {
     "plain": search,
+    "apart": lambda **keywords: search(fuse=False, **keywords),
     "traced": lambda **keywords: jax.jit(lambda centres: search(centres, **keywords))(CENTRES),
     "mesh": lambda **keywords: search(mesh=jax.make_mesh((1,), ("d",)), **keywords),
     "host": lambda **keywords: search(host=True, **keywords),

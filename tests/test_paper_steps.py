@@ -164,7 +164,7 @@ def test_each_setting_of_paper_rpss_is_the_symbol_that_it_names(rho):
 
 @pytest.mark.parametrize("solver", [rpss.NelderMead(check=False), rpss.PaperPSS(check=False)])
 def test_a_tick_writes_the_simplex_in_place(solver, programs):
-    rpss.minimize(lambda x: rugged(x, jnp), np.ones(200), method=solver, max_evals=1)
+    rpss.minimize(lambda x: rugged(x, jnp), np.ones(200), method=solver, max_evals=1, fuse=True)
     # A write that XLA repeats within a read needs the old simplex too, and so a copy of it.
     writes = re.findall(r"f64\[201,200\]\S* dynamic-update-slice\(", programs[0].compiled.as_text())
     assert len(writes) == solver._width

@@ -15,13 +15,17 @@ from tests.functions import sphere
 from tests.test_batches import CENTRES, fit
 
 
+def sorted_sphere(x):
+    return sphere(jnp.sort(x))
+
+
 @pytest.mark.parametrize(
     ("call", "form", "functions"),
     [
-        (lambda: rpss.minimize(sphere, np.zeros(2)), "in turns", 1),
-        (lambda: fit(CENTRES[:100]), "in turns", 1),
+        (lambda: rpss.minimize(sphere, np.zeros(2), fuse=True), "in turns", 1),
+        (lambda: fit(CENTRES[:100], fuse=True), "in turns", 1),
         (lambda: fit(CENTRES), "strides", 5),
-        (lambda: rpss.minimize(lambda x: sphere(jnp.sort(x)), [0, 2], method="pss"), "one lane", 3),
+        (lambda: rpss.minimize(sorted_sphere, [0, 2], method="pss", fuse=True), "one lane", 3),
     ],
 )
 def test_a_plain_call_keeps_its_fast_form(call, form, functions, plans, programs):
@@ -53,13 +57,13 @@ def test_two_threads_give_the_answers_of_one(plans, monkeypatch):
     answers = []
     for count in (1, 2):
         monkeypatch.setattr(choice, "cores", lambda count=count: count)
-        answers.append(fit(CENTRES[:24]))
+        answers.append(fit(CENTRES[:24], fuse=True))
     assert_same_bits(*answers)
     assert [each.shards for each in plans] == [1, 2]
 
 
 def test_another_budget_compiles_nothing(two_cores, compiles):
-    assert (fit(CENTRES[:120], max_evals=2).nfev == 2).all()
+    assert (fit(CENTRES[:120], max_evals=2, fuse=True).nfev == 2).all()
     compiles.clear()
-    assert fit(CENTRES[:120]).success.all()
+    assert fit(CENTRES[:120], fuse=True).success.all()
     assert not compiles

@@ -28,7 +28,7 @@ def mixed(x, centre, kind):
 def fit(count, **keywords):
     args = (CENTRES[:count], KINDS[:count])
     return rpss.minimize_batch(
-        mixed, np.zeros(3), args=args, lower=-1, upper=1, method="pss", **keywords
+        mixed, np.zeros(3), args=args, lower=-1, upper=1, method="pss", fuse=True, **keywords
     )
 
 

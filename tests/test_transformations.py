@@ -249,7 +249,7 @@ def test_lowers_for_cuda_with_no_call_to_the_host_under_strict_promotion(method,
 
 @pytest.mark.slow
 def test_a_tick_updates_a_large_simplex_in_place(programs):
-    rpss.minimize(sphere, np.zeros(50), max_evals=10)
+    rpss.minimize(sphere, np.zeros(50), max_evals=10, fuse=True)
     program = programs[0].compiled.as_text()
     # A cloud writes rows too, but within a branch.
     writes_a_row = re.compile(r"= f32\[51,50\]\S* fusion(?!.*/cond/).*dynamic_update_slice")

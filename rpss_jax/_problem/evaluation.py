@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rpss_jax._base.algebra import gram
 from rpss_jax._base.trees import AnyArray, array_module, fusion_barrier, is_traced
 from rpss_jax._problem.layout import is_numeric
-
-_FUSED_UP_TO = 4000  # multiplications: fewer are quicker as a plain sum than as a matrix product
 
 
 class Evaluation(NamedTuple):
@@ -64,11 +63,7 @@ class Evaluation(NamedTuple):
 def _products(rows: AnyArray) -> AnyArray:
     if not is_traced(rows):
         return rows @ rows.swapaxes(-1, -2)
-    rows = fusion_barrier(rows)
-    if len(rows) * rows.size <= _FUSED_UP_TO:
-        return fusion_barrier(jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1))
-    # Accelerators round a matrix product's inputs to a few digits unless told not to.
-    return jnp.matmul(rows, rows.T, precision="highest")
+    return fusion_barrier(gram(fusion_barrier(rows)))
 
 
 def violations(constraints: AnyArray, is_equality: np.ndarray) -> AnyArray:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.algebra import diagonal, gram, inverted
+from rpss_jax._base.algebra import diagonal, inverted
 from rpss_jax._base.shapes import Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
