@@ -222,7 +222,8 @@ import sys, jax, numpy as np, rpss_jax as rpss
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 c = float(sys.argv[1])
-result = rpss.minimize(lambda x: ((x - np.full(2, c)) ** 2).sum() + c, [0, 0], method="pss", fuse=True)
+fun = lambda x: ((x - np.full(2, c)) ** 2).sum() + c
+result = rpss.minimize(fun, [0, 0], method="pss", fuse=True)
 assert abs(result.fun - c) < 1e-4
 """
     files = []

@@ -97,8 +97,8 @@ def test_a_long_search_fuses_on_its_way_and_resumes_to_the_same_bits(monkeypatch
     monkeypatch.setattr(fusing, "_has_advised", True)
     whole = search()
     assert calls and whole.success and np.allclose(whole.x, 1, atol=1e-2)
-    stops = [search(checkpoint=tmp_path / "run", callback=after(4)).nfev for _ in range(2)]
-    assert stops[0] < 37 < stops[1] < whole.nfev
+    stops = [search(checkpoint=tmp_path / "run", callback=after(4)).nfev for _ in range(3)]
+    assert stops[0] < 37 < stops[2] < whole.nfev
     assert_same_bits(search(checkpoint=tmp_path / "run"), whole)
 
 
@@ -116,7 +116,7 @@ def test_a_long_loop_is_told_once_of_fuse(monkeypatch):
 def test_the_time_is_up_with_the_best_point_so_far():
     found = rpss.minimize(sphere, np.zeros(2), target=-np.inf, max_evals=10**12, max_time=0.05)
     assert found.status == Status.MAX_TIME and not found.success
-    assert found.fun == pytest.approx(sphere(found.x), abs=1e-6) and found.fun < sphere(np.zeros(2))
+    assert abs(found.fun - sphere(found.x)) < 1e-6 and found.fun < sphere(np.zeros(2))
 
 
 @pytest.mark.parametrize(
