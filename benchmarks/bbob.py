@@ -23,6 +23,8 @@ from benchmarks.bbob_peers import (
 )
 from benchmarks.common import RESULTS, print_table
 from rpss_jax._solvers.descent import crawl
+from rpss_jax._solvers.descent.restartable import Restartable
+from rpss_jax._solvers.restarts.driver import Restarts
 from rpss_jax.neighbourhoods import anywhere, nearby, sweep
 from rpss_jax.problems import Problem, get
 
@@ -36,12 +38,22 @@ GROUPS = {
 }
 
 
-class WholeShrink(rpss.RPSS):
-    """A shrink moves every vertex but the best, as Nelder and Mead's does."""
-
+class ShrinkingAll(Restartable):
     def _regroup(self, lane, space):
         with mock.patch.object(crawl, "_shrink_count", lambda size, key: size):
             return super()._regroup(lane, space)
+
+
+class WholeShrink(rpss.RPSS):
+    """A shrink moves every vertex but the best, as Nelder and Mead's does."""
+
+    def _descent(self, candidates):
+        return ShrinkingAll(candidates=candidates, jitter=self.jitter, model=self.model)
+
+
+class WithoutHops(rpss.RPSS):
+    def _around(self, local, **changes):
+        return super()._around(local, **changes, hop_share=None)
 
 
 WITHOUT = {
@@ -51,9 +63,10 @@ WITHOUT = {
     "the line's jitter": rpss.RPSS(jitter=0.0),
     "the partial shrink": WholeShrink(),
     "clouds": rpss.RPSS(cloud_share=0.0),
+    "hops": WithoutHops(),
     "samples": rpss.RPSS(samples=1),
     "sweeps": rpss.RPSS(neighbourhoods=(nearby, anywhere)),
-    "restarts nearby": rpss.RPSS(neighbourhoods=(sweep, anywhere)),
+    "restarts nearby, and hops": rpss.RPSS(neighbourhoods=(sweep, anywhere)),
     "restarts anywhere": rpss.RPSS(neighbourhoods=(sweep, nearby)),
     "giving up": rpss.RPSS(give_up=0.0),
 }
@@ -161,7 +174,7 @@ def over_seeds(instances: Sequence[int], size: int = 2, seeds: int = 20) -> None
     print_table(f"n = {size}, over {seeds} seeds", ["within", "mean", "lowest", "highest"], rows)
 
 
-class Unshared(rpss.RPSS):
+class Unshared(Restarts):
     _shares = False
 
 
@@ -195,7 +208,8 @@ def ablate(instances: Sequence[int]) -> None:
     header = ["without", *(f"n = {size}" for size in sizes), "H6", "RO10"]
     print_table("Targets reached (%) within 100n / 1,000n; evaluations to the target", header, rows)
     rastrigin = get("rastrigin", 20).moved(0)
-    shared, alone = (to_target(solver, rastrigin, 20, 8) for solver in (rpss.RPSS(), Unshared()))
+    apart = Unshared(local=rpss.RPSS()._descent(1), watches=False)
+    shared, alone = (to_target(solver, rastrigin, 20, 8) for solver in (rpss.RPSS(), apart))
     print(f"\nEight starts on Rastrigin, n = 20: {shared} evaluations as a team, {alone} apart.")
 
 

@@ -9,7 +9,6 @@ from rpss_jax._base.trees import fusion_barrier
 # Up to this many variables, a masked pass over the whole simplex beats a gather or a scatter,
 # because it runs on many lanes at once. Beyond it, only the indexed form keeps a tick O(n).
 MASKED_UP_TO = 6
-_SORTED_FROM = 64
 
 
 def last_where(mask: PerPoint) -> Integer:
@@ -35,14 +34,6 @@ def ranks(values: PerPoint) -> PerPoint:
     mine, other = values[:, None], values[None, :]
     ahead = (other < mine) | ((other == mine) & (rows[None, :] < rows[:, None]))
     return jnp.sum(ahead, axis=1, dtype=jnp.int32)
-
-
-def order(values: PerPoint) -> PerPoint:
-    """The rows in ascending order of value. A few are ranked by comparisons, which fuse."""
-    if values.size >= _SORTED_FROM:
-        return jnp.argsort(values).astype(jnp.int32)
-    rows = jnp.arange(values.size, dtype=jnp.int32)
-    return jnp.max(jnp.where(ranks(values)[None, :] == rows[:, None], rows[None, :], 0), axis=1)
 
 
 def spread_of(rows: Array, counted: PerPoint) -> Array:

@@ -226,7 +226,7 @@ class Lattice(Extension):
         if self.inner is not None:
             inner = self.inner._outlook(search.inner, self._held(search, space))
             is_settling = (search.stage == _SETTLE) & (search.spent > 0)
-            value, promise = select(is_settling, (inner.value, inner.promise), (value, promise))
+            value, promise = select(is_settling, (inner.value, inner.reduction), (value, promise))
             margin = jnp.fmax(
                 margin, jnp.where(search.verdict == code(Status.RUNNING), 0, inner.margin)
             )

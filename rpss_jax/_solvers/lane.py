@@ -52,6 +52,8 @@ class Lane(NamedTuple):
     key: Array  # moves on after every tick
     search: Any  # the method's own state
     notes: Any = None  # a vector in which it tells more of `best_x`; NaN until it has
+    hits: Any = None  # in a search that restarts, how many descents ended at the best minimum
+    descents: Any = None  # and how many there were
 
     @property
     def best(self) -> Best:
@@ -94,17 +96,33 @@ class Strides(NamedTuple):
     strays: Callable[[Lane], Flag]  # whether a lane has left their path, and so must go by ticks
 
 
+class Start(NamedTuple):
+    """What restarts know of the point at which a descent sets out. A method may ignore it all."""
+
+    value: Scalar  # +inf if it is not known
+    steps: Vector  # the first ones to try; 0 where a variable may be held
+    edges: Array | None  # (n, n): the same as rows, which a cloud may have turned
+    scale: Vector  # each variable's typical step
+    is_careful: Flag  # whether this descent is worth more than the others
+    confirms: Flag  # whether it is to give a verdict on the best point
+
+
 class Outlook(NamedTuple):
     """How a descent stands, for a search that runs it as one of many."""
 
     value: Scalar  # where it is, or would be if that were feasible
-    promise: Scalar  # the gain that it thinks is left
+    reduction: Scalar  # the gain that it predicts is left
     margin: Scalar  # by how much a value can be lower, and still be the same minimum
     is_checking: Flag  # whether it only confirms what it has found
+    is_surveying: Flag | bool = False  # whether that costs as much as a descent
+    is_conclusive: Flag | bool = True  # whether its end is a verdict on all the variables
+    is_final: Flag | bool = False  # whether no value anywhere can be lower
+    is_slow: Flag | bool = False  # whether it drags on, as in a rugged place
+    spread: Vector | None = None  # then the size of its steps
 
     def is_futile(self, found: Scalar, record: Scalar, give_up: Array | float) -> Flag:
         """Whether it will not beat `record`. `found` is its own best value."""
-        is_hopeless = self.promise < give_up * (self.value - record)
+        is_hopeless = self.reduction < give_up * (self.value - record)
         return (found >= record - self.margin) & (self.is_checking | is_hopeless)
 
 
@@ -124,6 +142,8 @@ def new_lane(x: Array, key: Array, notes: int = 0) -> Lane:
         key=key,
         search=None,
         notes=jnp.full(notes, jnp.nan, x.dtype) if notes else None,
+        hits=jnp.int32(0),
+        descents=jnp.int32(0),
     )
 
 

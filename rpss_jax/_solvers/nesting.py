@@ -8,15 +8,17 @@ import numpy as np
 from jax import lax
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Integer, Vector
+from rpss_jax._base.shapes import Flag, Integer, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
+from rpss_jax._solvers import streams
 from rpss_jax._solvers.lane import (
     NEED_BEGIN,
     NEED_NOTHING,
     NEED_REGROUP,
     NEED_VALUES,
     Lane,
+    Start,
     new_lane,
     tell_lane,
 )
@@ -49,17 +51,27 @@ class Extension(Solver):
 
 
 def begun(solver: Solver, x: Vector, space: Space, key: Any = None) -> Lane:
-    key = np.uint32(0) if key is None else random.fold_in(key, 7)
+    key = np.uint32(0) if key is None else random.fold_in(key, streams.INNER_LANE)
     lane = new_lane(x, jnp.asarray(key), solver._notes)
     return begin_lane(solver, lane, space, jnp.asarray(False))
 
 
+def set_out(solver: Solver, x: Vector, start: Start, space: Space, key: Any) -> Lane:
+    lane = new_lane(x, random.fold_in(key, streams.INNER_LANE), solver._notes)
+    return solver._set_out(lane, start, space)
+
+
 def told(
-    solver: Solver, inner: Lane, outer: Lane, found: Evaluation, space: Space
+    solver: Solver,
+    inner: Lane,
+    outer: Lane,
+    found: Evaluation,
+    space: Space,
+    is_its_turn: Flag | bool = True,
 ) -> tuple[Lane, Lane]:
     """Both lanes after a tick of the `inner` one. When that needs anything else, `outer` waits."""
     assert found.points is not None
-    live, wanted = outer.need == NEED_VALUES, np.ones(len(found.points), bool)
+    live, wanted = is_its_turn & (outer.need == NEED_VALUES), np.ones(len(found.points), bool)
     masked = inner._replace(need=jnp.where(live, inner.need, NEED_NOTHING))
     new = tell_lane(solver, masked, found.points, jnp.asarray(wanted), found, space)
     outer = outer._replace(

@@ -73,7 +73,7 @@ class PSS(Solver):
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         descent = lane.search
         is_checking = (descent.phase == CHECK) | ((descent.phase == SURVEY) & descent.survey.made)
-        return Outlook(descent.lowest, descent.model.promise, descent.margin(space), is_checking)
+        return Outlook(descent.lowest, descent.model.reduction, descent.margin(space), is_checking)
 
     def _begin(self, x: Array, space: Space, persist: Array) -> Any:
         steps = space.steps_at(x)
@@ -86,10 +86,12 @@ class PSS(Solver):
         return start.probing(descent, jnp.asarray(True)) if self.model else descent
 
     def _propose(self, lane: Lane, space: Space) -> Array:
-        return space.to_user(self._descent_points(lane.search, lane.key))
+        tried = crawl.trials(lane.search, lane.key, self.jitter)
+        return space.to_user(tick.propose(lane.search, tried))
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        return self._descend(lane, lane.search, told.value, lane.need == NEED_VALUES)
+        tried, live = crawl.trials(lane.search, lane.key, self.jitter), lane.need == NEED_VALUES
+        return tick.absorb(lane.search, tried, told.value, live, hasty=True).into(lane)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
         return _judged(lane, space, *regroup(lane.search, self._context(lane, space)))
@@ -101,26 +103,13 @@ class PSS(Solver):
         return select(due, _judged(lane, space, descent, status), lane)
 
     def _vertices(self, lane: Lane, space: Space) -> Array:
-        simplex = self._descent(lane).simplex
-        return space.to_user(simplex.origin[None, :] + simplex.edges)
+        return space.to_user(lane.search.simplex.vertices)
 
     def _phase(self, lane: Lane) -> str:
-        return self._descent(lane).label
-
-    def _descent(self, lane: Lane) -> Descent:
-        return lane.search
-
-    def _descent_points(self, descent: Descent, key: Array) -> Array:
-        tried = crawl.trials(descent, key, self.jitter)
-        return descent.simplex.origin[None, :] + tick.propose(descent, tried)
-
-    def _descend(self, lane: Lane, descent: Descent, values: Array, live: Array) -> Lane:
-        """The lane after a tick of `descent`, which becomes its `search`."""
-        tried = crawl.trials(descent, lane.key, self.jitter)
-        return tick.absorb(descent, tried, values, live, hasty=not self._restarts).into(lane)
+        return lane.search.label
 
     def _strides(self) -> Strides | None:
-        if self.candidates > 1 or not self.model or self._restarts:
+        if self.candidates > 1 or not self.model:
             return None
         return Strides(strides.OnLine(), strides.AtVertices(), self._regroup_if_due, strides.strays)
 

@@ -24,12 +24,14 @@ from rpss_jax._problem.region import is_count, read_region
 from rpss_jax._problem.seeds import read_seed
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
+from rpss_jax._solvers.descent.tolerances import value_margin
 from rpss_jax._solvers.lane import (
     NEED_BEGIN,
     NEED_REGROUP,
     NEED_VALUES,
     Lane,
     Outlook,
+    Start,
     Strides,
     ask_lane,
     code,
@@ -272,7 +274,12 @@ class Solver(abc.ABC):
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         """How a local search stands, for one that runs it as a part of its own."""
-        raise NotImplementedError
+        value, unknown = lane.best_fun, jnp.full_like(lane.best_fun, jnp.inf)
+        return Outlook(value, unknown, value_margin(value, space), jnp.asarray(False))
+
+    def _set_out(self, lane: Lane, start: Start, space: Space) -> Lane:
+        """A new `lane` as one of many restarts, for a method that can use what they know."""
+        return begin_lane(self, lane, space, jnp.asarray(False))
 
     @property
     def _notes(self) -> int:

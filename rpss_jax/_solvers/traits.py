@@ -14,6 +14,7 @@ class Traits(NamedTuple):
     whole: tuple[bool, ...] = ()  # for each variable; empty if none is
     log: bool = False
     noisy: bool = False
+    gradient: int = 0  # its length, if evaluations have one
 
     @classmethod
     def of(cls, shapes: Evaluation, space: Space, noisy: bool) -> "Traits":
@@ -36,5 +37,5 @@ class Traits(NamedTuple):
     @property
     def keywords(self) -> list[str]:
         """Those that the user gave."""
-        names = "inequalities", "equalities", "integrality", "log", "noisy"
+        names = "inequalities", "equalities", "integrality", "log", "noisy", "jac"
         return [name for name, trait in zip(names, self, strict=True) if trait]

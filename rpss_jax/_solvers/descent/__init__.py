@@ -12,4 +12,5 @@ It moves one simplex through these phases, a file each, until it is sure of a mi
   ends in a `verdict`.
 
 `tick` takes in values as they come, and `regroup` passes from one phase to the next.
+`restartable` offers all this to the driver of restarts.
 """

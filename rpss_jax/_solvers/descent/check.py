@@ -17,14 +17,14 @@ _PAST_THE_MINIMUM = 8  # an edge reaches at least so many times as far as the mo
 _PAST_WIDE_PROBES = 4  # at one length alone, a kink would pass for a parabola
 _SLACK = 32  # on the tolerances, for the gain that the parabolas still show
 # These bound what is measured, as multiples of the model's curvature. It predicts a rise of 1/2
-# to each side, and so a bend of 1. BFGS learns the curvature only roughly, so both sides together
-# get a wide range. One side alone must fit more closely.
-_LEAST_BEND, _MOST_BEND = 1 / 20, 50
+# to each side, and so a second difference of 1. BFGS learns the curvature only roughly, so both
+# sides together get a wide range. One side alone must fit more closely.
+_LEAST_CURVATURE, _MOST_CURVATURE = 1 / 20, 50
 _LEAST_RISE, _MOST_RISE = 1 / 8, 2
 
 
-def begin(descent: Descent, sloped: Flag) -> Descent:
-    """`sloped` says that the probes just measured the slope along every edge."""
+def begin(descent: Descent, has_gradient: Flag) -> Descent:
+    """`has_gradient` says that the probes just measured the slope along every edge."""
     simplex, model = descent.simplex, descent.model
     # At least so much longer than the probes, that the curvature stands far out of the rounding.
     least = float(jnp.finfo(model.value.dtype).eps) ** -0.125
@@ -33,7 +33,7 @@ def begin(descent: Descent, sloped: Flag) -> Descent:
     factor = fusion_barrier(jnp.where(descent.noise.wide, widest, factor))
     # The model's step is taken too, as far as an edge reaches, and well beyond its end.
     beyond = jnp.maximum(factor / jnp.sqrt(jnp.sum(model.newton**2)), _PAST_THE_MINIMUM)
-    side = jnp.where(sloped, _LOWER_SIDE, _EITHER_SIDE)
+    side = jnp.where(has_gradient, _LOWER_SIDE, _EITHER_SIDE)
     curvature = model.curvature * factor * factor
     return descent._replace(
         simplex=simplex.resized(jnp.where(model.newton < 0, -factor, factor)[:, None]),
@@ -66,11 +66,11 @@ def regroup(descent: Descent, context: Context) -> Judged:
         pair=Pair(rises, jnp.full_like(rises, -1)),
     )
     failed = select(context.careful & ~wide, noise.begin(descent), crawl.begin(descent, context))
-    slopes = jnp.where(is_last, (rises - descent.pair.rises) / 2, -model.curvature * model.newton)
+    gradient = jnp.where(is_last, (rises - descent.pair.rises) / 2, -model.curvature * model.newton)
     crosses = cross.is_needed(descent, context) & (holds | (is_last & wide))
-    crossing = cross.begin(descent, slopes, 2 * (rises - slopes))
+    crossing = cross.begin(descent, gradient, 2 * (rises - gradient))
     # The edges of a flat simplex all see the same rise, and miss the slope between them.
-    holds &= check.overshoot - value > _LEAST_BEND / 2 * model.curvature
+    holds &= check.overshoot - value > _LEAST_CURVATURE / 2 * model.curvature
     # Only a survey can tell whether the variables that were flat still are.
     holds, is_partial = fusion_barrier(holds & ~crosses), descent.survey.flat.any()
     status = jnp.where(holds & ~is_partial, code(Status.CONVERGED), code(Status.RUNNING))
@@ -88,9 +88,9 @@ def _holds_on_one_side(descent: Descent, rises: PerVertex) -> Flag:
 def _holds_on_both_sides(descent: Descent, rises: PerVertex, context: Context) -> Flag:
     """At a minimum, `fun` is a parabola along each edge, with its foot at the origin."""
     simplex, curvature, first = descent.simplex, descent.model.curvature, descent.pair.rises
-    bend = rises + first
-    foot = jnp.where(simplex.probed, (first - rises) / bend / 2, 0)
-    gain, step = jnp.sum(bend * foot * foot / 2), jnp.max(jnp.abs(foot)) * simplex.extent
-    as_modelled = (bend > _LEAST_BEND * curvature) & (bend < _MOST_BEND * curvature)
+    second = rises + first
+    foot = jnp.where(simplex.probed, (first - rises) / second / 2, 0)
+    gain, step = jnp.sum(second * foot * foot / 2), jnp.max(jnp.abs(foot)) * simplex.extent
+    as_modelled = (second > _LEAST_CURVATURE * curvature) & (second < _MOST_CURVATURE * curvature)
     near = descent.is_near(gain, step, context.space, _SLACK)
     return near & jnp.all(as_modelled | ~simplex.probed)

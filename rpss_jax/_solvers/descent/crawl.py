@@ -9,6 +9,7 @@ from jax import Array
 from rpss_jax._base import operations, random
 from rpss_jax._base.shapes import Flag, PerPoint, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent import verdict
 from rpss_jax._solvers.descent.simplex import PENDING, Focus, Simplex, known, lowest_trial
 from rpss_jax._solvers.descent.state import (
@@ -70,7 +71,7 @@ def _coefficients(moves: Array, size: Array, key: Array, jitter: Array) -> Array
     """Gao and Han's coefficients for g, each times a random factor."""
     contract = 0.75 - 0.5 / size
     g = jnp.where(moves == EXPAND, 1 + 2 / size, jnp.where(moves == INSIDE, -contract, contract))
-    g *= size + jitter * (2 * random.uniform(key, 0, moves.shape, size.dtype) - 1)
+    g *= size + jitter * (2 * random.uniform(key, streams.JITTER, moves.shape, size.dtype) - 1)
     # A random reflection would change the simplex's volume at every step, and does real harm.
     return jnp.where(moves == REFLECT, size, g) / size
 
@@ -114,7 +115,7 @@ def regroup(descent: Descent, context: Context) -> Judged:
     value, spread = simplex.values[0], jnp.max(simplex.values) - simplex.values[0]
     idle = jnp.where(value < stall.lowest, 0, stall.idle + 1)
     stall = stall._replace(pauses=stall.pauses + 1, idle=idle, lowest=value)
-    model = descent.model._replace(promise=spread)
+    model = descent.model._replace(reduction=spread)
     descent = descent._replace(simplex=simplex, stall=stall, model=model)
 
     # In the noise of `fun` a simplex can wander for ever without collapsing.
@@ -126,8 +127,8 @@ def regroup(descent: Descent, context: Context) -> Judged:
     )
     blur = jnp.where(collapsed & (spread < jnp.abs(value)), spread, 0)
     gained = fusion_barrier(verdict.has_gained(descent, blur, context))
-    weary = (idle > _IDLE_PAUSES) | (stall.pauses >= stall.allowance)
-    over = fusion_barrier(collapsed | (gained & weary))
+    is_spent = (idle > _IDLE_PAUSES) | (stall.pauses >= stall.allowance)
+    over = fusion_barrier(collapsed | (gained & is_spent))
     surveying, status = verdict.conclude(descent, gained, blur, context)
     stalled = jnp.where(stall.pauses > _STALLED_PAUSES, code(Status.STALLED), code(Status.RUNNING))
     return select(over, surveying, _resumed(descent, context)), jnp.where(over, status, stalled)
@@ -143,7 +144,7 @@ def _resumed(descent: Descent, context: Context) -> Descent:
 
 
 def _shrink_count(size: Scalar, key: Array) -> Scalar:
-    return 1 + random.uniform(key, 1, (), size.dtype) * jnp.maximum(1, size / 2)
+    return 1 + random.uniform(key, streams.SHRINK_COUNT, (), size.dtype) * jnp.maximum(1, size / 2)
 
 
 def _shrunk(simplex: Simplex, shrinks: Flag, key: Array) -> Simplex:

@@ -22,9 +22,9 @@ from rpss_jax._status import Status
 
 _SAFE_TOLERANCE = 1e-10  # no valley that the dtype can hold hides much behind so small a gain
 # As shares of the model's curvature. Below the first, an edge's own is mostly error.
-_LEAST_BEND, _LEAST_PIVOT = 1 / 10, 1 / 64
+_LEAST_CURVATURE, _LEAST_PIVOT = 1 / 10, 1 / 64
 _LONG_EDGE = 0.2  # of a typical step: if `fun` is level over so much, the direction is redundant
-_EXPLAINED = 1000  # times the noise: so much can tiny probes promise through it alone
+_EXPLAINED = 1000  # times the noise: so much can tiny probes predict through it alone
 _MOST_REPAIRS = 4  # without a gain
 
 
@@ -37,27 +37,31 @@ def is_needed(descent: Descent, context: Context) -> Flag:
     return descent.noise.wide | (loose & (descent.simplex.size > 1))
 
 
-def begin(descent: Descent, slopes: PerVertex, bends: PerVertex) -> Descent:
-    """`slopes` and `bends` are the first and second derivatives along the edges."""
+def begin(descent: Descent, gradient: PerVertex, curvatures: PerVertex) -> Descent:
+    """`gradient` and `curvatures` are the first and second derivatives along the edges."""
     simplex, is_long = descent.simplex, descent.spans(descent.simplex.edges) > _LONG_EDGE
-    curves = (bends > descent.model.curvature / 2) | is_long | ~simplex.probed
+    curves = (curvatures > descent.model.curvature / 2) | is_long | ~simplex.probed
     smooth = curves.all() | ~descent.noise.wide
-    cross = descent.cross._replace(slopes=slopes, bends=bends, pivot=jnp.int32(1), smooth=smooth)
+    cross = descent.cross._replace(
+        gradient=gradient, curvatures=curvatures, pivot=jnp.int32(1), smooth=smooth
+    )
     return descent._replace(cross=cross).filling(CROSS, _summed(descent.simplex, cross.pivot))
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
     simplex, cross = descent.simplex, descent.cross
-    slopes, bends, later = cross.slopes, cross.bends, _after(simplex, cross.pivot)
-    slope, bend = (operations.read_row(each[:, None], cross.pivot)[0] for each in (slopes, bends))
+    gradient, curvatures, later = cross.gradient, cross.curvatures, _after(simplex, cross.pivot)
+    slope, pivot = (
+        operations.read_row(each[:, None], cross.pivot)[0] for each in (gradient, curvatures)
+    )
     rises = simplex.values - simplex.values[0]
-    mixed = jnp.where(later, rises - slopes - slope - (bends + bend) / 2, 0)
-    shares = fusion_barrier(mixed / jnp.maximum(bend, _LEAST_BEND * descent.model.curvature))
+    mixed = jnp.where(later, rises - gradient - slope - (curvatures + pivot) / 2, 0)
+    shares = fusion_barrier(mixed / jnp.maximum(pivot, _LEAST_CURVATURE * descent.model.curvature))
     edge = fusion_barrier(operations.read_row(simplex.edges, cross.pivot))
     edges = simplex.edges - jnp.where(later, 1 + shares, 0)[:, None] * edge[None, :]
     cross = cross._replace(
-        slopes=fusion_barrier(slopes - shares * slope),
-        bends=fusion_barrier(bends - shares * (2 * mixed - shares * bend)),
+        gradient=fusion_barrier(gradient - shares * slope),
+        curvatures=fusion_barrier(curvatures - shares * (2 * mixed - shares * pivot)),
         pivot=cross.pivot + 1,
     )
     # A wall within reach leaves no Hessian to speak of.
@@ -92,10 +96,10 @@ def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
     value, curvature, probed = simplex.values[0], descent.model.curvature, simplex.probed
     lengths = descent.spans(simplex.edges)
     is_long = lengths > _LONG_EDGE
-    curves = jnp.all((cross.bends > _LEAST_BEND * curvature) | is_long | ~probed)
-    bends = jnp.maximum(cross.bends, _LEAST_PIVOT * curvature)
-    newton = fusion_barrier(jnp.where(probed, -cross.slopes / bends, 0))
-    gain = jnp.sum(bends * newton * newton) / 2
+    curves = jnp.all((cross.curvatures > _LEAST_CURVATURE * curvature) | is_long | ~probed)
+    curvatures = jnp.maximum(cross.curvatures, _LEAST_PIVOT * curvature)
+    newton = fusion_barrier(jnp.where(probed, -cross.gradient / curvatures, 0))
+    gain = jnp.sum(curvatures * newton * newton) / 2
     step = jnp.sum(newton[:, None] * simplex.edges, axis=0)
 
     least = jnp.maximum(value_tolerance(value, descent.height, space), descent.noise_level)
@@ -112,7 +116,7 @@ def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
     holds = fusion_barrier(curves & near)
     # More noise than rounding accounts for may be a ripple or kinks, which take a survey.
     # So may a failure of the model that is too large for the noise to explain.
-    is_explained = descent.noise.promise < _EXPLAINED * descent.noise.share
+    is_explained = descent.noise.reduction < _EXPLAINED * descent.noise.share
     is_sure = (
         (is_explained | ~descent.noise.wide)
         & descent.noise_is_rounding
@@ -120,7 +124,7 @@ def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
         & ~descent.survey.flat.any()
     )
 
-    factors = jnp.sqrt(curvature / bends)
+    factors = jnp.sqrt(curvature / curvatures)
     factors = jnp.where(probed, jnp.minimum(factors, jnp.maximum(1, 2 * _LONG_EDGE / lengths)), 1)
     descent = descent._replace(
         simplex=simplex.resized(fusion_barrier(factors)[:, None]),

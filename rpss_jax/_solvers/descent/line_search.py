@@ -25,7 +25,7 @@ def tell(descent: Descent, values: PerPoint, active: Flag, hasty: bool) -> Told:
     """Keep the best trial, and aim the next by a parabola. When another is pointless, move."""
     simplex, line, model = descent.simplex, descent.line, descent.model
     value, g = lowest_trial(known(values), lengths(descent, len(values)))
-    fall = 2 * model.promise * g  # if the slope at the start had held
+    fall = 2 * model.reduction * g  # if the slope at the start had held
     bow = value - model.value + fall
     ratio = jnp.where(bow > 0, jnp.clip(fall / bow / 2, _SHORTEST, _LONGEST), _LONGEST)
     ratio, better = fusion_barrier(ratio), value < line.best_value

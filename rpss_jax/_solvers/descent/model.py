@@ -30,46 +30,46 @@ def first_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex,
     eps = float(jnp.finfo(scale.dtype).eps)
     factor = jnp.maximum(max(_FIRST_PROBE, (_ROUNDINGS * eps) ** 0.5), finest(simplex, scale))
     zero = jnp.zeros_like(factor)
-    model = model._replace(curvature=zero, promise=zero + jnp.inf, reach=1 / factor)
+    model = model._replace(curvature=zero, reduction=zero + jnp.inf, reach=1 / factor)
     return simplex.resized(factor), model
 
 
 def as_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex, Model]:
     """Shrink a simplex whose curvature is known, until it measures a gradient near the minimum."""
-    rise = _least_rise(simplex.values[0], jnp.zeros_like(model.promise))
+    rise = _least_rise(simplex.values[0], jnp.zeros_like(model.reduction))
     factor = jnp.maximum(jnp.sqrt(rise / model.curvature), finest(simplex, scale))
     model = model._replace(curvature=model.curvature * factor * factor, reach=model.reach / factor)
     return simplex.resized(factor), model
 
 
-class Gradient(NamedTuple):
+class Derivatives(NamedTuple):
     """What probes have measured."""
 
-    slopes: PerVertex  # along each edge
+    gradient: PerVertex  # along each edge
     factors: PerVertex  # by which to resize the edges, for `fun` to curve alike along them
     curvature: Scalar  # along each, after that
 
 
-def forward_gradient(descent: Descent) -> Gradient:
+def forward_differences(descent: Descent) -> Derivatives:
     """From one probe along each edge."""
     simplex, model = descent.simplex, descent.model
     # Taking away the known curvature makes a forward difference nearly as good as a central one.
     # A line search that went further than planned has shown that there is less of it.
-    bend = model.curvature / jnp.maximum(descent.line.best_g, 1)
-    slopes = jnp.where(simplex.probed, simplex.values - simplex.values[0] - bend / 2, 0)
-    curvature = jnp.where(model.curvature == 0, norm(slopes) / model.reach, model.curvature)
-    return Gradient(slopes, jnp.ones_like(slopes), curvature)
+    known = model.curvature / jnp.maximum(descent.line.best_g, 1)
+    gradient = jnp.where(simplex.probed, simplex.values - simplex.values[0] - known / 2, 0)
+    curvature = jnp.where(model.curvature == 0, norm(gradient) / model.reach, model.curvature)
+    return Derivatives(gradient, jnp.ones_like(gradient), curvature)
 
 
-def learn(descent: Descent, gradient: Gradient) -> tuple[Simplex, Model, Array]:
-    """Reshape the simplex by the last move, and by how that changed the `gradient`.
+def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, Array]:
+    """Reshape the simplex by the last move, and by how that changed the gradient.
 
     Also returns the fraction of the next step to try first.
     """
     simplex, model, length = descent.simplex, descent.model, descent.line.best_g
     value, first, wide = simplex.values[0], model.curvature == 0, descent.noise.wide
-    slopes, factors, curvature = gradient
-    newton = -slopes * factors / curvature
+    gradient, factors, curvature = derivatives
+    newton = -gradient * factors / curvature
 
     step, change = length * model.newton / factors, model.newton * factors - newton
     along, squared = jnp.sum(step * change), jnp.sum(step * step)
@@ -95,8 +95,8 @@ def learn(descent: Descent, gradient: Gradient) -> tuple[Simplex, Model, Array]:
     curvature /= flatter
 
     simplex, distance = simplex._replace(edges=edges), jnp.sqrt(jnp.sum(newton * newton))
-    promise = curvature * distance * distance / 2
-    factor = jnp.maximum(_PROBE * distance, jnp.sqrt(_least_rise(value, promise) / curvature))
+    reduction = curvature * distance * distance / 2
+    factor = jnp.maximum(_PROBE * distance, jnp.sqrt(_least_rise(value, reduction) / curvature))
     longest = 4 / jnp.max(descent.spans(simplex.edges))
     widened = jnp.minimum(jnp.sqrt(wide_rise(value, descent.noise.share) / curvature), longest)
     factor = jnp.maximum(jnp.where(wide, widened, factor), finest(simplex, descent.scale))
@@ -114,14 +114,14 @@ def learn(descent: Descent, gradient: Gradient) -> tuple[Simplex, Model, Array]:
         curvature=curvature * factor * factor,
         newton=newton / factor,
         step=step,
-        promise=promise,
+        reduction=reduction,
         value=value,
         reach=reach / factor,
     )
     return simplex._replace(edges=edges * factor), model, trial
 
 
-def _least_rise(value: Array, promise: Array) -> Array:
+def _least_rise(value: Array, reduction: Array) -> Array:
     """How much `fun` must curve over a probe for the gradient to stand out of its rounding.
 
     A sum of residuals is some thousand roundings noisy. That matters only near the minimum, where
@@ -129,7 +129,9 @@ def _least_rise(value: Array, promise: Array) -> Array:
     """
     eps, size = float(jnp.finfo(value.dtype).eps), jnp.abs(value)
     least, noise = _ROUNDINGS * eps * size, eps**0.8 * size
-    return jnp.where(promise > 0, jnp.clip(1e3 * noise * (noise / promise), least, noise), noise)
+    return jnp.where(
+        reduction > 0, jnp.clip(1e3 * noise * (noise / reduction), least, noise), noise
+    )
 
 
 def finest(simplex: Simplex, scale: Array) -> Array:

@@ -10,7 +10,7 @@ from rpss_jax._base.algebra import relative
 from rpss_jax._base.shapes import PerVertex, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._solvers.descent import noise, survey
-from rpss_jax._solvers.descent.model import Gradient, finest_factors
+from rpss_jax._solvers.descent.model import Derivatives, finest_factors
 from rpss_jax._solvers.descent.simplex import PENDING
 from rpss_jax._solvers.descent.state import (
     PAIR,
@@ -82,35 +82,37 @@ def _size(descent: Descent, change: Scalar) -> Scalar:
     return jnp.where(size > jnp.finfo(size.dtype).eps * change, size, change)
 
 
-def gradient(descent: Descent) -> Gradient:
+def derivatives(descent: Descent) -> Derivatives:
     """From the parabola through both probes of each edge."""
     simplex, model, (first, ratios) = descent.simplex, descent.model, descent.pair
     probed, value = simplex.probed, simplex.values[0]
     second = jnp.where(probed, simplex.values - value, 0)
-    bends = 2 * (first * ratios - second) / (1 / ratios - 1)
+    curvatures = 2 * (first * ratios - second) / (1 / ratios - 1)
     # A tiny probe that was not felt tells nothing of the curvature.
     unfelt = jnp.abs(first) <= 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    bends = jnp.where(unfelt & ~descent.noise.wide, 0, bends)
-    slopes, is_convex = second - bends / 2, bends > 0
+    curvatures = jnp.where(unfelt & ~descent.noise.wide, 0, curvatures)
+    gradient, is_convex = second - curvatures / 2, curvatures > 0
     # Where a probe met a wall, keep to the other's slope, and go half as far as the wall.
-    walled = ~(jnp.abs(bends) < jnp.finfo(value.dtype).max / 8)
-    slopes = jnp.where(walled, jnp.where(first < second, first * ratios, second), slopes)
-    bends = fusion_barrier(jnp.where(walled, 2 * jnp.abs(slopes), jnp.abs(bends)))
-    slopes, wide = fusion_barrier(slopes), descent.noise.wide
+    walled = ~(jnp.abs(curvatures) < jnp.finfo(value.dtype).max / 8)
+    gradient = jnp.where(walled, jnp.where(first < second, first * ratios, second), gradient)
+    curvatures = fusion_barrier(jnp.where(walled, 2 * jnp.abs(gradient), jnp.abs(curvatures)))
+    gradient, wide = fusion_barrier(gradient), descent.noise.wide
 
     # An edge may be straight here by accident. So no variable's step is longer than its typical
     # one, nor promises more than the value, as no sum of squares could.
     step = model.reach / jnp.abs(ratios)
-    step *= jnp.where(is_convex & (jnp.abs(slopes) < _MOST_STEPS * step * bends), _MOST_STEPS, 1)
+    step *= jnp.where(
+        is_convex & (jnp.abs(gradient) < _MOST_STEPS * step * curvatures), _MOST_STEPS, 1
+    )
     size = _size(descent, jnp.max(jnp.abs(first)) * model.reach)
     opening = jnp.maximum(
-        bends, jnp.abs(slopes) * jnp.maximum(1 / step, jnp.abs(slopes) / size / 2)
+        curvatures, jnp.abs(gradient) * jnp.maximum(1 / step, jnp.abs(gradient) / size / 2)
     )
-    promise = jnp.sum(jnp.where(probed, slopes * (slopes / opening), 0))
-    opening = jnp.maximum(opening, _LEAST_SHARE_OF_CURVATURE * promise / step**2)
+    reduction = jnp.sum(jnp.where(probed, gradient * (gradient / opening), 0))
+    opening = jnp.maximum(opening, _LEAST_SHARE_OF_CURVATURE * reduction / step**2)
     curvature = jnp.where(wide, model.curvature, jnp.min(jnp.where(probed, opening, jnp.inf)))
 
     stretch = jnp.minimum(_MOST_STRETCH, jnp.maximum(1, 1 / descent.spans(simplex.edges)))
-    bends = jnp.where(wide, jnp.maximum(bends, curvature / stretch**2), opening)
-    factors = jnp.where(probed, jnp.sqrt(curvature / bends), 1)
-    return Gradient(slopes, fusion_barrier(factors), curvature)
+    curvatures = jnp.where(wide, jnp.maximum(curvatures, curvature / stretch**2), opening)
+    factors = jnp.where(probed, jnp.sqrt(curvature / curvatures), 1)
+    return Derivatives(gradient, fusion_barrier(factors), curvature)

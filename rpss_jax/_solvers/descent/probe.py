@@ -8,7 +8,7 @@ import numpy as np
 from rpss_jax._base.shapes import Flag, Scalar
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._solvers.descent import check, crawl, line_search, noise, pair, survey
-from rpss_jax._solvers.descent.model import Gradient, forward_gradient, learn
+from rpss_jax._solvers.descent.model import Derivatives, forward_differences, learn
 from rpss_jax._solvers.descent.state import (
     PAIR,
     PROBE,
@@ -32,10 +32,10 @@ def regroup(descent: Descent, context: Context) -> Judged:
     is_first, context = descent.model.curvature == 0, _stricter(context)
     wide, felt = descent.noise.wide, fusion_barrier(descent.simplex.is_felt)
     paired = wide | (is_first & context.careful)
-    gradient = select(paired, pair.gradient(descent), forward_gradient(descent))
-    simplex, model, trial = learn(descent, gradient)
-    sound = (model.promise < jnp.inf) & (model.curvature > 0) & (model.reach < jnp.inf)
-    descent = _counted(descent, gradient)
+    derivatives = select(paired, pair.derivatives(descent), forward_differences(descent))
+    simplex, model, trial = learn(descent, derivatives)
+    sound = (model.reduction < jnp.inf) & (model.curvature > 0) & (model.reach < jnp.inf)
+    descent = _counted(descent, derivatives)
     stuck = jnp.where(wide, descent.noise.idle >= _MOST_IDLE, _is_stuck(descent, context))
     suspected = fusion_barrier(~wide & ~is_first & context.careful & noise.is_suspected(descent))
     gaining = fusion_barrier(sound & ~stuck & ~suspected)
@@ -49,7 +49,7 @@ def regroup(descent: Descent, context: Context) -> Judged:
     descent = select(gaining | (wide & sound), learnt, descent)
 
     at_minimum = fusion_barrier(~is_first & ~suspected & _is_at_minimum(descent, gaining, context))
-    checking = check.begin(descent, sloped=gaining & felt & ~wide)
+    checking = check.begin(descent, has_gradient=gaining & felt & ~wide)
     onward = select(
         gaining, _to_line_search(descent, trial), _disappointed(descent, suspected, context)
     )
@@ -58,7 +58,7 @@ def regroup(descent: Descent, context: Context) -> Judged:
 
 
 def _stricter(context: Context) -> Context:
-    """The model's promise can be far too small, and a check that fails costs more than a step."""
+    """The predicted reduction can be far too small, and a failed check costs more than a step."""
     space = context.space
     xtol, ftol = (None if each is None else each / _DOUBT for each in (space.xtol, space.ftol))
     return dataclasses.replace(context, space=dataclasses.replace(space, xtol=xtol, ftol=ftol))
@@ -70,16 +70,16 @@ def _is_stuck(descent: Descent, context: Context) -> Flag:
     slight = last.value - value <= value_tolerance(value, descent.height, context.space)
     # Nothing is learnt from a move shorter than the probes, so a poor one would repeat for ever.
     is_short = jnp.sum((descent.line.best_g * last.newton) ** 2) < 1
-    slight |= is_short & (last.value - value < last.promise / 4) & ~context.careful
+    slight |= is_short & (last.value - value < last.reduction / 4) & ~context.careful
     has_moved = last.curvature != 0
     return (descent.move == STEP) | (has_moved & (slight | line_search.was_jammed(descent.line)))
 
 
-def _counted(descent: Descent, gradient: Gradient) -> Descent:
+def _counted(descent: Descent, derivatives: Derivatives) -> Descent:
     """With the iterations counted that have gained no more than the noise."""
     state, value = descent.noise, descent.simplex.values[0]
     gained = value < state.lowest - descent.noise_level
-    resizes = jnp.any((gradient.factors > _RESIZING) | (gradient.factors < 1 / _RESIZING))
+    resizes = jnp.any((derivatives.factors > _RESIZING) | (derivatives.factors < 1 / _RESIZING))
     idle = jnp.where(gained, 0, state.idle + jnp.where(resizes, 1, 2).astype(np.int32))
     lowest = jnp.where(gained, value, state.lowest)
     return descent._replace(noise=state._replace(idle=idle, lowest=lowest))
@@ -89,8 +89,8 @@ def _is_at_minimum(descent: Descent, gaining: Flag, context: Context) -> Flag:
     """A model that rounding or noise keeps from gaining more is also at its end."""
     model = descent.model
     slack = jnp.where(gaining, 1, noise_slack(model.value))
-    near = descent.is_near(model.promise, model.step, context.space, slack)
-    within_noise = (descent.noise.idle > 0) & (near | (model.promise < descent.noise_level / 4))
+    near = descent.is_near(model.reduction, model.step, context.space, slack)
+    within_noise = (descent.noise.idle > 0) & (near | (model.reduction < descent.noise_level / 4))
     return jnp.where(descent.noise.wide, within_noise | (~gaining & ~_is_stale(descent)), near)
 
 
@@ -117,8 +117,8 @@ def _to_line_search(descent: Descent, g: Scalar) -> Descent:
 def _disappointed(descent: Descent, suspected: Flag, context: Context) -> Descent:
     """Read the noise or, in a restart, let the simplex take over at once."""
     model, state = descent.model, descent.noise
-    broken = jnp.where(suspected | state.wide, 0, model.promise / jnp.abs(model.value))
-    descent = descent._replace(noise=state._replace(promise=jnp.fmax(state.promise, broken)))
-    promise = jnp.where(suspected, model.promise, jnp.inf)
-    descent = descent._replace(model=descent.model._replace(promise=promise))
+    broken = jnp.where(suspected | state.wide, 0, model.reduction / jnp.abs(model.value))
+    descent = descent._replace(noise=state._replace(reduction=jnp.fmax(state.reduction, broken)))
+    reduction = jnp.where(suspected, model.reduction, jnp.inf)
+    descent = descent._replace(model=descent.model._replace(reduction=reduction))
     return select(context.careful, noise.begin(descent, suspected), crawl.begin(descent, context))

@@ -43,6 +43,10 @@ class Simplex(NamedTuple):
         return Focus(jnp.sum(self.edges, axis=0), row[None], edge[None])
 
     @property
+    def vertices(self) -> Vertices:
+        return self.origin[None, :] + self.edges
+
+    @property
     def used(self) -> Array:
         return jnp.arange(len(self.values), dtype=np.int32) <= self.size
 
@@ -125,6 +129,15 @@ def along_axes(steps: Vector) -> Vertices:
     rows = jnp.arange(steps.size + 1, dtype=np.int32)
     places = operations.running_count(steps != 0)
     return jnp.where(rows[:, None] == places[None, :], steps[None, :], 0)
+
+
+def in_first_rows(edges: Array, kept: Vector) -> Vertices:
+    """The `kept` rows of `edges` (n, n), as the first ones after the origin's."""
+    rows = jnp.arange(kept.size + 1, dtype=np.int32)
+    places = operations.running_count(kept)
+    source = jnp.sum(places[None, :] < rows[:, None], axis=1, dtype=np.int32)
+    is_used = (rows > 0) & (source < kept.size)
+    return jnp.where(is_used[:, None], edges.take(source, axis=0, mode="clip"), 0)
 
 
 def lowest_trial(values: PerPoint, g: PerPoint) -> tuple[Scalar, Scalar]:

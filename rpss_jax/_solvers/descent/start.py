@@ -4,10 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations
-from rpss_jax._base.algebra import norm, relative
 from rpss_jax._base.shapes import Flag, Scalar, Vector
 from rpss_jax._solvers.descent.model import first_probes
-from rpss_jax._solvers.descent.simplex import PENDING, Focus, Simplex, along_axes, known
+from rpss_jax._solvers.descent.simplex import Focus, Simplex, along_axes
 from rpss_jax._solvers.descent.state import (
     FILL,
     NOISE_POINTS,
@@ -74,25 +73,3 @@ def probing(descent: Descent, careful: Flag) -> Descent:
     return descent._replace(
         model=model, noise=descent.noise._replace(wide=jnp.asarray(False))
     ).filling(jnp.where(careful, PAIR, PROBE), simplex)
-
-
-def placed(descent: Descent, x: Vector, value: Scalar) -> Descent:
-    """The descent, about to set out from `x` in its simplex's shape, with no survey."""
-    value, count = known(value), jnp.int32(0)
-    simplex = descent.simplex._replace(origin=x, values=descent.simplex.unmeasured(value))
-    return descent._replace(
-        # Its first crawl follows no survey, and so must not count as a fruitless one.
-        survey=descent.survey._replace(
-            x=x, value=value, fruitless=count - 1, made=jnp.asarray(False)
-        ),
-        stall=descent.stall._replace(pauses=count, idle=count, lowest=value),
-        height=jnp.where(descent.height == PENDING, value, jnp.maximum(descent.height, value)),
-    ).filling(SURVEY, simplex)
-
-
-def rounded(descent: Descent) -> Simplex:
-    """A simplex along the axes, about as large as the descent's."""
-    simplex, scale = descent.simplex, descent.scale
-    length = norm(relative(simplex.edges, scale[None, :]))
-    steps = scale * length / jnp.sqrt(simplex.size.astype(scale.dtype))
-    return simplex._replace(edges=along_axes(steps))

@@ -10,7 +10,7 @@ from jax import Array
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, PerVertex, Scalar, Vector, Vertices
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent.simplex import Simplex
-from rpss_jax._solvers.descent.tolerances import noise_slack, step_tolerance, value_tolerance
+from rpss_jax._solvers.descent.tolerances import step_tolerance, value_margin, value_tolerance
 from rpss_jax._solvers.lane import NEED_REGROUP, Lane, code
 from rpss_jax._status import Status
 
@@ -29,7 +29,7 @@ class Model(NamedTuple):
     curvature: Scalar  # 0 until the first gradient is known
     newton: PerVertex  # its minimum, in units of the edges
     step: Vector  # the same as a displacement: newton @ edges
-    promise: Scalar  # the gain that is thought to be left
+    reduction: Scalar  # the predicted reduction: the gain that is thought to be left
     value: Scalar  # where the model was made
     reach: Scalar  # how many times its edges a simplex must span to crawl
 
@@ -57,7 +57,7 @@ class Noise(NamedTuple):
     values: PerPoint
     filled: Integer  # how many of those are in
     suspected: Flag  # whether the probes were still gaining
-    promise: Scalar  # the most that the model has promised in vain, over the value
+    reduction: Scalar  # the most that the model has predicted in vain, over the value
     readings: Integer  # since the last survey
     share: Scalar  # the noise's standard deviation over |f|; 0 if none is known
     read_at: Scalar  # the value there
@@ -74,8 +74,8 @@ class Check(NamedTuple):
 class Cross(NamedTuple):
     """Derivatives along the edges, as these are made conjugate."""
 
-    slopes: PerVertex
-    bends: PerVertex
+    gradient: PerVertex
+    curvatures: PerVertex
     pivot: Integer  # the row whose cross terms are being measured
     repairs: Integer  # how often they have shown no minimum since the last gain
     value: Scalar  # where they were last measured
@@ -130,7 +130,7 @@ class Descent(NamedTuple):
         """About to evaluate the pending vertices of `simplex`."""
         return self._replace(simplex=simplex, phase=jnp.asarray(phase), move=jnp.asarray(FILL))
 
-    def is_whole(self, space: Space) -> Flag:
+    def moves_all(self, space: Space) -> Flag:
         """Whether it moves every free variable."""
         return jnp.all((self.scale > 0) | ~space.free)
 
@@ -167,7 +167,7 @@ class Descent(NamedTuple):
 
     def margin(self, space: Space) -> Scalar:
         """By how much a value can be lower, through rounding, and still be the same minimum."""
-        rounding = value_tolerance(self.lowest, jnp.inf, space, noise_slack(self.lowest))
+        rounding = value_margin(self.lowest, space)
         return jnp.maximum(rounding, jnp.where(self.noise.wide, 8 * self.noise_level, 0))
 
     @property

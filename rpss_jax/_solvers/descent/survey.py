@@ -6,6 +6,7 @@ import numpy as np
 from rpss_jax._base import operations, random
 from rpss_jax._base.shapes import PerVertex, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent import start
 from rpss_jax._solvers.descent.simplex import PENDING, along_axes
 from rpss_jax._solvers.descent.state import (
@@ -21,6 +22,8 @@ from rpss_jax._solvers.descent.state import (
 )
 from rpss_jax._solvers.descent.tolerances import step_tolerance
 
+_LARGEST, _SIZE_RANGE = 0.1, 0.01  # its edges are so many typical steps, times up to so little
+_LEAST_EDGE = 1e3  # tolerances
 _STRETCH = 8
 _LONGEST_EDGE = 64  # typical steps, while there is nothing else to go by
 _FAINT_EDGE = 0.01  # of the larger of a typical step and 1
@@ -35,8 +38,8 @@ def begin(descent: Descent, context: Context) -> Descent:
     x, value = simplex.origin, simplex.values[0]
     travelled = jnp.minimum(jnp.abs(x - last.x), space.half_width) / 4
     scale = jnp.maximum(descent.scale, travelled)
-    size = 0.1 * 0.01 ** random.uniform(context.key, 2, (), x.dtype)
-    least = 1e3 * step_tolerance(x, scale, space.with_default_tolerances())
+    size = _LARGEST * _SIZE_RANGE ** random.uniform(context.key, streams.SURVEY_SIZE, (), x.dtype)
+    least = _LEAST_EDGE * step_tolerance(x, scale, space.with_default_tolerances())
     steps = fusion_barrier(jnp.where(scale > 0, jnp.maximum(size * scale, least), 0))
     simplex = simplex._replace(
         edges=along_axes(jnp.where((last.fruitless + last.astray) % 2 == 0, steps, -steps)),
@@ -80,21 +83,21 @@ def regroup(descent: Descent, context: Context) -> Judged:
     is_lost = ~felt.any() | ~last.made
     longest = jnp.where(is_lost, _LONGEST_EDGE, 1) * unit
     longest = jnp.minimum(longest, context.space.half_width[None, :])
-    numb = fusion_barrier(jnp.any(unfelt & (lengths < longest / 2), axis=1))
+    is_short = fusion_barrier(jnp.any(unfelt & (lengths < longest / 2), axis=1))
     # From a start near zero, an edge that is barely felt would leave steps too short to gain by.
     is_faint = ~last.made & (rise < float(jnp.finfo(value.dtype).eps) ** 0.5 * jnp.abs(value))
-    numb |= is_faint & jnp.any(
+    is_short |= is_faint & jnp.any(
         (lengths > 0) & (lengths < jnp.minimum(_FAINT_EDGE * unit, longest / 2)), axis=1
     )
     longer = jnp.clip(_STRETCH * simplex.edges, -longest, longest)
     stretched = simplex._replace(
-        edges=jnp.where(numb[:, None], longer, simplex.edges),
-        values=jnp.where(numb, PENDING, simplex.values),
+        edges=jnp.where(is_short[:, None], longer, simplex.edges),
+        values=jnp.where(is_short, PENDING, simplex.values),
     )
     done = descent._replace(survey=descent.survey._replace(made=last.made | measured))
     held = jnp.any(unfelt, axis=0) & felt.any()
     onward = _to_probe(done, felt, held, context) if context.model else _to_crawl(done, context)
-    return running(select(numb.any(), descent._replace(simplex=stretched), onward))
+    return running(select(is_short.any(), descent._replace(simplex=stretched), onward))
 
 
 def _to_probe(descent: Descent, felt: PerVertex, held: Vector, context: Context) -> Descent:

@@ -21,13 +21,14 @@ from rpss_jax._solvers.descent.state import (
 
 
 def propose(descent: Descent, tried: crawl.Trials) -> Points:
-    """The points of a tick, from the origin."""
+    """The points of a tick, in open space."""
     on_line = jnp.where(descent.move == STEP, steps(descent, len(tried.g)), tried.edges)
-    return jnp.where(descent.move == FILL, tried.focus.edges, on_line)
+    offsets = jnp.where(descent.move == FILL, tried.focus.edges, on_line)
+    return descent.simplex.origin[None, :] + offsets
 
 
 def steps(descent: Descent, count: int) -> Points:
-    """The points of a tick whose move is `STEP`."""
+    """The points of a tick whose move is `STEP`, from the origin."""
     searching = line_search.lengths(descent, count)[:, None] * descent.model.step[None, :]
     return jnp.where(descent.phase == NOISE, noise.offsets(descent, count), searching)
 

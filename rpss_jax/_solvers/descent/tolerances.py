@@ -31,6 +31,11 @@ def noise_slack(value: Array) -> Array:
     return jnp.asarray(float(jnp.finfo(value.dtype).eps) ** -0.25, value.dtype)
 
 
+def value_margin(value: Array, space: Space) -> Array:
+    """By how much a value can be lower, through rounding, and still be the same minimum."""
+    return value_tolerance(value, jnp.inf, space, noise_slack(value))
+
+
 def wide_rise(value: Array, noise: Array) -> Array:
     """How much `fun` should curve over a two-sided probe, given its `noise` as a share of it.
 

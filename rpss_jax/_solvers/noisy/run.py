@@ -19,8 +19,8 @@ from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.constrained.lagrangian import Augmented
 from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
+from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.noisy.generation import Generation, agreement
-from rpss_jax._solvers.restarts.swarm import Swarm
 
 LEAST_REPEATS, _MOST_REPEATS = 1.3, 2.0**20
 _AGREEMENT = 0.45  # that the cloud's width is to keep up
@@ -37,7 +37,7 @@ _STIFFNESS = 1.5
 
 
 class Run(NamedTuple):
-    swarm: Swarm
+    swarm: Strategy
     mean: Vector  # the average of its centres, in open space
     trail: Vector  # the same average of `mean`
     repeats: Scalar  # calls at each point
@@ -57,7 +57,7 @@ class Run(NamedTuple):
     def at(cls, centre: Vector, steps: Vector, constraints: int) -> "Run":
         zero, count = jnp.zeros((), centre.dtype), jnp.int32(0)
         return cls(
-            swarm=Swarm.at(centre, steps, count),
+            swarm=Strategy.at(centre, steps),
             mean=centre,
             trail=centre,
             repeats=zero + LEAST_REPEATS,

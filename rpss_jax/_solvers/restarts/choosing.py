@@ -3,60 +3,115 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.descent import start, survey
+from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent.tolerances import SAME_MINIMUM, step_tolerance, value_tolerance
 from rpss_jax._solvers.lane import NEED_RESTART, NEED_VALUES, Lane, code
-from rpss_jax._solvers.restarts.samples import Samples
+from rpss_jax._solvers.restarts import whole
+from rpss_jax._solvers.restarts.hopping import Walker
 from rpss_jax._solvers.restarts.scheduler import CONFIRM, FIRST, REVISIT, Scheduler
-from rpss_jax._solvers.restarts.state import BEGIN, SAMPLE, Incumbent, Search, Settings
+from rpss_jax._solvers.restarts.state import BEGIN, SAMPLE, Incumbent, Parts, Search
 from rpss_jax._status import Status
 from rpss_jax.neighbourhoods import Neighbourhood, Site, anywhere
 
-_NEAR_INCUMBENT = 0.1  # of its first step: a descent this near the best point is on its way there
 # After how many fruitless descents the extra ones fall due, with a target and without.
 _REVISIT_AFTER, _CONFIRM_AFTER = (6, 1), (20, 2)
+_STEPS_IN_A_RANGE = 4  # typical ones, where there is no box
+_WIDEST_RANGE = 1e8  # typical steps, however wide the box is
+_FIRST_SPREAD = 0.22  # of the range: the first points favour its middle
+_CONFIRMING_STEP = 0.01  # of a usual first one
+_BLUR = (
+    3  # a descent that was dropped may be so many times further from its minimum than it thought
+)
+_USUAL_PATIENCE = 30
+_MOST_PATIENT = 32  # times, for descents that are n times cheaper for having a gradient
+_SURE_HITS = 0.5  # of all descents
 
 
-def next_restart(lane: Lane, space: Space, settings: Settings) -> Lane:
+def next_restart(lane: Lane, space: Space, parts: Parts) -> Lane:
     search: Search = lane.search
-    record = jnp.minimum(lane.leader_fun, lane.best_fun)
+    searched, record = space.searched, jnp.minimum(lane.leader_fun, lane.best_fun)
     best = jnp.where(lane.leader_fun < lane.best_fun, lane.leader_x, lane.best_x)
-    moved = jnp.abs(best - search.incumbent.best)
+    moved = jnp.abs(space.encoded(best) - space.encoded(search.incumbent.best))
     gained = fusion_barrier(
-        jnp.any(moved > step_tolerance(best, search.scale, space, SAME_MINIMUM))
-        & (search.incumbent.record - record > value_tolerance(record, jnp.inf, space, SAME_MINIMUM))
+        jnp.any(moved > step_tolerance(space.encoded(best), search.scale, searched, SAME_MINIMUM))
+        & (search.incumbent.record - record > _resolution(record, space))
     )
-    scheduler = search.scheduler.settled(
-        gained, search.descent.is_whole(space), settings.cloud_share
-    )
+    scheduler = search.scheduler.settled(gained, search.moves_all(space), parts._shares_of_kinds)
     judged = (lane.best_fun >= search.verdict.floor) | (lane.best_fun == jnp.inf)
-    scheduler = scheduler.begun(_next_kind(search, scheduler, judged, settings))
-    search = search._replace(
-        scheduler=scheduler, scale=jnp.maximum(search.scale, jnp.where(gained, moved / 4, 0))
+    scheduler = scheduler.begun(_next_kind(search, scheduler, judged, parts))
+    lane = _counted(lane, space)
+    search = lane.search._replace(
+        scheduler=scheduler,
+        scale=jnp.maximum(search.scale, jnp.where(gained, moved / _STEPS_IN_A_RANGE, 0)),
+        walker=search.walker and _walked(lane, gained, space, parts),
     )
-    search = _laid_out(lane._replace(search=search), best, record, space, settings)
+    search = _laid_out(lane._replace(search=search), best, record, space, parts)
     lane = lane._replace(
         search=search, need=jnp.where(search.samples.finished, NEED_RESTART, NEED_VALUES)
     )
 
     # Even with a target there is no point in going on where nothing is finite.
-    may_stop = (scheduler.kind >= 0) & (~search.persist | (record == jnp.inf))
+    may_stop = ~scheduler.is_extra & (~search.persist | (record == jnp.inf))
     if search.swarm is not None:  # which is slower than descents, and sees what they cannot
         may_stop &= search.swarm.ended > 0
     status = jnp.where(judged, search.verdict.status, code(Status.STALLED))
-    return lane.finish(may_stop & (scheduler.fruitless >= settings.patience), status)
+    return lane.finish(may_stop & _is_out_of_patience(lane, parts), status)
 
 
-def _next_kind(search: Search, scheduler: Scheduler, judged: Array, settings: Settings) -> Array:
-    def is_due(after: tuple[int, int]) -> Array:
-        return scheduler.fruitless >= jnp.minimum(
-            settings.patience, jnp.where(search.persist, *after)
-        )
+def _resolution(value: Scalar, space: Space) -> Scalar:
+    return value_tolerance(value, jnp.inf, space, SAME_MINIMUM)
+
+
+def _counted(lane: Lane, space: Space) -> Lane:
+    """With the last descent among the `hits`, if it ended at the lane's best minimum."""
+    search: Search = lane.search
+    value, resolution = search.local.best_fun, _resolution(lane.best_fun, space)
+    counts = search.moves_all(space) & (search.scheduler.kind != CONFIRM) & (value < jnp.inf)
+    is_hit = (value <= lane.best_fun + resolution) | (
+        search.has_returned & jnp.all(search.incumbent.x == lane.best_x)
+    )
+    is_new = lane.best_fun < search.level  # and then the tick that found it has counted it
+    return lane._replace(
+        hits=lane.hits + (counts & is_hit & ~is_new).astype(np.int32),
+        descents=lane.descents + counts.astype(np.int32),
+        search=search._replace(level=jnp.where(is_new, lane.best_fun - resolution, search.level)),
+    )
+
+
+def _walked(lane: Lane, gained: Flag, space: Space, parts: Parts) -> Walker:
+    """The walker after the last descent. It also follows a gain that the lane made otherwise."""
+    search: Search = lane.search
+    walker, local = search.walker, search.local
+    assert walker is not None
+    gap = jnp.maximum(local.best_fun - search.incumbent.record, 0)
+    blur = _resolution(walker.value, space) + _BLUR * parts.give_up * gap
+    fell_back = search.has_returned | (jnp.abs(local.best_fun - walker.value) < blur)
+    walker = select(
+        search.scheduler.is_hop, walker.told(local.best_x, local.best_fun, fell_back), walker
+    )
+    follows = (gained & (lane.best_fun <= lane.leader_fun)) | (walker.value == jnp.inf)
+    return walker.moved(follows, lane.best_x, lane.best_fun)
+
+
+def _is_out_of_patience(lane: Lane, parts: Parts) -> Flag:
+    """A search whose gains came late waits as long again for the next."""
+    scheduler, dtype = lane.search.scheduler, lane.best_x.dtype
+    factor = jnp.maximum(scheduler.fruitful.astype(dtype) / _USUAL_PATIENCE, 1)
+    if parts.traits.gradient:
+        is_sure = lane.hits.astype(dtype) >= _SURE_HITS * lane.descents.astype(dtype)
+        cheaper = jnp.where(is_sure, 1, min(parts.traits.gradient, _MOST_PATIENT))
+        factor = jnp.maximum(factor, cheaper.astype(dtype))
+    return scheduler.fruitless.astype(dtype) >= factor * jnp.asarray(parts.patience, dtype)
+
+
+def _next_kind(search: Search, scheduler: Scheduler, judged: Flag, parts: Parts) -> Integer:
+    def is_due(after: tuple[int, int]) -> Flag:
+        return scheduler.fruitless >= jnp.minimum(parts.patience, jnp.where(search.persist, *after))
 
     confirms = ~judged & is_due(_CONFIRM_AFTER) & (scheduler.kind != CONFIRM)
     kind = jnp.where(confirms, CONFIRM, scheduler.least_indebted)
@@ -64,74 +119,71 @@ def _next_kind(search: Search, scheduler: Scheduler, judged: Array, settings: Se
     return fusion_barrier(jnp.where(search.stage == BEGIN, FIRST, kind))
 
 
-def _laid_out(lane: Lane, best: Array, record: Array, space: Space, settings: Settings) -> Search:
+def _laid_out(lane: Lane, best: Vector, record: Scalar, space: Space, parts: Parts) -> Search:
     """The search, about to sample for the scheduler's kind of restart."""
     search: Search = lane.search
     kind, rows = search.scheduler.kind, len(search.samples.values)
     # The extra kinds set out from a point of the lane's own, and are followed to their end.
-    own, known = kind < 0, (kind == FIRST) | (kind == CONFIRM)
-    centre = jnp.where(kind == REVISIT, search.start, jnp.where(own, lane.best_x, best))
-    points, steps = _sample(lane, centre, space, settings)
-    points = jnp.where(own & (np.arange(settings.samples) == 0)[:, None], centre[None, :], points)
-    # The centre goes last, so that one pass takes all of them to open space.
-    points = jax.vmap(space.from_user)(space.mirror(jnp.concatenate([points, centre[None, :]])))
+    own, known = search.scheduler.is_extra, (kind == FIRST) | (kind == CONFIRM)
+    centre = jnp.where(kind == REVISIT, search.first, jnp.where(own, lane.best_x, best))
+    if search.walker is not None:
+        centre = jnp.where(search.scheduler.is_hop, search.walker.x, centre)
+    centre = fusion_barrier(centre)
+    points, steps = _sample(lane, space.encoded(centre), space, parts)
+    points = space.decoded(space.searched.mirror(points))
+    if parts.traits.whole:
+        may_move = ~own & (parts._is_constrained | (steps > 0))
+        points = whole.stepped_apart(points, centre, may_move, lane.key, space)
+    points = jnp.where(own & (np.arange(parts.samples) == 0)[:, None], centre[None, :], points)
     unknown = jnp.full_like(record, jnp.inf)
     return search._replace(
         stage=jnp.asarray(SAMPLE),
-        descent=start.begin(
-            centre,
-            unknown,
-            steps,
-            search.scale,
-            settings._descent_width(centre.size),
-            survey.MOST_PAUSES,
-        ),
-        samples=Samples.of(points[:-1], rows)._replace(
+        steps=steps,
+        samples=search.samples.replaced(points)._replace(
             values=jnp.where(known & (np.arange(rows) == 0), lane.best_fun, unknown),
             done=known.astype(np.int32),
-            total=jnp.where(own & (kind != FIRST), 1, np.int32(settings.samples)),
+            total=jnp.where(own & (kind != FIRST), 1, np.int32(parts.samples)),
         ),
-        drift=search.drift._replace(rescued=unknown),
-        incumbent=Incumbent(
-            points[-1], jnp.where(own, unknown, record), _NEAR_INCUMBENT * steps, best, record
-        ),
+        incumbent=Incumbent(centre, jnp.where(own, unknown, record), best, record),
+        has_returned=jnp.asarray(False),
+        cloud=search.cloud and search.cloud._replace(rescued=unknown),
     )
 
 
-def _sample(lane: Lane, centre: Array, space: Space, settings: Settings) -> tuple[Array, Array]:
+def _sample(lane: Lane, centre: Vector, user: Space, parts: Parts) -> tuple[Points, Vector]:
     """The points and the first steps of the scheduler's kind of restart."""
-    scheduler, scale, first = lane.search.scheduler, lane.search.scale, lane.search.start
+    search: Search = lane.search
+    scheduler, scale, space = search.scheduler, search.scale, user.searched
     width = jnp.where(
         space.boxed,
-        2 * jnp.minimum(space.half_width, 1e8 * jnp.maximum(scale, space.scale)),
-        4 * scale,
+        2 * jnp.minimum(space.half_width, _WIDEST_RANGE * jnp.maximum(scale, space.scale)),
+        _STEPS_IN_A_RANGE * scale,
     )
     # With zero in reach and no box, the start tells no more than an order of magnitude.
-    guess = jnp.where(~space.boxed & (jnp.abs(first) <= 4 * space.scale), first, 0)
-    key, shape = random.fold_in(lane.key, 1), (settings.samples, centre.size)
+    first = user.encoded(search.first)
+    guess = jnp.where(~space.boxed & (jnp.abs(first) <= _STEPS_IN_A_RANGE * space.scale), first, 0)
+    key, shape = random.fold_in(lane.key, streams.NEIGHBOURHOOD), (parts.samples, centre.size)
 
-    def visit(index: int, neighbourhood: Neighbourhood) -> tuple[Array, Array]:
-        site = Site(
-            centre, width, guess, settings.radius, settings.samples, scheduler.visits[index], key
-        )
+    def visit(index: int, neighbourhood: Neighbourhood) -> tuple[Points, Vector]:
+        site = Site(centre, width, guess, parts.radius, parts.samples, scheduler.visits[index], key)
         points, steps = neighbourhood(site)
         if (jnp.shape(points), jnp.shape(steps)) != (shape, centre.shape):
             raise ValueError(
                 f"`neighbourhoods[{index}]` must return points of shape {shape} and steps of "
                 f"shape {centre.shape}, not {jnp.shape(points)} and {jnp.shape(steps)}."
             )
-        return points.astype(centre.dtype), jnp.where(space.free, steps.astype(centre.dtype), 0)
+        return points.astype(centre.dtype), steps.astype(centre.dtype)
 
-    points, steps = visit(0, anywhere)  # where a cloud begins
-    # The first points favour the middle of the box or, without one, the user's guess.
-    bell = 0.5 + 0.22 * random.normal(lane.key, 3, shape, centre.dtype)
-    points = jnp.where(
-        scheduler.kind == FIRST, jax.vmap(space.spread, (None, 0))(centre, bell), points
-    )
-    steps = jnp.where(scheduler.is_cloud, steps, 4 * settings.radius * scale)
-    steps = jnp.where(scheduler.kind == CONFIRM, steps / 100, steps)
-    for index, neighbourhood in enumerate(settings.neighbourhoods):
-        points, steps = select(
-            scheduler.kind == index, visit(index, neighbourhood), (points, steps)
-        )
-    return fusion_barrier(points), fusion_barrier(steps)
+    bell = 0.5 + _FIRST_SPREAD * random.normal(key, streams.FIRST_SAMPLES, shape, centre.dtype)
+    steps = _STEPS_IN_A_RANGE * parts.radius * scale
+    steps = jnp.where(scheduler.kind == CONFIRM, _CONFIRMING_STEP * steps, steps)
+    chosen = jax.vmap(space.spread, (None, 0))(centre, bell), steps
+    for index, neighbourhood in enumerate(parts.neighbourhoods):
+        chosen = select(scheduler.kind == index, visit(index, neighbourhood), chosen)
+    if (walker := search.walker) is not None:
+        points = walker.around(centre, width, lane.key, parts.samples)
+        steps = jnp.minimum(walker.step, parts.radius) * width
+        chosen = select(scheduler.is_hop, (points, steps), chosen)
+    if search.cloud is not None:
+        chosen = select(scheduler.is_cloud, visit(0, anywhere), chosen)
+    return fusion_barrier(chosen[0]), fusion_barrier(jnp.where(space.free, chosen[1], 0))

@@ -6,46 +6,67 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base import operations
+from rpss_jax._base.algebra import relative
+from rpss_jax._base.operations import best_row, spread_of
+from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Vector
+from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._problem.evaluation import Evaluation, violations
+
+_PENALTY = 3  # for a violation as large as a constraint's spread, in spreads of the value
 
 
 class Samples(NamedTuple):
     """Rows `done` to `total` wait for their values. Later rows are unused, and +inf."""
 
-    points: Array  # (rows, n), in open space
-    values: Array  # (rows,)
-    done: Array
-    total: Array
+    points: Points
+    values: PerPoint
+    constraints: Array | None  # (rows, m)
+    done: Integer
+    total: Integer
 
     @classmethod
-    def of(cls, points: Array, rows: int) -> "Samples":
+    def of(cls, points: Points, rows: int, constraints: int) -> "Samples":
         padded = jnp.pad(points, ((0, rows - len(points)), (0, 0)))
         values = jnp.full(rows, jnp.inf, points.dtype)
-        return cls(padded, values, jnp.int32(0), jnp.int32(len(points)))
+        table = jnp.zeros((rows, constraints), points.dtype) if constraints else None
+        return cls(padded, values, table, jnp.int32(0), jnp.int32(len(points)))
+
+    def replaced(self, points: Points) -> "Samples":
+        count = 0 if self.constraints is None else self.constraints.shape[1]
+        return self.of(points, len(self.values), count)
 
     @property
-    def finished(self) -> Array:
+    def finished(self) -> Flag:
         return self.done >= self.total
 
-    def next_points(self, candidates: int) -> Array:
+    def next_points(self, candidates: int) -> Points:
         rows = jnp.minimum(self.done + jnp.arange(candidates, dtype=np.int32), self.total - 1)
         return self.points.at[rows].get(mode="promise_in_bounds")
 
-    def told(self, values: Array, live: Array) -> "Samples":
-        values, done = self.entered(self.values, values, live), self._done_after(len(values), live)
-        return self._replace(values=values, done=done)
+    def told(self, told: Evaluation, live: Flag) -> "Samples":
+        """With what was found at the `next_points`."""
+        row, count = jnp.arange(len(self.values), dtype=np.int32), len(told.value)
+        done = jnp.where(live, jnp.minimum(self.done + count, self.total), self.done)
+        is_new = (row >= self.done) & (row < done)
 
-    def entered(self, table: Array, found: Array, live: Array) -> Array:
-        """`table`, which has a row for each point, with what was `found` at the `next_points`."""
-        row = jnp.arange(len(table), dtype=np.int32)
-        new = found if len(found) == 1 else found.take(row - self.done, axis=0, mode="clip")
-        is_new = (row >= self.done) & (row < self._done_after(len(found), live))
-        return jnp.where(is_new if table.ndim == 1 else is_new[:, None], new, table)
+        def entered(table: Array, found: Array) -> Array:
+            new = found if count == 1 else found.take(row - self.done, axis=0, mode="clip")
+            return jnp.where(is_new if table.ndim == 1 else is_new[:, None], new, table)
 
-    def _done_after(self, count: int, live: Array) -> Array:
-        return jnp.where(live, jnp.minimum(self.done + count, self.total), self.done)
+        table = None if self.constraints is None else entered(self.constraints, told.constraints)
+        return self._replace(values=entered(self.values, told.value), constraints=table, done=done)
 
-    def lowest(self) -> tuple[Array, Array]:
-        """The best point, and its value."""
-        row = operations.best_row(self.values)
-        return self.points.at[row].get(mode="promise_in_bounds"), jnp.min(self.values)
+    def merits(self, is_equality: np.ndarray) -> PerPoint:
+        """The values with a penalty, which measures each constraint by its spread."""
+        if self.constraints is None:
+            return self.values
+        broken = violations(self.constraints, is_equality)
+        sound = (self.values < jnp.inf) & jnp.all(broken < jnp.inf, axis=1)
+        columns = jnp.concatenate([self.values[:, None], self.constraints], axis=1)
+        spreads = spread_of(columns, sound)
+        height = jnp.where(spreads[0] > 0, spreads[0], 1)
+        penalty = _PENALTY * height * jnp.sum(relative(broken, spreads[None, 1:]), axis=1)
+        return fusion_barrier(jnp.where(sound, self.values + penalty, jnp.inf))
+
+    def best(self, merits: PerPoint) -> Vector:
+        return fusion_barrier(self.points.at[best_row(merits)].get(mode="promise_in_bounds"))

@@ -1,58 +1,88 @@
-"""When the sampled points have their values: drift on as a cloud, or descend from the lowest."""
+"""When the sampled points have their values: drift on as a cloud, or descend from the best."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpss_jax._base import operations
+from rpss_jax._base.shapes import Flag, PerPoint, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.descent import start
-from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
-from rpss_jax._solvers.lane import NEED_REGROUP, NEED_RESTART, NEED_VALUES, Lane
-from rpss_jax._solvers.restarts.cloud import Cloud, cloud_size
-from rpss_jax._solvers.restarts.samples import Samples
-from rpss_jax._solvers.restarts.state import DESCEND, DRIFT, RESCUE, Drift, Search
+from rpss_jax._solvers import nesting
+from rpss_jax._solvers.evolution import Strategy
+from rpss_jax._solvers.lane import NEED_RESTART, NEED_VALUES, Lane, Start
+from rpss_jax._solvers.restarts.scheduler import CONFIRM, FIRST, REVISIT
+from rpss_jax._solvers.restarts.state import DESCEND, DRIFT, RESCUE, Cloud, Parts, Search
 
-_CLOUD_PATIENCE = 10  # steps without a lower median
+_CLOUD_PATIENCE = 10  # generations without a lower median
+_LEAST_SPREAD = 0.5  # of a cloud, in whole numbers
 
 
-def after_sampling(lane: Lane, space: Space, give_up: Array) -> Lane:
+def cloud_size(variables: int) -> int:
+    return int(10 * variables**0.5)
+
+
+def after_sampling(lane: Lane, space: Space, parts: Parts) -> Lane:
     search: Search = lane.search
-    samples, drift, simplex = search.samples, search.drift, search.descent.simplex
-    count = cloud_size(simplex.origin.size)
-    drifting, rescues = search.stage == DRIFT, search.stage == RESCUE
-    x, lowest = samples.lowest()
+    merits = search.samples.merits(parts._is_equality)
+    x, lowest = search.samples.best(merits), jnp.min(merits)
+    if search.cloud is None:
+        return _descending(lane, x, lowest, None, space, parts)
 
-    places = operations.ranks(samples.values[:count])
-    median = jnp.max(jnp.where(places == count // 2, samples.values[:count], -jnp.inf))
-    idle = jnp.where(drifting & (median >= drift.median), drift.idle + 1, 0)
-    # A cloud's spread overstates what it can gain less than a simplex's does.
-    least = jnp.maximum(
-        value_tolerance(lowest, jnp.inf, space), 10 * give_up * (lowest - search.incumbent.value)
+    # A cloud that only now begins has the shape of the restart's steps, and so has a descent.
+    rescues = search.stage == RESCUE
+    centre = space.encoded(jnp.where(rescues, search.local.best_x, x))
+    fresh = Strategy.at(space.searched.from_user(centre), search.steps)
+    begins = rescues | (search.scheduler.is_cloud & (lowest < jnp.inf))
+    strategy, drifts = lax.cond(
+        search.stage == DRIFT,
+        lambda: _drifted(search, merits, space, parts),
+        lambda: (fresh, begins),
     )
-    resolved = jnp.any(simplex.extent > step_tolerance(simplex.origin, search.scale, space))
-    goes_on = (median - lowest > least) & resolved & (idle < _CLOUD_PATIENCE)
-    drifts = rescues | (
-        jnp.where(drifting, goes_on, search.scheduler.is_cloud) & (lowest < jnp.inf)
+    return lax.cond(
+        fusion_barrier(drifts),
+        lambda lane: _drifting(lane, strategy, space),
+        lambda lane: _descending(lane, x, lowest, strategy.edges, space, parts),
+        lane,
     )
 
-    def drift_on(search: Search) -> Search:
-        old = Cloud(simplex.origin, simplex.edges, simplex.size, drift.key)
-        begun = old._replace(centre=jnp.where(rescues, old.centre, x), key=lane.key)
-        cloud = select(drifting, old.drifted(samples.points[:count], places, lane.key), begun)
-        lowest_median = jnp.where(drifting, jnp.minimum(median, drift.median), jnp.inf)
-        moved = simplex._replace(origin=cloud.centre, edges=cloud.edges).refocused()
-        return search._replace(
-            stage=jnp.asarray(DRIFT),
-            descent=search.descent._replace(simplex=moved),
-            samples=Samples.of(cloud.points(count), len(samples.values)),
-            drift=Drift(cloud.key, lowest_median, idle, drift.rescued),
-        )
 
-    def descend(search: Search) -> Search:
-        descent = start.placed(search.descent, x, lowest)
-        return search._replace(stage=jnp.asarray(DESCEND), descent=descent)
+def _drifted(search: Search, merits: PerPoint, space: Space, parts: Parts) -> tuple[Strategy, Flag]:
+    """The cloud after a generation, and whether it goes on."""
+    assert search.cloud is not None
+    (old, key, _), searched = search.cloud, space.searched
+    new, lowest, median = old.told(merits[: cloud_size(old.centre.size)], key, searched)
+    if parts.traits.whole:
+        new = new._replace(edges=space.with_least_spread(new.edges, new.centre, _LEAST_SPREAD))
+    slight = parts.give_up * (lowest - search.incumbent.value)
+    goes_on = new.may_gain(lowest, median, slight, search.scale, searched)
+    goes_on &= new.idle < _CLOUD_PATIENCE
+    return new._replace(edges=select(goes_on, new.edges, old.edges)), goes_on
 
-    drifts, barren = fusion_barrier(drifts), (lowest == jnp.inf) & (search.scheduler.kind >= 0)
-    need = jnp.where(drifts, NEED_VALUES, jnp.where(barren, NEED_RESTART, NEED_REGROUP))
-    return lane._replace(need=need, search=lax.cond(drifts, drift_on, descend, search))
+
+def _drifting(lane: Lane, strategy: Strategy, space: Space) -> Lane:
+    search: Search = lane.search
+    assert search.cloud is not None
+    points = strategy.points(lane.key, cloud_size(strategy.centre.size))
+    search = search._replace(
+        stage=jnp.asarray(DRIFT),
+        samples=search.samples.replaced(space.decoded(space.searched.to_user(points))),
+        cloud=Cloud(strategy, lane.key, search.cloud.rescued),
+    )
+    return lane._replace(need=jnp.asarray(NEED_VALUES), search=search)
+
+
+def _descending(
+    lane: Lane, x: Vector, value: Scalar, edges: Array | None, space: Space, parts: Parts
+) -> Lane:
+    search: Search = lane.search
+    kind, descent = search.scheduler.kind, parts._descent(x.size)
+    # A restart is one of many, and its long first step is meant to leave the nearest hollow.
+    # Without a box the first step is a guess, so the first descent must learn the scales.
+    is_careful = (kind == CONFIRM) | (kind == REVISIT) | ((kind == FIRST) & ~space.boxed.all())
+    known = jnp.full_like(value, jnp.inf) if parts._is_constrained else value
+    start = Start(known, search.steps, edges, search.scale, is_careful, kind == CONFIRM)
+    local = nesting.set_out(descent, x, start, parts._descent_space(search, space), lane.key)
+    is_barren = (value == jnp.inf) & ~search.scheduler.is_extra
+    return lane._replace(
+        need=jnp.where(is_barren, NEED_RESTART, nesting.need_for(local)),
+        search=search._replace(stage=jnp.asarray(DESCEND), local=local),
+    )
