@@ -21,6 +21,7 @@ LAYERS = [
     "_running",
     "_speedups",
     "_derivatives",
+    "_inference",
     "_saving",
     "_call",
     "_fitting",

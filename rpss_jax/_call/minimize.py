@@ -1,19 +1,25 @@
 """The two functions that users call."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import Mesh
 
+from rpss_jax._call.habits import advising
+from rpss_jax._call.likelihood import read_kind
 from rpss_jax._call.solve import solve
 from rpss_jax._problem.batch import read_in_axes
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import read_record
 from rpss_jax._result import Result
+from rpss_jax._result.fit import Fit
+from rpss_jax._result.parameters import leaf_order
 from rpss_jax._solvers.solver import Solver
 
 
+@advising
 def minimize(
     fun: Callable[..., Any],
     x0: Any = None,
@@ -48,6 +54,8 @@ def minimize(
     fuse: bool | None = None,
     max_time: float | None = None,
     vectorized: bool = False,
+    errors: bool = False,
+    intervals: float | None = None,
 ) -> Result:
     """Find the minimum of `fun(x, *args)`, without derivatives.
 
@@ -104,6 +112,9 @@ def minimize(
         max_time: Seconds of searching, after which the best so far has `Status.MAX_TIME`.
         vectorized: With `host=True`, `fun` takes points along a leading axis, and returns a value
             for each.
+        errors: `fun` is a negative log-likelihood. The result is a `Fit`, whose covariance is the
+            inverse Hessian: JAX's, or else one from differences.
+        intervals: A confidence level, such as 0.95, for `Fit.interval`. It implies `errors`.
 
     Returns:
         A `Result`. After Ctrl-C it holds the best point so far, with `Status.INTERRUPTED`.
@@ -147,9 +158,10 @@ def minimize(
         vectorized=vectorized,
         record=read_record(has_aux, inequalities, equalities),
     )
-    return solve(fun, options)
+    return _solved(fun, options, errors, intervals)
 
 
+@advising
 def minimize_batch(
     fun: Callable[..., Any],
     x0: Any = None,
@@ -185,6 +197,8 @@ def minimize_batch(
     fuse: bool | None = None,
     max_time: float | None = None,
     vectorized: bool = False,
+    errors: bool = False,
+    intervals: float | None = None,
 ) -> Result:
     """Solve many problems at once. A lane that finishes one takes the next.
 
@@ -239,4 +253,11 @@ def minimize_batch(
         vectorized=vectorized,
         record=read_record(has_aux, inequalities, equalities),
     )
-    return solve(fun, options)
+    return _solved(fun, options, errors, intervals)
+
+
+def _solved(fun: Callable[..., Any], options: Options, errors: Any, intervals: Any) -> Result:
+    result = solve(fun, options, read_kind(fun, options, errors, intervals))
+    if isinstance(result, Fit):
+        return dataclasses.replace(result, _order=leaf_order(options.x0, result.x))
+    return result

@@ -1,6 +1,7 @@
-"""The data of `curve_fit`, checked, with one leading axis of problems."""
+"""The one place that decides what `xdata`, `ydata`, `sigma` and `p0` mean."""
 
-import contextlib
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -9,180 +10,256 @@ import jax
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._problem.arguments import by_columns, is_table
-from rpss_jax._problem.layout import as_array, broadcasts, is_array_like
+from rpss_jax._fitting import guess, labels, predictors, units, weights
+from rpss_jax._fitting.containers import (
+    Shape,
+    as_floats,
+    as_numbers,
+    as_parts,
+    is_sequence,
+    padded,
+)
+from rpss_jax._fitting.residuals import Parts, predicted
+from rpss_jax._problem.layout import Layout
+from rpss_jax._problem.tracing import shape_of
+from rpss_jax._result.coordinates import Coordinates
 
-Shape = tuple[int, ...]
+_LEAVE_OUT = "To leave a point out, make it NaN."
 
 
-class Data(NamedTuple):
-    x: Any
-    y: AnyArray  # (problems, *own shape), NaN where a point is left out
-    sigma: AnyArray  # None, or in the data's own shape, or like `y`
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """The data, checked, with one leading axis of problems. Complex ones end in an axis of 2."""
+
+    model: Callable[..., Any]  # gives the shape of one curve of `y`
+    x: Any  # with the axis of problems if `per_curve`
+    y: AnyArray  # NaN where a point is left out
+    sigma: Any  # None, a `Whitening`, or deviations: for one curve, or like `y`
     invalid: AnyArray  # (problems,)
+    guess: guess.Guess
+    lead: Shape  # of the problems, as they were given
+    per_curve: bool
+    shapes: list[Shape]  # of each curve before it was padded, if any was
+    names: tuple[str, ...]  # of parameters that are given in order, if the model has them
+    coordinates: Coordinates | None
+    calls: int  # of the model, that reading took
+
+    @property
+    def axes(self) -> tuple[int | None, ...]:
+        """Those of the problems in `x`, `y` and `sigma`."""
+        if isinstance(self.sigma, weights.Whitening):
+            is_own = self.sigma.matrix.ndim == 3
+        else:
+            is_own = np.ndim(self.sigma) == self.y.ndim
+        return 0 if self.per_curve else None, 0, 0 if is_own else None
+
+    def curve(self, row: int) -> tuple[Any, AnyArray, Any]:
+        """One problem's `x`, `y` and `sigma`."""
+        x, y, sigma = (
+            given if axis is None else predictors.of_curve(given, row)
+            for given, axis in zip((self.x, self.y, self.sigma), self.axes, strict=True)
+        )
+        return x, y, sigma
 
 
-def as_floats(name: str, value: Any) -> AnyArray:
-    """With NaN where it is masked."""
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
-    array = as_array(name, value)
-    return array if array.dtype.kind == "f" else array.astype(float)
+class _Reading(NamedTuple):
+    x: Any
+    guess: guess.Guess
+    lead: Shape
+    calls: int
 
 
-def readings_of_x(xdata: Any) -> Iterator[Any]:
-    """`xdata` as arrays. A table may be meant as one, or to be read by its columns."""
-
-    def convert(node: Any) -> Any:
-        if isinstance(node, np.ma.MaskedArray):
-            return as_floats("xdata", node)
-        return as_array("xdata", node) if is_array_like(node) else node
-
-    if not is_table(xdata):
-        yield jax.tree.map(convert, xdata, is_leaf=is_array_like)
-        return
-    yield by_columns(xdata)
-    with contextlib.suppress(TypeError, ValueError):
-        yield convert(xdata)
-
-
-def with_own_axes_last(ydata: Any, xdata: Any) -> Any:
-    """Named axes say which are the data's own, wherever they stand."""
-    leaves = jax.tree.leaves(xdata) if hasattr(ydata, "dims") else []
-    own = dict.fromkeys(name for leaf in leaves for name in getattr(leaf, "dims", ()))
-    return ydata.transpose(..., *own) if own and own.keys() <= set(ydata.dims) else ydata
-
-
-def in_the_order_of(ydata: Any, value: Any, own: bool) -> Any:
-    """A DataArray with the axes of `ydata`: all of them, or without the data's `own`."""
-    if not (hasattr(ydata, "dims") and hasattr(value, "dims") and {*value.dims} <= {*ydata.dims}):
-        return value
-    return (
-        value.broadcast_like(ydata).transpose(*ydata.dims)
-        if own
-        else value.transpose(*(name for name in ydata.dims if name in value.dims))
+def read_curves(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    sigma: Any,
+    *,
+    per_curve: bool,
+    on_host: bool,
+    counts: bool = False,
+) -> Curves:
+    xdata, ydata, sigma = labels.matched(xdata, ydata, sigma, per_curve)
+    unit, p0 = units.unit_of(ydata), units.without_units("p0", p0, (xdata, ydata))
+    y, shapes = _read_values("ydata", ydata, unit, per_curve)
+    if not y.size:
+        raise ValueError(f"`ydata` is empty: it has shape {y.shape}, so there is nothing to fit.")
+    if counts and y.dtype.kind == "c":
+        raise TypeError('With `likelihood="poisson"`, `ydata` must hold counts, but it is complex.')
+    per_curve, names = per_curve and y.ndim > 1, guess.parameter_names(model)
+    x, start, lead, calls = _read_model(
+        model,
+        _readings_of_x(xdata, y.shape, shapes, per_curve, on_host),
+        functools.partial(guess.readings, p0, ydata, names),
+        y.shape,
+        on_host,
+    )
+    own = y.shape[len(lead) :]
+    x, gaps = predictors.without_gaps(x, own, per_curve)
+    y = y.reshape(-1, *own)
+    if sigma is not None:
+        sigma = _read_sigma(sigma, unit, shapes, lead, own)
+    y, sigma, invalid = _checked(y, sigma, gaps, counts)
+    size = 0 if isinstance(start.parameters, Mapping) else start.parameters.shape[-1]
+    return Curves(
+        model=model if y.ndim == 1 + len(own) else Parts(model),
+        x=x,
+        y=y,
+        sigma=sigma,
+        invalid=invalid,
+        guess=start,
+        lead=lead,
+        per_curve=per_curve,
+        shapes=shapes if len(set(shapes)) > 1 else [],
+        names=tuple(names[:size]) if len(names) >= size else (),
+        coordinates=labels.of_problems(ydata, len(lead)),
+        calls=calls,
     )
 
 
-def read_data(x: Any, y: AnyArray, sigma: Any, lead: Shape, counts: bool) -> Data:
-    own, problems = y.shape[len(lead) :], math.prod(lead)
-    x, gaps = _without_gaps(x, own)
-    if sigma is not None:
-        sigma = as_floats("sigma", sigma)
-        if not broadcasts(sigma.shape, y.shape):
-            raise ValueError(
-                f"`sigma` has shape {sigma.shape}, which does not match `ydata`'s {y.shape}."
-            )
-        shape = own if sigma.ndim <= len(own) else y.shape
-        sigma = array_module([sigma]).broadcast_to(sigma, shape)
-        gaps = gaps | (sigma != sigma)
-    module = array_module([y, sigma, gaps])
-    if is_traced(gaps) or np.any(gaps):
+def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArray, list[Shape]]:
+    """Also the shape of each curve, if they may be `ragged`."""
+    if ragged and is_sequence(given) and given:
+        rows = [as_numbers(name, row, unit) for row in given]
+        return as_floats(padded(name, rows, repeats=False)), [row.shape for row in rows]
+    values = as_floats(as_numbers(name, given, unit))
+    return values, [values.shape[1:]] * len(values) if ragged and values.ndim else []
+
+
+def _readings_of_x(
+    xdata: Any, shape: Shape, shapes: list[Shape], per_curve: bool, on_host: bool
+) -> Iterator[tuple[Any, Shape | None]]:
+    """Each with the shape of the problems, if `xdata` tells it."""
+    if not per_curve:
+        yield from ((x, None) for x in predictors.common(xdata, on_host))
+        return
+    is_listed = len(set(shapes)) > 1 or predictors.is_list_of_curves(xdata, shapes)
+    errors, ranks = [], [1] if is_listed else range(len(shape) - 1, 0, -1)
+    for rank in ranks:
+        try:
+            found = list(predictors.per_curve(xdata, shape[:rank], shapes, on_host))
+        except ValueError as error:
+            errors.append(error)
+            continue
+        yield from ((x, shape[:rank]) for x in found)
+    if len(errors) == len(ranks):
+        raise errors[0]
+
+
+def _read_model(
+    model: Callable[..., Any],
+    readings_of_x: Iterator[tuple[Any, Shape | None]],
+    readings_of_guess: Callable[[], Iterator[guess.Reading]],
+    shape: Shape,
+    on_host: bool,
+) -> _Reading:
+    """The first readings that `model` takes. What it gives shows which axes are problems."""
+    calls, errors = 0, []
+    for x, known in readings_of_x:
+        one = x if known is None else predictors.of_curve(x, 0)
+        for first, spread in readings_of_guess():
+            calls += on_host
+            try:
+                lead = _problems(_shape_at(model, first, one, on_host), shape, known)
+                start = spread(lead)
+            except (TypeError, ValueError, LookupError, AttributeError) as error:
+                errors.append(error)
+                continue
+            errors.clear()  # else they would keep their traces, and so stale data, alive
+            if not on_host:
+                floats = jax.tree.map(as_floats, first)
+                predictors.warn_if_integers_may_wrap(functools.partial(_traced, model, floats), one)
+            return _Reading(x, start, lead, calls)
+    raise errors[0]
+
+
+def _traced(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+    return predicted(model, jax.tree.map(jax.numpy.asarray, parameters), x)
+
+
+def _shape_at(model: Callable[..., Any], parameters: Any, x: Any, on_host: bool) -> Shape:
+    layout = Layout.of("p0", parameters, host=on_host)
+    if not on_host:
+        return shape_of(lambda p, x: predicted(model, p, x), layout, x)
+    floats = jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
+    return np.shape(predicted(model, floats, x))
+
+
+def _problems(given: Shape, shape: Shape, known: Shape | None) -> Shape:
+    own = given or (shape[-1:] if known is None else shape[len(known) :])
+    lead = shape[: len(shape) - len(own)]
+    if not shape or lead + own != shape or known not in (None, lead):
+        hint = " If each curve has its own `xdata`, pass `x_per_curve=True`." * (known is None)
+        raise ValueError(
+            f"`model` gives shape {own} for `xdata`, but `ydata` has shape {shape}. "
+            f"Its last axes must be the same, and any before them are problems.{hint}"
+        )
+    return lead
+
+
+def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Shape) -> Any:
+    """Deviations for one curve or for each, or a `Whitening` that still holds the covariances."""
+    is_listed = is_sequence(given) and len(given) == len(shapes) and np.ndim(given[0]) > 0
+    wanted = units.of_sigma(unit, given)
+    sigma, found = _read_values("sigma", given, wanted, is_listed)
+    if len(set(found)) > 1 or (is_listed and len(set(shapes)) > 1 and found[0] != (1,)):
+        for at, (mine, shape) in enumerate(zip(found, shapes, strict=True)):
+            if mine not in (shape, (math.prod(shape),) * 2):
+                raise ValueError(f"Curve {at} has shape {mine} in `sigma`, but {shape} in `ydata`.")
+    module, is_matrix = array_module([sigma]), weights.is_covariance(sigma, lead, own)
+    units.require_power(given, unit, 2 if is_matrix else 1)
+    if not is_matrix:
+        if sigma.ndim <= len(own):
+            return module.broadcast_to(sigma, own)
+        return module.broadcast_to(sigma, lead + own).reshape(-1, *own)
+    if sigma.dtype.kind == "c":
+        raise TypeError("`sigma`, as a covariance, must be real. It then applies to each part.")
+    square = sigma.shape[-2:]
+    if math.prod(sigma.shape[:-2]) > 1:
+        sigma = module.broadcast_to(sigma, lead + square)
+    return weights.Whitening(sigma.reshape(-1, *square))
+
+
+def _checked(
+    y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool
+) -> tuple[AnyArray, Any, AnyArray]:
+    """`y` with all the gaps, a `sigma` that is harmless there, and the invalid problems."""
+    module = array_module(jax.tree.leaves([y, sigma, gaps]))
+    is_matrix = isinstance(sigma, weights.Whitening)
+    if is_matrix:
+        variances = module.diagonal(sigma.matrix, axis1=1, axis2=2)
+        gaps = gaps | module.isnan(variances).reshape(-1, *y.shape[1:])
+    elif sigma is not None:
+        gaps = gaps | module.isnan(sigma).reshape(-1, *y.shape[1:])
+    gaps = gaps | module.isnan(y)
+    used = ~gaps.reshape(len(y), -1)
+    if y.dtype.kind == "c":
+        y, gaps = as_parts(y), gaps[..., None]
+        if sigma is not None and not is_matrix:
+            sigma = as_parts(sigma if sigma.dtype.kind == "c" else sigma * (1 + 1j))
+    elif sigma is not None and not is_matrix and sigma.dtype.kind == "c":
+        raise TypeError("`sigma` is complex, but `ydata` is real.")
+    if is_traced(gaps) or gaps.any():
         y = module.where(gaps, np.nan, y)
 
     faults = {"`ydata` holds infinity": module.isinf(y)}
     if counts:
         faults["`ydata` holds a negative count"] = y < 0
-    if sigma is not None:
+    if is_matrix:
+        sigma, unsound = weights.whitening(sigma.matrix, used)
+        faults |= unsound
+    elif sigma is not None:
         is_sound = (sigma > 0) & (sigma < np.inf)
-        faults["`sigma` must be positive and finite"] = ~is_sound & (y == y)
+        faults["`sigma` must be positive and finite"] = ~is_sound.reshape(-1, *y.shape[1:]) & ~gaps
         sigma = module.where(is_sound, sigma, 1)
-    invalid = module.zeros(problems, bool)
+    invalid = module.zeros(len(y), bool)
     for complaint, found in faults.items():
         if is_traced(found) or found.any():
-            rows = found.reshape(problems, -1).any(axis=1)
+            rows = found.reshape(len(found), -1).any(axis=1)
             if not is_traced(rows) and rows.all():
-                raise ValueError(f"{complaint}. To leave a point out, make it NaN.")
+                raise ValueError(f"{complaint}. {_LEAVE_OUT}")
             invalid |= rows
-    y = y.reshape(problems, *own)
     if is_traced(invalid) or invalid.any():
-        y = module.where(invalid.reshape(-1, *(1,) * len(own)), np.inf, y)
-    sigma = sigma if sigma is None or sigma.shape == own else sigma.reshape(y.shape)
-    return Data(x, y, sigma, invalid)
-
-
-def _without_gaps(x: Any, own: Shape) -> tuple[Any, AnyArray]:
-    """`x` with a real value in place of each NaN, and the points at which there were any."""
-    gaps: list[AnyArray] = [np.zeros(own, bool)]
-
-    def mended(leaf: Any) -> Any:
-        shape = getattr(leaf, "shape", ())
-        if not shape or shape[-len(own) :] != own or leaf.dtype.kind != "f":
-            return leaf
-        module = array_module([leaf])
-        missing = module.isnan(leaf)
-        if not (is_traced(missing) or missing.any()):
-            return leaf
-        gaps.append(missing.reshape(-1, *own).any(axis=0))
-        return module.where(missing, module.where(missing, -np.inf, leaf).max(), leaf)
-
-    x = jax.tree.map(mended, x)
-    return x, sum(gaps) > 0
-
-
-class Guess(NamedTuple):
-    parameters: Any  # a dict or an array, with an axis of problems if `mapped`
-    mapped: bool
-    lead: Shape  # of the problems
-
-
-def read_guess(p0: Any, y: AnyArray, shape_at: Callable[[Any], Shape]) -> Guess:
-    """Find the axes of problems, from the shape of what the model gives for one guess."""
-    errors = []
-    for one, spread in _readings_of_guess(p0):
-        try:
-            own = shape_at(one) or y.shape[-1:]
-            if not y.ndim or y.shape[-len(own) :] != own:
-                raise ValueError(
-                    f"`model` gives shape {own} for `xdata`, but `ydata` has shape {y.shape}. "
-                    "Its last axes must be the same, and any before them are problems."
-                )
-            lead = y.shape[: y.ndim - len(own)]
-            return Guess(*spread(lead), lead)
-        except (TypeError, ValueError, IndexError) as error:
-            errors.append(error)
-    raise errors[0]
-
-
-def _readings_of_guess(p0: Any) -> Iterator[tuple[Any, Callable[[Shape], tuple[Any, bool]]]]:
-    """One problem's guess, and a function that gives all of them for some axes of problems."""
-    if isinstance(p0, Mapping):
-        named = {name: as_array(f"p0[{name!r}]", value) for name, value in p0.items()}
-        yield _firsts(named), lambda lead: _spread(named, lead)
-        if any(value.ndim for value in named.values()):  # parameters that are arrays themselves
-            yield named, lambda lead: (named, False)
-        return
-    is_list = isinstance(p0, list | tuple)
-    entries = [as_array("p0", each) for each in p0] if is_list else []
-    ways = [entries] if is_list else []
-    if not is_list or (entries and entries[0].ndim and len({each.shape for each in entries}) == 1):
-        whole = as_array("p0", p0)
-        ways.insert(0, list(array_module([whole]).moveaxis(whole.reshape(whole.shape or 1), -1, 0)))
-    for columns in ways:
-        if not columns:
-            raise ValueError("`p0` is empty: it must hold a guess for each parameter.")
-        yield _stacked(_firsts(columns)), lambda lead, columns=columns: _joined(columns, lead)  # type: ignore[misc]
-
-
-def _firsts(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1)[0], tree)
-
-
-def _stacked(columns: list) -> AnyArray:
-    return array_module(columns).stack(columns, axis=-1)
-
-
-def _joined(columns: list, lead: Shape) -> tuple[AnyArray, bool]:
-    columns, mapped = _spread(columns, lead)
-    return _stacked(columns), mapped
-
-
-def _spread(tree: Any, lead: Shape) -> tuple[Any, bool]:
-    shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
-    if not any(shapes):
-        return tree, False
-    if not all(broadcasts(shape, lead) for shape in shapes):
-        raise ValueError(
-            f"`p0` holds guesses of shape {max(shapes)}, but the problems have shape {lead}."
-        )
-    return jax.tree.map(lambda a: array_module([a]).broadcast_to(a, lead).reshape(-1), tree), True
+        y = module.where(invalid.reshape(-1, *(1,) * (y.ndim - 1)), np.inf, y)
+    return y, sigma, invalid

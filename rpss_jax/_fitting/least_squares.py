@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from rpss_jax._base.trees import is_traced
+from rpss_jax._call.habits import refuse_in_a_fit
 from rpss_jax._call.minimize import minimize
 from rpss_jax._call.solve import solve
-from rpss_jax._fitting.ending import Fitting
+from rpss_jax._fitting.profiled import Profiled
+from rpss_jax._inference.quantiles import read_level
 from rpss_jax._problem.batch import read_in_axes
 from rpss_jax._problem.bounds import require_no_sides
 from rpss_jax._problem.options import Axes, Options
 from rpss_jax._problem.records import LOSSES, Squares
 from rpss_jax._result.fit import Fit
+from rpss_jax._result.parameters import leaf_order
 from rpss_jax._solvers.solver import Solver
 
-_KEYWORDS = inspect.signature(minimize).parameters.keys() - {"fun", "x0"}
+_KEYWORDS = inspect.signature(minimize).parameters.keys() - {"fun", "x0", "errors", "intervals"}
 _NOT_FOR_A_FIT = ("inequalities", "equalities", "ctol", "integrality", "noisy")
 
 
@@ -30,6 +33,8 @@ def least_squares(
     f_scale: Any = 1.0,
     jac: bool = False,
     method: str | Solver = "pss",
+    absolute_sigma: bool = False,
+    intervals: float | None = None,
     **keywords: Any,
 ) -> Fit:
     """Minimize the sum of the squares of `residuals(x, *args)`, and give error bars.
@@ -39,17 +44,20 @@ def least_squares(
 
     Args:
         residuals: Returns an array, or a pytree of arrays, of the same size at every point.
+            A complex residual counts as two.
         x0: The first guess, as in `minimize`.
         loss: "linear", or one that outliers sway less: "soft_l1", "huber" or "cauchy", as in SciPy.
         f_scale: The size of residual from which a robust loss takes effect.
         jac: Take the Jacobian from JAX. An evaluation then includes it.
         method: "pss" for the fit near `x0`, or "rpss" to restart it, for the best of all.
+        absolute_sigma: The residuals have a variance of 1. Otherwise it is taken to be `fun / dof`.
+        intervals: A confidence level, such as 0.95, for `Fit.interval`.
         **keywords: Those of `minimize`. But `bounds` is `(lower, upper)`, as in SciPy's
             `least_squares`, or a `Bounds`, or a dict of pairs.
             Constraints, `integrality` and `noisy` are refused.
 
     Returns:
-        A `Fit`. Its errors take the residuals to be independent, with a variance of `fun / dof`.
+        A `Fit`. Its errors take the residuals to be independent.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -59,7 +67,7 @@ def least_squares(
     0.51 ± 0.02
     """
     options = read_options(x0, {}, loss=loss, f_scale=f_scale, jac=jac, method=method, **keywords)
-    return solve(residuals, options, Fitting())
+    return _fitted(residuals, options, absolute_sigma, intervals)
 
 
 def least_squares_batch(
@@ -71,6 +79,8 @@ def least_squares_batch(
     f_scale: Any = 1.0,
     jac: bool = False,
     method: str | Solver = "pss",
+    absolute_sigma: bool = False,
+    intervals: float | None = None,
     **keywords: Any,
 ) -> Fit:
     """Many fits at once: `least_squares`, with the `in_axes` of `minimize_batch`.
@@ -84,7 +94,12 @@ def least_squares_batch(
     """
     axes = read_in_axes(in_axes)
     options = read_options(x0, axes, loss=loss, f_scale=f_scale, jac=jac, method=method, **keywords)
-    return solve(residuals, options, Fitting())
+    return _fitted(residuals, options, absolute_sigma, intervals)
+
+
+def _fitted(residuals: Callable[..., Any], options: Options, absolute: Any, level: Any) -> Fit:
+    fit = solve(residuals, options, Profiled(absolute=bool(absolute), level=read_level(level)))
+    return dataclasses.replace(fit, _order=leaf_order(options.x0, fit.x))
 
 
 def read_options(
@@ -98,8 +113,7 @@ def read_options(
     has_aux: bool = False,
     **keywords: Any,
 ) -> Options:
-    if unknown := sorted(keywords.keys() - _KEYWORDS):
-        raise TypeError(f"A fit takes no keyword `{unknown[0]}`. See those of `minimize`.")
+    refuse_in_a_fit(keywords.keys() - _KEYWORDS, method)
     for name in _NOT_FOR_A_FIT:
         if (given := keywords.pop(name, None)) is not None and given is not False:
             raise ValueError(

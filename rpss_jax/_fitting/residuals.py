@@ -7,10 +7,22 @@ from typing import Any
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module
+from rpss_jax._fitting.containers import as_parts
+from rpss_jax._fitting.weights import Whitening
 
 
 def predicted(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
     return model(x, **parameters) if isinstance(parameters, Mapping) else model(x, *parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A complex model as a real one, with a last axis of the real and the imaginary part."""
+
+    model: Callable[..., Any]
+
+    def __call__(self, x: Any, /, *parameters: Any, **named: Any) -> AnyArray:
+        return as_parts(self.model(x, *parameters, **named))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,13 +32,20 @@ class Residuals:
     model: Callable[..., Any]
     formula: Callable[[AnyArray, AnyArray], AnyArray]
 
-    def __call__(self, parameters: Any, x: Any, y: AnyArray, sigma: AnyArray) -> AnyArray:
+    def __call__(self, parameters: Any, x: Any, y: AnyArray, sigma: Any) -> AnyArray:
         expected = predicted(self.model, parameters, x)
+        if np.iscomplexobj(expected):
+            raise TypeError(
+                "`model` gives complex numbers, but `ydata` is real. Return the real part or the "
+                "modulus, or give complex data."
+            )
         module = array_module([expected, y])
         used = ~module.isnan(y)
         # Harmless numbers stand in for what is left out, or its NaN would reach the derivatives.
         with np.errstate(all="ignore"):
             found = self.formula(module.where(used, expected, 1), module.where(used, y, 1))
+            if isinstance(sigma, Whitening):
+                return sigma(found)
             return module.where(used, found if sigma is None else found / sigma, 0)
 
 

@@ -92,7 +92,7 @@ class Squares(Record):
     def of(self, fun: Callable[..., Any], call: Call, x: AnyArray) -> tuple[Evaluation, Any]:
         def residuals(x: AnyArray) -> tuple[AnyArray, Any]:
             returned, aux = split_aux(call(fun, x), self.has_aux)
-            return self._robust(as_vector("residuals", returned, x)), aux
+            return self._robust(as_vector("residuals", _in_real_parts(returned), x)), aux
 
         if not self.jacobian:
             found, aux = residuals(x)
@@ -122,6 +122,15 @@ class Squares(Record):
         z = module.maximum(z, 1 if self.loss == "huber" else float(np.finfo(z.dtype).eps))
         rho = 2 * module.sqrt(z) - 1 if self.loss == "huber" else module.log1p(z)
         return residuals * module.sqrt(rho / z)
+
+
+def _in_real_parts(returned: Any) -> Any:
+    """A complex residual is two."""
+    if not any(map(np.iscomplexobj, jax.tree.leaves(returned))):
+        return returned
+    return jax.tree.map(
+        lambda leaf: (np.real(leaf), np.imag(leaf)) if np.iscomplexobj(leaf) else leaf, returned
+    )
 
 
 def as_constraints(name: str, returned: Any, like: AnyArray) -> AnyArray:

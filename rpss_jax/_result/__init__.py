@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from rpss_jax._status import Status
 _TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
 _OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_notes")
 _MANY_DESCENTS = 10
+_OF_SCIPY = {
+    "cost": "SciPy's is half the sum of squares: write `fit.fun / 2`.",
+    "popt": "Write `fit.x`.",
+    "pcov": "Write `fit.covariance`.",
+    "hess_inv": "Pass `errors=True`, and read `covariance`.",
+    "jac": "For a fit's errors, read `stderr` or `covariance`. For a gradient, use `jax.grad`.",
+    "maxcv": "Write `result.violation`.",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +100,13 @@ class Result:
         if is_traced(self.status):
             return "The status is traced: read the message outside the transformation."
         return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+
+    if not TYPE_CHECKING:  # a checker would then let any name pass
+
+        def __getattr__(self, name):
+            advice = f" {_OF_SCIPY[name]}" if name in _OF_SCIPY else ""
+            message = f"A `{type(self).__name__}` has no attribute `{name}`.{advice}"
+            raise AttributeError(message, name=name, obj=self)
 
     def __getitem__(self, index: Any) -> Self:
         if isinstance(index, str):

@@ -1,9 +1,12 @@
 """Evaluations made at the answer, after the search, go to the start that found it."""
 
 import dataclasses
+from typing import TypeVar
 
 from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._result import Result
+
+Flat = TypeVar("Flat", bound=Result)
 
 
 def answering_start(flat: Result) -> AnyArray:
@@ -14,7 +17,7 @@ def answering_start(flat: Result) -> AnyArray:
     return module.arange(runs.fun.shape[1])[None, :] == likeness.argmax(axis=1)[:, None]
 
 
-def charged(flat: Result, spent: AnyArray) -> Result:
+def charged(flat: Flat, spent: AnyArray) -> Flat:
     """`flat` with so many more evaluations for each problem."""
     module, spent = array_module([flat.fun, flat.nfev]), spent.astype(flat.nfev.dtype)
     nfev = flat.runs.nfev + module.where(answering_start(flat), spent[:, None], 0)

@@ -105,7 +105,7 @@ def of_all_curves(
         for first in range(0, curves, at_once):
             alone = np.eye(at_once, curves, first)[:, None, :, None] * own
             parts.append(squares(alone.reshape(-1, curves, size)))
-            parts = [[sum(each) for each in zip(*parts, strict=True)]]
+            parts = [[np.sum(each, axis=0) for each in zip(*parts, strict=True)]]
 
     with _mode_for(centre):
         values, structure = flatten(_as_arrays(function(parameters.tree(centre)), np))

@@ -8,6 +8,7 @@ from rpss_jax.plot._convergence import convergence
 from rpss_jax.plot._ecdf import ecdf
 from rpss_jax.plot._fit import fit
 from rpss_jax.plot._landscape import landscape
+from rpss_jax.plot._profile import profile
 from rpss_jax.plot._waterfall import waterfall
 
-__all__ = ["animation", "convergence", "ecdf", "fit", "landscape", "waterfall"]
+__all__ = ["animation", "convergence", "ecdf", "fit", "landscape", "profile", "waterfall"]

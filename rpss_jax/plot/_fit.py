@@ -1,19 +1,43 @@
-"""A fitted curve over its data."""
+"""A fitted curve or surface over its data."""
 
+import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 
 from rpss_jax import Fit
-from rpss_jax._fitting.data import as_floats
-from rpss_jax._fitting.residuals import predicted
-from rpss_jax.plot import _style
+from rpss_jax._base.trees import flatten
+from rpss_jax._fitting import units
+from rpss_jax._fitting.data import Curves, read_curves
+from rpss_jax._fitting.residuals import Parts, predicted
+from rpss_jax._fitting.weights import Whitening
+from rpss_jax._problem.layout import broadcasts, is_numeric
+from rpss_jax.plot import _results, _style
 
 _POINTS = 400
+_MOST_VALUES = 10
+_MARKS: dict[str, Any] = {"fmt": "o", "markersize": 3.5, "elinewidth": 0.8}
+
+
+class _Drawn(NamedTuple):
+    """One problem. The values have a last axis of parts: one, or the real and the imaginary."""
+
+    fit: Fit
+    model: Callable[[Any, Any], Any]  # of the parameters and `x`
+    x: Any
+    y: np.ndarray
+    expected: np.ndarray
+    deviations: np.ndarray | None
+    residuals: np.ndarray
+    variables: list[np.ndarray]
+
+    @property
+    def residual_label(self) -> str:
+        return "residual" if self.deviations is None else "residual / σ"
 
 
 def fit(
@@ -23,16 +47,21 @@ def fit(
     ydata: Any,
     *,
     sigma: Any = None,
+    x_per_curve: bool | None = None,
     index: int | tuple[int, ...] = (),
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the data, the curve with a band of one standard error, and the residuals beneath.
 
+    The legend has the fitted values. Complex data are drawn as two curves, and data in two
+    variables as a map with the fit's contours. The residuals are in units of `sigma`, if given.
+
     Args:
-        fit: What `curve_fit` returned, for one independent variable.
+        fit: What `curve_fit` returned.
         model: As it was given to `curve_fit`, and likewise `xdata`, `ydata` and `sigma`.
-        index: Which problem of a batch to draw.
-        ax: Where to draw. The residuals take the lowest quarter of it.
+        x_per_curve: Likewise. By default the shapes tell.
+        index: Which problem of a batch to draw, or which of the curves that share parameters.
+        ax: Where to draw. The residuals take the lowest part of it.
 
     >>> import rpss_jax as rpss
     >>> line, t, y = (lambda t, a, b: a + b * t), [0, 1, 2, 3], [0.9, 3.2, 4.8, 7.1]
@@ -40,74 +69,196 @@ def fit(
     >>> ax.get_legend_handles_labels()[1]
     ['± 1 standard error', 'fit', 'data']
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"`fit` must be a `Fit`, but it is a {type(fit).__name__}.")
-    index = index if isinstance(index, tuple) else (index,)
-    if len(index) != np.ndim(fit.fun):
-        raise ValueError(
-            f"`index` must pick one of the problems, whose shape is {np.shape(fit.fun)}."
-        )
-    x, y = np.asarray(as_floats("xdata", xdata)), np.asarray(as_floats("ydata", ydata))
-    if x.ndim != 1 or y.shape != np.shape(fit.fun) + x.shape:
-        raise ValueError(
-            f"`xdata` must be one variable, as long as each curve, but it has shape {x.shape} "
-            f"and `ydata` has {y.shape}."
-        )
-    if sigma is not None:
-        sigma = np.broadcast_to(as_floats("sigma", sigma), y.shape)[index]
-    parameters, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[index], fit.x))
-
-    def curve(flat: Any, at: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(
-            predicted(model, unravel(flat.astype(parameters.dtype)), at), at.shape
-        )
-
-    centre, grid = np.asarray(parameters), np.linspace(np.nanmin(x), np.nanmax(x), _POINTS)
-    middle = curve(centre, grid)
-    band = _band(lambda flat: curve(flat, grid), centre, np.asarray(fit.covariance[index], float))
-    ax = _style.axes(ax)
-    if band is not None:
-        shade: dict[str, Any] = {
-            "color": _style.BLUE,
-            "alpha": 0.2,
-            "linewidth": 0,
-            "label": "± 1 standard error",
-        }
-        ax.fill_between(grid, middle - band, middle + band, **shade)
-    ax.plot(grid, middle, color=_style.BLUE, label="fit")
-    marks: dict[str, Any] = {
-        "fmt": "o",
-        "markersize": 3.5,
-        "color": _style.BLACK,
-        "elinewidth": 0.8,
-    }
-    ax.errorbar(x, y[index], sigma, label="data", **marks)
-    _style.finish(ax, "").set_ylabel(getattr(ydata, "name", None) or "y")
-
-    below = _beneath(ax)
-    below.axhline(0, color=_style.BLUE, linewidth=1)
-    below.errorbar(x, y[index] - curve(centre, x), sigma, **marks)
-    _style.finish(below, getattr(xdata, "name", None) or "x").set_ylabel("residual")
+    one = _results.one_fit(fit, index)
+    curves = _read(fit, one, (model, xdata, ydata, one.x, sigma), x_per_curve)
+    row = int(np.arange(len(curves.y)).reshape(curves.lead)[index])
+    drawn, ax = _drawn(one, curves, row), _style.axes(ax)
+    if drawn.y.ndim > 3:
+        raise ValueError(f"`plot.fit` draws curves and images, not shape {drawn.y.shape[:-1]}.")
+    variables, names = drawn.variables, (_name(xdata, "x"), _name(ydata, "y"))
+    if drawn.y.ndim == 3 or (len(variables) == 2 and _spans_a_plane(*variables)):
+        _map(ax, drawn, names[1])
+    else:
+        _curves(ax, drawn, *names)
+    lines = [f"{name} = {text}" for name, text in one._parameter_summary(slice(None)) if name]
+    title = "\n".join(line.partition(", ")[0] for line in lines[:_MOST_VALUES])
+    ax.legend(title=title, fontsize="small", title_fontsize="small", alignment="left")
     return ax
 
 
-def _band(curve: Callable, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
-    """By linear propagation. There is none if a parameter is undetermined."""
-    errors = np.sqrt(np.diagonal(covariance))
-    (known,) = np.nonzero(errors > 0)
-    if np.isinf(errors).any() or not len(known):
-        return None
-    moves = np.diag(np.nan_to_num(errors))[known] / 10
-    slopes = np.array([5 * (curve(centre + move) - curve(centre - move)) for move in moves], float)
-    correlation = covariance[np.ix_(known, known)] / np.outer(errors[known], errors[known])
-    return np.sqrt(np.maximum(np.einsum("ip,ij,jp->p", slopes, correlation, slopes), 0))
+def _read(fit: Fit, one: Fit, given: tuple, per_curve: bool | None) -> Curves:
+    errors: list[Exception] = []
+    for way in (False, True) if per_curve is None else (per_curve,):
+        try:
+            curves = read_curves(*given, per_curve=way, on_host=_is_of_the_host(one))
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+            continue
+        if curves.lead == fit._lead:
+            return curves
+        errors.append(
+            ValueError(f"The data hold problems of shape {curves.lead}, but `fit` has {fit._lead}.")
+        )
+    raise errors[0]
 
 
-def _beneath(ax: Axes) -> Axes:
+def _is_of_the_host(fit: Fit) -> bool:
+    return not isinstance(fit.fun, jax.Array)
+
+
+def _drawn(fit: Fit, curves: Curves, row: int) -> _Drawn:
+    (x, y, sigma), is_complex = curves.curve(row), isinstance(curves.model, Parts)
+
+    def model(parameters: Any, x: Any) -> Any:
+        if not _is_of_the_host(fit):
+            x = jax.tree.map(lambda a: jax.numpy.asarray(a) if is_numeric(a) else a, x)
+        found = predicted(curves.model, parameters, x)
+        return found if is_complex else (found + np.zeros(1, np.float32))[..., None]
+
+    y = np.where(np.isfinite(y), y, np.nan).reshape(y.shape + (1,) * (not is_complex))
+    expected = np.broadcast_to(model(fit.x, x), y.shape)
+    residuals = y - expected
+    if isinstance(sigma, Whitening):
+        residuals = np.where(y == y, sigma(np.nan_to_num(residuals)), np.nan)
+        sigma = np.linalg.norm(np.linalg.inv(sigma.matrix), axis=1).reshape(*y.shape[:-1], 1)
+    elif sigma is not None:
+        sigma = sigma.reshape(y.shape)
+        residuals = residuals / sigma
+    deviations = None if sigma is None else np.broadcast_to(sigma, y.shape)
+    variables = _variables(functools.partial(model, fit.x), x, expected)
+    return _Drawn(fit, model, x, y, expected, deviations, residuals, variables)
+
+
+def _variables(model: Callable[[Any], Any], x: Any, expected: np.ndarray) -> list[np.ndarray]:
+    """Those in `x` that differ between the points, each in the shape of the curve."""
+    (leaves, structure), own = flatten(x), expected.shape[:-1]
+    found = {at: _spread(leaf, own) for at, leaf in enumerate(leaves) if is_numeric(leaf)}
+    found = {at: [a for a in each if (a != a.flat[0]).any()] for at, each in found.items()}
+    found = {at: each for at, each in found.items() if each}
+
+    def is_read(at: int) -> bool:
+        """A table may have columns that the model does not read."""
+        changed = [np.roll(leaf, 1) if place == at else leaf for place, leaf in enumerate(leaves)]
+        return bool(np.any(np.asarray(model(structure.unflatten(changed))) != expected))
+
+    read = list(filter(is_read, found)) if len(found) > 1 else []
+    return [each for at in read or found for each in found[at]]
+
+
+def _spread(leaf: np.ndarray, own: tuple[int, ...]) -> list[np.ndarray]:
+    if leaf.shape[-len(own) :] == own:
+        return list(leaf.reshape(-1, *own))
+    for axis in leaf, leaf[..., None]:  # of an image
+        if broadcasts(axis.shape, own):
+            return [np.broadcast_to(axis, own)]
+    return []
+
+
+def _curves(ax: Axes, drawn: _Drawn, xlabel: str, ylabel: str) -> None:
+    variables = drawn.variables
+    if len(variables) == 1:
+        x = variables[0].imag if not variables[0].real.any() else variables[0].real
+    else:
+        x, xlabel = np.arange(len(drawn.y)), "point"
+    is_log = x.min() > 0 and x.max() > 1000 * x.min() and np.median(x) < x.max() / 20
+    grid, middle, band = _line(drawn, x, is_log)
+    below = _beneath(ax, 3)
+    below.axhline(0, color=_style.BLUE, linewidth=1)
+    parts = [("", _style.BLUE, _style.BLACK)]
+    if drawn.y.shape[-1] == 2:
+        parts = [
+            (", real", _style.BLUE, _style.BLUE),
+            (", imaginary", _style.VERMILION, _style.VERMILION),
+        ]
+    for part, (suffix, colour, of_data) in enumerate(parts):
+        if np.isfinite(band).all() and band.any():
+            edges = (middle[:, part] + side * band[:, part] for side in (-1, 1))
+            label = None if part else "± 1 standard error"
+            ax.fill_between(grid, *edges, color=colour, alpha=0.2, linewidth=0, label=label)
+        ax.plot(grid, middle[:, part], color=colour, label=f"fit{suffix}")
+        bars = None if drawn.deviations is None else drawn.deviations[:, part]
+        ax.errorbar(x, drawn.y[:, part], bars, color=of_data, label=f"data{suffix}", **_MARKS)
+        ones = None if bars is None else 1
+        below.errorbar(x, drawn.residuals[:, part], ones, color=of_data, **_MARKS)
+    if is_log:
+        ax.set_xscale("log")
+    _style.finish(ax, "").set_ylabel(ylabel)
+    _style.finish(below, xlabel).set_ylabel(drawn.residual_label)
+
+
+def _line(drawn: _Drawn, x: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its places, values and errors. It runs between the points only if the model allows that."""
+
+    def along(places: np.ndarray, given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found = drawn.fit.derived(lambda parameters: drawn.model(parameters, given))
+        order, shape = np.argsort(places, kind="stable"), (len(places), drawn.y.shape[-1])
+        middle, band = (np.broadcast_to(each, shape)[order] for each in found)
+        return places[order], middle, band
+
+    leaves, structure = flatten(drawn.x)
+    variables = drawn.variables
+    if len(variables) == 1 and variables[0].dtype.kind in "fc":
+        more = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), _POINTS)
+        order = np.argsort(x)
+
+        def extended(leaf: Any) -> Any:
+            if not is_numeric(leaf) or np.shape(leaf)[-1:] != x.shape:
+                return leaf
+            between = np.apply_along_axis(
+                lambda row: np.interp(more, x[order], row[order]), -1, leaf
+            )
+            return np.concatenate([leaf, between.astype(leaf.dtype)], axis=-1)
+
+        finer = structure.unflatten(map(extended, leaves))
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            again = np.asarray(drawn.model(drawn.fit.x, finer))[: len(x)]
+            if np.allclose(again, drawn.expected, rtol=1e-5, atol=1e-3 * np.ptp(drawn.expected)):
+                return along(np.concatenate([x, more]), finer)
+    return along(x, drawn.x)
+
+
+def _map(ax: Axes, drawn: _Drawn, label: str) -> None:
+    """Complex values are shown by their modulus."""
+    y, expected, residuals = (
+        each[..., 0] if each.shape[-1] == 1 else np.hypot(each[..., 0], each[..., 1])
+        for each in (drawn.y, drawn.expected, drawn.residuals)
+    )
+    places = [each.real for each in drawn.variables]
+    if len(places) != 2 or not _spans_a_plane(*places):
+        places = list(np.indices(y.shape)[::-1])
+    below, limit = _beneath(ax, 1), np.nanmax(abs(residuals), initial=0) or 1
+    balanced = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    panels: list[tuple[Axes, np.ndarray, str, dict]] = [
+        (ax, y, label, {}),
+        (below, residuals, drawn.residual_label, balanced),
+    ]
+    for panel, values, name, style in panels:
+        if y.ndim == 2:
+            shown: Any = panel.pcolormesh(*places, values, shading="nearest", **style)
+        else:
+            shown = panel.scatter(places[0], places[1], c=values, s=16, **style)
+        ax.figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=name)
+    if np.isfinite(expected).all() and np.ptp(expected) and min(y.shape) > 1:
+        contour: Any = ax.contour if y.ndim == 2 else ax.tricontour
+        contour(*places, expected, colors=_style.VERMILION, linewidths=1)
+    ax.plot([], [], color=_style.VERMILION, label="fit")
+
+
+def _spans_a_plane(first: np.ndarray, second: np.ndarray) -> bool:
+    return abs(np.corrcoef(first.real.ravel(), second.real.ravel())[0, 1]) < 1 - 1e-9
+
+
+def _name(data: Any, usual: str) -> str:
+    name, unit = getattr(data, "name", None), units.unit_of(data)
+    name = name if isinstance(name, str) else usual
+    return name if unit is None or not str(unit) else f"{name} ({unit})"
+
+
+def _beneath(ax: Axes, ratio: int) -> Axes:
     ax.tick_params(labelbottom=False)
     place = ax.get_subplotspec()
     if place is None:
-        return ax.inset_axes((0, -0.35, 1, 0.3), sharex=ax)
-    rows = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.05)
+        return ax.inset_axes((0, -0.05 - 0.9 / ratio, 1, 0.9 / ratio), sharex=ax)
+    rows = place.subgridspec(2, 1, height_ratios=[ratio, 1], hspace=0.05)
     ax.set_subplotspec(rows[0])
     return ax.figure.add_subplot(rows[1], sharex=ax)

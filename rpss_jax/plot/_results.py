@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax import Result
+from rpss_jax import Fit, Result
 
 
 def named(results: Any) -> dict[str, Any]:
@@ -24,6 +24,16 @@ def checked(result: Any) -> Result:
             f"but got a {type(result).__name__}."
         )
     return result
+
+
+def one_fit(fit: Any, index: Any) -> Fit:
+    """The problem, or the curve, that `index` picks."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`fit` must be a `Fit`, but it is a {type(fit).__name__}.")
+    index = index if isinstance(index, tuple) else (index,)
+    if len(index) != len(fit._lead) or any(np.asarray(at).dtype.kind not in "iu" for at in index):
+        raise ValueError(f"`index` must pick one of the problems, whose shape is {fit._lead}.")
+    return fit[index] if index else fit
 
 
 def history(result: Any) -> tuple[np.ndarray, np.ndarray]:

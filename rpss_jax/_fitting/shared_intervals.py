@@ -1,0 +1,61 @@
+"""The profiles of a fit with shared parameters, at a cost in proportion to the curves."""
+
+import numpy as np
+
+from rpss_jax._base.warn import warn
+from rpss_jax._call.intervals import interrupted
+from rpss_jax._fitting.refits import Ended, Refits
+from rpss_jax._inference import profile
+from rpss_jax._inference.quadratic import Box, Surface
+from rpss_jax._inference.sharing import AmongMany, Joint, Projected
+from rpss_jax._status import Status
+
+# Up to so many parameters in all, or so many curves, every profile fits all the curves.
+_FEW_PARAMETERS, _FEW_CURVES = 100, 8
+
+
+def profiled(
+    projected: Projected, refits: Refits, quantile: float, wanted: bool
+) -> tuple[np.ndarray, Status | None]:
+    """Each curve's points, as a `Fit` holds them, and a status if one changes the fit's."""
+    curves, best = projected.curves, projected.best
+    shared, (count, size) = curves.shared, best.x.shape
+    points = np.full((count, size, 2, profile.POINTS, 2), np.nan)
+    is_free, statuses = curves.box.lower < curves.box.upper, []
+
+    def walked(
+        surface: Surface, x: np.ndarray, steps: np.ndarray, box: Box, wanted: np.ndarray
+    ) -> np.ndarray:
+        budget = np.full(len(x), refits.left // len(x))
+        start = profile.Start(x, steps, box, wanted, np.full(len(x), quantile), budget)
+        found, interrupt = profile.profiled(surface, start)
+        refits.charge(0 if surface is projected else found.spent.sum())
+        if interrupt is not None:
+            raise Ended(interrupted(interrupt))
+        if not np.isnan(found.lower).all():
+            statuses.append(Status.LOWER_MINIMUM)
+        return found.points
+
+    if not wanted:
+        return points, None
+    try:
+        if count <= _FEW_CURVES or shared.sum() + count * (~shared).sum() <= _FEW_PARAMETERS:
+            joint = Joint(curves)
+            x, steps, free, *box = map(
+                joint.joined, (best.x, best.model.steps, is_free, *curves.box)
+            )
+            points = walked(joint, x, steps, Box(*box), free)[0, joint.places]
+        else:
+            among = AmongMany(curves, best, best.total)
+            points = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
+            x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
+            points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
+    except Ended as ended:
+        if ended.status is Status.INTERRUPTED:
+            return points, ended.status
+    if statuses:
+        warn(
+            "A profile found a lower minimum. So the fit is not the best, and its status is "
+            '`LOWER_MINIMUM`. Try another guess, or `method="rpss"`.'
+        )
+    return points, next(iter(statuses), None)

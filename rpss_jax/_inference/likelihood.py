@@ -1,0 +1,153 @@
+"""Twice a negative log-likelihood, modelled by its Hessian: JAX's, or one from differences."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._derivatives.gradient import first_that_traces
+from rpss_jax._inference import evaluator
+from rpss_jax._inference.quadratic import Box, Quadratic, diagonal, times
+from rpss_jax._problem.objective import Objective
+
+_GROWTH = 100  # of a difference, from one point to the next
+_LEAST_SHARE = 0.01  # of a standard error, for a difference
+
+
+@dataclasses.dataclass(frozen=True)
+class ByDerivatives:
+    evaluate: evaluator.Evaluator
+
+    cost = 1
+    convex: ClassVar[bool] = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.evaluate.batch.layout.dtype
+
+    def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
+        found = self.evaluate(_with_derivatives, problems, x, steps, copies=2 * x.shape[1])
+        value, gradient, hessian = (each.astype(x.dtype) for each in found)
+        module, eps = array_module([x]), _resolution(value, self.dtype)
+        is_free = box.lower < box.upper  # at a fixed value there need be no derivative
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2
+        raw = Quadratic(
+            value=2 * value,
+            gradient=module.where(is_free, gradient, 0),
+            curvature=module.where(is_free[:, :, None] & is_free[:, None, :], hessian, 0),
+            lengths=steps,
+            steps=steps,
+            rounding=8 * eps * module.maximum(abs(value), 1),
+            floor=module.full_like(value, max(100 * eps, 1e-12)),
+        )
+        model = Quadratic.normalized(raw, box.sizes_at(x))
+        return model._replace(steps=module.minimum(model.lengths, box.sizes_at(x)))
+
+
+@dataclasses.dataclass(frozen=True)
+class ByDifferences:
+    evaluate: evaluator.Evaluator
+
+    convex: ClassVar[bool] = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.evaluate.batch.layout.dtype
+
+    @property
+    def cost(self) -> int:
+        return len(_stencil(self.evaluate.batch.layout.size)) + 1
+
+    def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
+        module, size, sizes = array_module([x]), x.shape[1], box.sizes_at(x)
+        is_free = box.lower < box.upper
+        steps = module.maximum(steps, 4 * float(np.finfo(self.dtype).eps) * abs(x))
+        steps = module.minimum(steps, box.upper / 2 - box.lower / 2)
+        # Near a bound the whole stencil moves inside, and the gradient is carried back to `x`.
+        centre = box.clip(module.clip(x, box.lower + steps, box.upper - steps), self.dtype)
+        steps = box.clip(centre + steps, self.dtype) - centre
+        points = centre[:, None, :] + steps[:, None, :] * _stencil(size).astype(x.dtype)[None]
+        points = module.clip(points, box.lower[:, None, :], box.upper[:, None, :])
+        points = module.concatenate([x[:, None, :], points], axis=1).reshape(-1, size)
+        found = self.evaluate(evaluator.value, module.repeat(problems, self.cost), points)
+        found = found.reshape(len(x), self.cost).astype(x.dtype)
+
+        value, (ahead, behind) = found[:, 0], module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
+        bends, first, second = ahead + behind, *np.triu_indices(size, 1)
+        crossed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
+        places = np.diag(np.arange(size))
+        places[first, second] = places[second, first] = size + np.arange(len(first))
+        hessian = module.concatenate([bends[:, :size], crossed], axis=1)[:, places]
+        steps = module.where(is_free, steps, sizes)
+        gradient = (ahead - behind)[:, :size] / 2 + times(hessian, (x - centre) / steps)
+
+        noise = 4 * _resolution(found, self.dtype) * module.maximum(abs(value), 1)
+        share = module.clip(2 * noise**0.25, _LEAST_SHARE, 1)[:, None]
+        own = abs(diagonal(hessian))
+        factors = module.where(own > 0, share / module.sqrt(own), _GROWTH)
+        # A value that is not finite lies beyond a wall, so the next differences are shorter.
+        factors = module.where(module.isfinite(own), module.minimum(factors, _GROWTH), 0.1)
+        is_felt = own > noise[:, None]
+        hessian = module.where(is_felt[:, :, None] & is_felt[:, None, :], hessian, 0 * hessian)
+        raw = Quadratic(
+            value=2 * value,
+            gradient=module.where(abs(gradient) > noise[:, None], gradient, 0 * gradient),
+            curvature=hessian,
+            lengths=steps,
+            steps=module.minimum(steps * factors, sizes / 4),
+            rounding=2 * noise,
+            floor=3 * noise / module.where(is_felt, own, np.inf).min(axis=1),
+        )
+        return Quadratic.normalized(raw, sizes)
+
+
+def _resolution(values: AnyArray, dtype: np.dtype) -> float:
+    """The rounding of `values`. A function of float64 may work in float32 inside."""
+    if not is_traced(values):
+        values = values[np.isfinite(values)]
+        is_round = values.astype(np.float16) == values  # such as 0, which any dtype may give
+        if not is_round.all() and (values.astype(np.float32) == values).all():
+            return float(np.finfo(np.float32).eps)
+    return float(np.finfo(dtype).eps)
+
+
+@functools.cache
+def _stencil(size: int) -> np.ndarray:
+    """The centre, then a step along each axis and each pair of them, then their opposites."""
+    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    moves = np.concatenate([axes, axes[first] + axes[second]])
+    return np.concatenate([np.zeros((1, size)), moves, -moves])
+
+
+def _with_derivatives(objective: Objective, operands: list, x: Array, units: Array) -> tuple:
+    """The value, and the gradient and Hessian per `units`, in which they stay in range."""
+
+    def reverse(x: Array, units: Array, operands: list) -> tuple[Array, Array]:
+        value, back = jax.vjp(lambda x: objective(x, operands), x)
+        # Else XLA multiplies the constants of `fun` together, and they overflow.
+        return value, units * back(lax.optimization_barrier(jnp.ones_like(value)))[0]
+
+    def forward(x: Array, units: Array, operands: list) -> tuple[Array, Array]:
+        return _along_each(lambda x: objective(x, operands), x, units)
+
+    def twice(once: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple]:
+        def way(x: Array, units: Array, operands: list) -> tuple:
+            found, (_, hessian) = _along_each(lambda x: once(x, units, operands), x, units)
+            return *found, hessian
+
+        return way
+
+    # A `while_loop` has only a forward derivative.
+    return first_that_traces([twice(reverse), twice(forward)], x, units, operands)
+
+
+def _along_each(function: Callable, x: Array, units: Array) -> tuple:
+    return jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))(
+        jnp.diag(units)
+    )

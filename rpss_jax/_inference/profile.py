@@ -1,0 +1,312 @@
+"""Profile-likelihood intervals: a lane for each end of each parameter of each problem.
+
+A lane drives its parameter outwards, and minimizes over the others at each stop, from where the
+tangent of their path predicts them. The root of the rise is nearly linear in the parameter (Bates
+and Watts, 1988), so Newton's method on it finds the end in a stop or two, within a bracket.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._inference import lanes
+from rpss_jax._inference.descent import Descent, Outlook, advanced, minimized
+from rpss_jax._inference.quadratic import Box, Surface, dot, newton_step, times
+
+POINTS = 6  # that are kept of each side, with its end
+_MOST_TICKS, _CENTRING_TICKS = 300, 8
+_NUMBERS_AT_ONCE = 2**19
+_TOLERANCE = 1e-3  # of the rise at the end: what may be left to gain at a stop
+_NEAR = 0.02  # from here one more Newton step, which is not evaluated, gives the end
+_NARROW = 1e-3  # a bracket that holds a jump or a wall
+_GROWTH = 4
+_FAR = 1e3  # sizes of the parameter: a profile that is still level there is taken to stay so
+_LOWER = 0.05  # a fall of so much shows that the fit is not the best
+
+
+class Start(NamedTuple):
+    """Each has an axis of problems."""
+
+    x: AnyArray
+    steps: AnyArray  # a first guess of the differences
+    box: Box
+    wanted: AnyArray  # (n,): the parameters to profile
+    quantile: AnyArray  # the root of the rise at the ends
+    budget: AnyArray  # evaluations
+
+
+class Profiles(NamedTuple):
+    """Each has an axis of problems."""
+
+    points: AnyArray  # (n, 2, POINTS, 2), as a `Fit` holds them
+    lower: AnyArray  # (n,): a point below the minimum, or NaN
+    spent: AnyArray  # evaluations
+
+
+class _Stop(NamedTuple):
+    """A point of the profile."""
+
+    x: AnyArray
+    distance: AnyArray
+    rise: AnyArray
+    slope: AnyArray  # of the rise, outwards
+    tangent: AnyArray  # of `x`, outwards
+
+
+class _Walk(NamedTuple):
+    descent: Descent
+    direction: AnyArray  # (n,): +1 or -1 for the parameter, and 0 for the others
+    origin: AnyArray  # the parameter's best value
+    base: AnyArray  # the value there
+    quantile: AnyArray
+    scale: AnyArray
+    inside: _Stop  # the furthest stop that was below the level
+    outside: AnyArray  # the distance of the nearest that was not, or +inf
+    points: AnyArray  # (POINTS, 2)
+    stops: AnyArray  # how many of those there are
+    lowest: AnyArray  # the lowest rise that was seen
+    lowest_x: AnyArray
+    done: AnyArray
+    ticks: AnyArray
+    allowed: AnyArray
+
+    @property
+    def side(self) -> AnyArray:
+        return self.direction.sum(axis=1)
+
+    @property
+    def bound(self) -> AnyArray:
+        return self.own(lanes.where(self.side > 0, self.descent.box.upper, self.descent.box.lower))
+
+    def own(self, values: AnyArray) -> AnyArray:
+        """The parameter's entry."""
+        return (
+            array_module([values, self.direction]).where(self.direction != 0, values, 0).sum(axis=1)
+        )
+
+
+def profiled(surface: Surface, start: Start) -> tuple[Profiles, KeyboardInterrupt | None]:
+    count, size = start.x.shape
+    if is_traced(start.x):
+        return _of_some(surface, start, np.arange(count))
+    width, parts, interrupt = max(1, _NUMBERS_AT_ONCE // (2 * size**3)), [], None
+    for first in range(0, count, width):
+        problems = np.arange(first, min(first + width, count))
+        some = lanes.rows(start, problems)
+        with np.errstate(all="ignore"):
+            part, caught = _of_some(
+                surface, some._replace(wanted=some.wanted & (not interrupt)), problems
+            )
+        parts.append(part)
+        interrupt = interrupt or caught
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), interrupt
+
+
+def _of_some(
+    surface: Surface, start: Start, problems: np.ndarray
+) -> tuple[Profiles, KeyboardInterrupt | None]:
+    module, (count, size) = array_module([start.x]), start.x.shape
+    ticks = module.where(start.wanted.any(axis=1), start.budget // surface.cost, 0)
+    first = Descent.begin(start.x, start.steps, start.box, problems)
+    centre, interrupt = minimized(
+        surface, first, _TOLERANCE / 10, module.minimum(ticks, _CENTRING_TICKS)
+    )
+    model = centre.descent.model
+    wanted = start.wanted & (module.isfinite(model.value) & (not interrupt))[:, None]
+    allowed = (ticks - centre.ticks) // module.maximum(2 * wanted.sum(axis=1), 1)
+    base = model.value - module.minimum(centre.promise, _TOLERANCE + model.rounding)
+
+    own = centre.descent, base, start.quantile, module.minimum(allowed, _MOST_TICKS)
+    descent, *rest = lanes.rows(own, np.repeat(np.arange(count), 2 * size))
+    directions = np.tile(np.kron(np.eye(size), [[-1], [1]]), (count, 1)).astype(start.x.dtype)
+    walk = _set_out(surface, descent, directions, module.repeat(wanted.reshape(-1), 2), *rest)
+    walk, caught = lanes.run(lambda walk: _tick(surface, walk), walk)
+
+    falls = module.concatenate(
+        [
+            (centre.first - base)[:, None],
+            (centre.first - base)[:, None] - walk.lowest.reshape(count, -1),
+        ],
+        axis=1,
+    )
+    places = module.concatenate(
+        [centre.descent.x[:, None], walk.lowest_x.reshape(count, -1, size)], axis=1
+    )
+    is_lower = wanted.any(axis=1) & (falls.max(axis=1) > _LOWER + 8 * model.rounding)
+    lowest = places[np.arange(count), falls.argmax(axis=1)]
+    return Profiles(
+        points=walk.points.reshape(count, size, 2, POINTS, 2),
+        lower=module.where(is_lower[:, None], lowest, np.nan),
+        spent=surface.cost * (centre.ticks + walk.ticks.reshape(count, -1).sum(axis=1)),
+    ), interrupt or caught
+
+
+def _set_out(
+    surface: Surface,
+    descent: Descent,
+    direction: AnyArray,
+    wanted: AnyArray,
+    base: AnyArray,
+    quantile: AnyArray,
+    allowed: AnyArray,
+) -> _Walk:
+    """The first stop is where the model at the minimum puts half of the interval's side."""
+    module, x, model = array_module([descent.x]), descent.x, descent.model
+    driven, zeros = direction != 0, module.zeros_like(base)
+    tangent = newton_step(model, x, descent.box, driven, 0 * x, surface.convex).tangent
+    origin, length, size = (
+        dot(driven, each) for each in (x, model.lengths, descent.box.sizes_at(x))
+    )
+    slope = module.maximum(dot(direction, model.gradient), 0)  # on a bound it is not zero
+    curvature, rise = abs(dot(tangent, times(model.curvature, tangent))), (quantile / 2) ** 2
+    distance = length * rise / (slope + module.sqrt(slope**2 + curvature * rise))
+    distance = module.fmin(distance, module.where(curvature > 1e-4, np.inf, size))
+    tangent = tangent * model.lengths * (direction.sum(axis=1) / length)[:, None]
+    walk = _Walk(
+        descent=descent._replace(damping=zeros),
+        direction=direction,
+        origin=origin,
+        base=base,
+        quantile=quantile,
+        scale=module.maximum(size, distance),
+        inside=_Stop(x, zeros, zeros, zeros, tangent),
+        outside=zeros + np.inf,
+        points=module.full((len(x), POINTS, 2), np.nan, x.dtype),
+        stops=0 * allowed,
+        lowest=zeros,
+        lowest_x=x,
+        done=~wanted,
+        ticks=0 * allowed,
+        allowed=allowed,
+    )
+    # Where rounding hides the rise, the interval is too short to be anything but the model's.
+    is_hidden = (model.rounding > rise / 2) & (curvature > model.floor)
+    linear = origin + walk.side * module.minimum(2 * distance, abs(walk.bound - origin))
+    is_blocked = walk.bound == origin
+    walk = _ended(walk, wanted & (is_hidden | is_blocked), module.where(is_blocked, origin, linear))
+    return walk._replace(descent=_sent(surface, walk, walk.inside, distance))
+
+
+def _tick(surface: Surface, walk: _Walk) -> _Walk:
+    module, level = array_module([walk.base]), walk.quantile**2
+    descent, outlook = advanced(surface, walk.descent, _TOLERANCE * level, walk.direction != 0)
+    stop, is_settled = _stop(walk, descent, outlook)
+    seen = descent.model.value + 4 * descent.model.rounding - walk.base
+    lowest, lowest_x = lanes.where(
+        seen < walk.lowest, (seen, descent.x), (walk.lowest, walk.lowest_x)
+    )
+    walk = walk._replace(descent=descent, lowest=lowest, lowest_x=lowest_x)
+
+    is_inside, root = stop.rise < level, module.sqrt(module.maximum(stop.rise, 0))
+    rises = (stop.slope > 0) & (root > 0) & (root < np.inf)
+    newton = module.where(
+        rises, stop.distance + 2 * root * (walk.quantile - root) / stop.slope, np.inf
+    )
+    ends, end = _end(surface, walk, stop, root, newton)
+
+    inside = lanes.where(is_settled & is_inside, stop, walk.inside)
+    # A stop that seemed outside may have been reached badly, so a nearer start may overturn it.
+    outside = module.where(is_inside & (stop.distance >= walk.outside), np.inf, walk.outside)
+    outside = module.where(
+        is_settled, module.where(is_inside, outside, stop.distance), walk.outside
+    )
+    onwards = module.minimum(module.minimum(newton, _GROWTH * stop.distance), outside)
+    gap = stop.distance - inside.distance
+    trusts = (root < 2 * walk.quantile) & (newton > inside.distance + gap / 10) & rises
+    back = module.where(trusts, newton, inside.distance + gap / 2)
+    sent = _sent(
+        surface, walk, lanes.where(trusts, stop, inside), module.where(is_inside, onwards, back)
+    )
+
+    is_kept = is_settled & is_inside & (walk.stops < POINTS - 1)
+    is_last = (
+        is_settled & is_inside & (walk.own(descent.x) == walk.bound)
+    )  # it shows the rise there
+    is_kept |= is_last
+    place = is_kept[:, None] & (
+        module.minimum(walk.stops, POINTS - 2)[:, None] == np.arange(POINTS)[None, :]
+    )
+    point = module.stack([walk.own(descent.x), root], axis=1)
+    walk = walk._replace(
+        descent=descent._replace(
+            trial=lanes.where(is_settled, sent.trial, descent.trial), fresh=is_settled
+        ),
+        inside=inside,
+        outside=outside,
+        points=module.where(place[..., None], point[:, None, :], walk.points),
+        stops=walk.stops + is_kept,
+    )
+    return _ended(walk, is_settled & ends, end)
+
+
+def _stop(walk: _Walk, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyArray]:
+    """The profile as the model has it, and whether that is near enough to the truth."""
+    module, model, level = array_module([walk.base]), descent.model, walk.quantile**2
+    rise, length = model.value - walk.base, walk.own(model.lengths)
+    # Far from the level it only matters on which side the profile is.
+    slack = module.maximum(_TOLERANCE * level, abs(rise - outlook.promise - level) / 10)
+    is_near = outlook.promise <= module.maximum(
+        module.minimum(slack, level / 4), 2 * model.rounding
+    )
+    is_near |= outlook.promise < (rise - level) / 100
+    move = module.where(is_near[:, None], outlook.step.move, 0)
+    stop = _Stop(
+        x=descent.x + move * model.lengths,
+        distance=abs(walk.own(descent.x) - walk.origin),
+        rise=rise - module.where(is_near, outlook.promise, 0),
+        slope=2 * dot(walk.direction, model.gradient + times(model.curvature, move)) / length,
+        tangent=outlook.step.tangent * model.lengths * (walk.side / length)[:, None],
+    )
+    return stop, is_near | outlook.is_stuck
+
+
+def _end(
+    surface: Surface, walk: _Walk, stop: _Stop, root: AnyArray, newton: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Whether the walk ends at this stop, and the interval's end if so."""
+    module, level, rounding = array_module([root]), walk.quantile**2, walk.descent.model.rounding
+    here, is_inside = walk.own(walk.descent.x), stop.rise < level
+    grain = 2 * float(np.finfo(surface.dtype).eps) * abs(here)
+    miss, is_on_bound = abs(newton - stop.distance), here == walk.bound
+    crosses = (abs(root - walk.quantile) < _NEAR * walk.quantile) & (miss < _NEAR * stop.distance)
+    crosses |= miss <= grain
+    is_level = is_inside & (stop.rise - walk.inside.rise < (level - stop.rise) / 100)
+    is_far = stop.distance > module.where(rounding > level / 100, 1, _FAR) * walk.scale
+    is_level &= stop.distance > 2 * walk.inside.distance
+    is_narrow = ~is_inside & (
+        stop.distance - walk.inside.distance <= _NARROW * stop.distance + grain
+    )
+    crossing = walk.origin + walk.side * module.minimum(newton, abs(walk.bound - walk.origin))
+    outcomes = [
+        (is_inside & is_on_bound, walk.bound),
+        (is_level & is_far, walk.bound),
+        (crosses, crossing),
+        (is_narrow & is_on_bound, walk.bound),
+        # The others might lead round a wall of NaN, so that is no end. A jump is.
+        (is_narrow, module.where(root < np.inf, here, np.nan)),
+    ]
+    conditions, ends = zip(*outcomes, strict=True)
+    return module.stack(conditions).any(axis=0), module.select(conditions, ends)
+
+
+def _sent(surface: Surface, walk: _Walk, start: _Stop, distance: AnyArray) -> Descent:
+    """The descent, about to begin at this distance."""
+    module, box = array_module([distance]), walk.descent.box
+    distance = module.maximum(distance, 2 * float(np.finfo(surface.dtype).eps) * abs(walk.origin))
+    reaches = distance >= abs(walk.bound - walk.origin)
+    target = module.where(reaches, walk.bound, walk.origin + walk.side * distance)
+    x = start.x + start.tangent * (abs(target - walk.origin) - start.distance)[:, None]
+    x = module.where(
+        walk.direction != 0, target[:, None], module.where(module.isfinite(x), x, start.x)
+    )
+    return walk.descent._replace(trial=box.clip(x, surface.dtype), fresh=walk.done | True)
+
+
+def _ended(walk: _Walk, ends: AnyArray, end: AnyArray) -> _Walk:
+    module = array_module([end])
+    place = ends[:, None] & (np.arange(POINTS) == POINTS - 1)[None, :]
+    point = module.stack([end, walk.quantile], axis=1)
+    points = module.where(place[..., None], point[:, None, :], walk.points)
+    return walk._replace(points=points, done=walk.done | ends)

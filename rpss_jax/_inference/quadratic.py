@@ -1,0 +1,190 @@
+"""A quadratic model of a χ², or of twice a negative log-likelihood, in each lane."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
+
+_NEAR_A_BOUND = 1e-3  # lengths
+_SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
+_PASSES = 3  # in each, the variables that a step would take out of the box are pinned to it
+
+
+class Box(NamedTuple):
+    """Each is (lanes, n)."""
+
+    lower: AnyArray
+    upper: AnyArray
+    sizes: AnyArray  # how large a variable is taken to be while it is near zero
+
+    def sizes_at(self, x: AnyArray) -> AnyArray:
+        return array_module([x, self.sizes]).maximum(abs(x), self.sizes)
+
+    def clip(self, x: AnyArray, dtype: np.dtype) -> AnyArray:
+        """The nearest point that the user's function can be given."""
+        return (
+            array_module([x, *self]).clip(x, self.lower, self.upper).astype(dtype).astype(x.dtype)
+        )
+
+
+class Quadratic(NamedTuple):
+    """At x + d · lengths it is value + 2 gradient · d + d · curvature · d."""
+
+    value: AnyArray  # +inf where there is no model
+    gradient: AnyArray
+    curvature: AnyArray  # at most 1 on the diagonal, whatever the units
+    lengths: AnyArray
+    steps: AnyArray  # for the differences at the next point
+    rounding: AnyArray  # of the value
+    floor: AnyArray  # an eigenvalue of the curvature below this may be zero
+
+    @classmethod
+    def normalized(cls, raw: "Quadratic", sizes: AnyArray) -> "Quadratic":
+        """`raw` in the lengths over which each variable adds 1, or else in its `sizes`."""
+        module = array_module(raw)
+        is_finite = module.isfinite(raw.value + raw.gradient.sum(1) + raw.curvature.sum((1, 2)))
+        curvature = module.where(is_finite[:, None, None], raw.curvature, 0)
+        roots = module.sqrt(abs(diagonal(curvature)))
+        factors = module.where(
+            roots > 0, 1 / module.where(roots > 0, roots, 1), sizes / raw.lengths
+        )
+        return raw._replace(
+            value=module.where(is_finite, raw.value, np.inf),
+            gradient=module.where(is_finite[:, None], raw.gradient, 0) * factors,
+            curvature=curvature * factors[:, :, None] * factors[:, None, :],
+            lengths=raw.lengths * factors,
+            rounding=module.where(is_finite, raw.rounding, 0),
+        )
+
+    def per(self, lengths: AnyArray) -> "Quadratic":
+        """The same model in other lengths."""
+        ratios = lengths / self.lengths
+        curvature = self.curvature * ratios[:, :, None] * ratios[:, None, :]
+        return self._replace(gradient=self.gradient * ratios, curvature=curvature, lengths=lengths)
+
+    def gain(self, step: AnyArray) -> AnyArray:
+        """The predicted reduction, for a step in lengths."""
+        return -dot(step, 2 * self.gradient + times(self.curvature, step))
+
+
+class Surface(Protocol):
+    """The function that is modelled. A rise of 1 is one standard error."""
+
+    convex: ClassVar[bool]  # whether a model's curvature is never negative
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the points that it can be given."""
+
+    @property
+    def cost(self) -> int:
+        """Evaluations for one model."""
+
+    def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic: ...
+
+
+class Step(NamedTuple):
+    """In the model's lengths."""
+
+    move: AnyArray
+    tangent: AnyArray  # how the minimum follows a unit move of the variables that are held
+
+
+def newton_step(
+    model: Quadratic, x: AnyArray, box: Box, held: AnyArray, damping: AnyArray, convex: bool
+) -> Step:
+    """Towards the model's minimum in the box. `damping` (lanes, n) is added to the diagonal."""
+    module, identity = array_module([x, *model]), np.eye(x.shape[1], dtype=bool)[None]
+    least, most = ((side - x) / model.lengths for side in (box.lower, box.upper))
+    pinned = held | ((least >= 0) & (model.gradient >= 0)) | ((most <= 0) & (model.gradient <= 0))
+    ridge = damping + max(1e-12, 4 * float(np.finfo(x.dtype).eps))
+    forced, driven = module.zeros_like(x), held.astype(x.dtype)
+    for _ in range(_PASSES):
+        matrix = module.where(pinned[:, :, None] | pinned[:, None, :], identity, model.curvature)
+        given = module.stack([forced, driven], axis=-1)
+        pulls = products(model.curvature, given) + module.stack([model.gradient, 0 * x], axis=-1)
+        found = _solved(matrix, ridge, module.where(pinned[..., None], 0, -pulls), convex)
+        wanted, tangent = module.moveaxis(module.where(pinned[..., None], given, found), -1, 0)
+        move = module.clip(wanted, least, most)
+        leaves = move != wanted
+        if not (is_traced(leaves) or leaves.any()):
+            break
+        pinned, forced = pinned | leaves, module.where(leaves, move, forced)
+    return Step(move, tangent)
+
+
+class Inverse(NamedTuple):
+    matrix: AnyArray  # of the determined directions, and zero for the variables that are held
+    null: AnyArray  # its columns are the other directions, or zero
+
+
+def inverted(curvature: AnyArray, held: AnyArray, floor: AnyArray) -> Inverse:
+    module, identity = array_module([curvature]), np.eye(held.shape[1], dtype=bool)[None]
+    is_out = held[:, :, None] | held[:, None, :]
+    values, vectors = module.linalg.eigh(module.where(is_out, identity, curvature))
+    floor = module.maximum(floor, 30 * float(np.finfo(curvature.dtype).eps))
+    is_null = values < floor[:, None]
+    weights = module.where(is_null, 0, 1 / module.where(is_null, 1, values))
+    matrix = products(vectors * weights[:, None, :], vectors.swapaxes(1, 2))
+    return Inverse(module.where(is_out, 0, matrix), module.where(is_null[:, None, :], vectors, 0))
+
+
+def on_a_bound(model: Quadratic, x: AnyArray, box: Box) -> AnyArray:
+    room = array_module([x, *box]).minimum(x - box.lower, box.upper - x)
+    return room <= _NEAR_A_BOUND * array_module(model).minimum(model.lengths, box.sizes_at(x))
+
+
+class Errors(NamedTuple):
+    """As a `Fit` holds them, with an axis of problems."""
+
+    stderr: AnyArray
+    covariance: AnyArray
+    correlation: AnyArray
+    marks: AnyArray
+
+
+def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> Errors:
+    """`inverse` is in the lengths of `model`. Where that has no value, all is NaN."""
+    module, identity = array_module([*inverse, held]), np.eye(held.shape[1], dtype=bool)[None]
+    is_known = module.isfinite(model.value)[:, None]
+    parts = module.sqrt((inverse.null**2).sum(axis=2))
+    is_null = is_known & (parts > module.clip(module.sqrt(model.floor), _SHARE, 0.1)[:, None])
+    marks = module.where(held & is_known, ON_A_BOUND, module.where(is_null, UNDETERMINED, FREE))
+    marks = module.where(box.lower < box.upper, marks, FIXED).astype(np.int8)
+    roots = module.where((marks == FREE) & is_known, module.sqrt(diagonal(inverse.matrix)), np.nan)
+    correlation = inverse.matrix / roots[:, :, None] / roots[:, None, :]
+    stderr, is_null = roots * model.lengths, marks == UNDETERMINED
+    covariance = correlation * stderr[:, :, None] * stderr[:, None, :]
+    covariance = module.where(identity & is_null[:, None, :], np.inf, covariance)
+    return Errors(module.where(is_null, np.inf, stderr), covariance, correlation, marks)
+
+
+def diagonal(matrices: AnyArray) -> AnyArray:
+    return array_module([matrices]).diagonal(matrices, axis1=1, axis2=2)
+
+
+def dot(first: AnyArray, second: AnyArray) -> AnyArray:
+    if is_traced(first) or is_traced(second):
+        return (first * second).sum(axis=-1)
+    return np.einsum("...i,...i->...", first, second)  # far quicker than `sum` over a short axis
+
+
+def times(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
+    return dot(matrices, vectors[:, None, :])
+
+
+def products(first: AnyArray, second: AnyArray) -> AnyArray:
+    module = array_module([first, second])
+    # An accelerator would otherwise round the factors to a few digits.
+    return first @ second if module is np else module.matmul(first, second, precision="highest")
+
+
+def _solved(matrix: AnyArray, ridge: AnyArray, sides: AnyArray, convex: bool) -> AnyArray:
+    module = array_module([matrix, ridge, sides])
+    if not convex:  # along a negative curvature too, the step must go downhill
+        values, vectors = module.linalg.eigh(matrix)
+        matrix = products(vectors * abs(values)[:, None, :], vectors.swapaxes(1, 2))
+    identity = np.eye(ridge.shape[1], dtype=matrix.dtype)[None]
+    return module.linalg.solve(matrix + identity * ridge[:, None, :], sides)
