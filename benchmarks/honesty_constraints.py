@@ -36,6 +36,7 @@ DISGUISES = (
     "offset in x",
     "offset in f",
     "distant start",
+    "start near zero",
     "huge box",
     "all units, distant start",
 )
@@ -103,7 +104,7 @@ def equalities(x, problem, disguise):
 
 
 def make_problem(kind: str, random: np.random.Generator) -> tuple[Problem, np.ndarray]:
-    """The answer comes first. `fun` is then tilted until it meets the Karush-Kuhn-Tucker conditions."""
+    """The answer comes first, and `fun` is made to meet the optimality conditions there."""
     answer = random.uniform(0.5, 2, SIZE) * random.choice([-1, 1], SIZE)
     answer *= {"answer at zero": 0, "zeros in the answer": np.arange(SIZE) % 2}.get(kind, 1)
     active, curved, is_quadratic = {
@@ -156,6 +157,8 @@ def make_case(kind: str, name: str, dtype: type, random: np.random.Generator) ->
         constraint_units=powers(is_all or name == "units of the constraints", -most, most, SIZE),
     )
     start = answer + random.normal(size=SIZE) * powers("distant" in name, 2, far)
+    if name == "start near zero":
+        start *= np.where(random.random(SIZE) < 0.5, powers(True, -far, -1, SIZE), 1)
     # The box is huge on one side or on both.
     below = 4 * powers("huge" in name and random.random() < 0.5, 2, far, SIZE)
     above = 4 * powers("huge" in name, 2, far, SIZE)
@@ -184,7 +187,7 @@ def solve(cases: Case, has_start: bool = True, **keywords: object) -> rpss.Resul
         inequalities=inequalities,
         equalities=equalities,
         in_axes={"args": 0, "lower": 0, "upper": 0} | ({"x0": 0} if has_start else {}),
-        **{"method": "pss"} | keywords,
+        **{"method": "pss", "fuse": True} | keywords,
     )
 
 

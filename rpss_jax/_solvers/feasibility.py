@@ -54,14 +54,18 @@ def rounding(dtype: np.dtype) -> float:
 def best_of(told: Evaluation, known: Best, space: Space) -> Best:
     """The best of a tick's points.
 
-    Without `ctol` only a descent can tell rounding from a violation, as that needs the slopes. But
-    a point is feasible if it breaks no constraint more than the `known` one does.
+    Without `ctol` only a descent can tell rounding from a violation, as that needs gradients. But
+    a point is feasible if it breaks no constraint more than the `known` one does, for its size.
     """
     assert told.points is not None
     notes, is_equality = noted(told.value, told.constraints), told.is_equality
     if space.ctol is None:
         allowed = violations(constraints(known.notes), is_equality)
-        allowed = jnp.where(known.fun < jnp.inf, allowed, 0)[None, :]
+        size = jnp.where(space.whole, 0, jnp.abs(known.x))[None, :]
+        shrinkage = jnp.where(jnp.abs(told.points) < size, jnp.abs(told.points) / size, 1)
+        allowed = (
+            jnp.where(known.fun < jnp.inf, allowed, 0)[None, :] * shrinkage.min(axis=1)[:, None]
+        )
     else:
         allowed = space.ctol
     is_feasible = jnp.all(violations(told.constraints, is_equality) <= allowed, axis=1)

@@ -1,5 +1,7 @@
 """The descent under constraints.
 
-`sequential` takes quasi-Newton steps on a linear model of the constraints, each the answer of a
-`quadratic` program. `lagrangian` then lets the simplex confirm its end, or go on from it.
+`sqp` takes quasi-Newton steps on a `linear` model of the constraints. Each is the answer of a
+`quadratic` program, shortened by a `line_search`. `lagrangian` then lets the simplex confirm their
+end, or go on from it. Where the start or the box has misled them as to the size of the variables,
+`intervals` measures it.
 """

@@ -1,9 +1,9 @@
-"""A descent under constraints: quick steps, and then the simplex on an augmented Lagrangian.
+"""A descent under constraints: SQP, and then the simplex on an augmented Lagrangian.
 
 The Lagrangian's minimum is no higher than the constrained one beside it. So when the simplex has
 converged on it, and a feasible point is as low, that point is a minimum, by all the plain
-descent's checks. Otherwise the multipliers are mended, and both go on from there. That also solves
-what is too rough for the steps.
+descent's checks. Otherwise the multipliers are updated, and both go on from there. That also solves
+what is too rough for SQP.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,11 @@ from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import nesting
-from rpss_jax._solvers.constrained import sequential
-from rpss_jax._solvers.constrained.sequential import Sequence
+from rpss_jax._solvers.constrained import intervals, sqp
+from rpss_jax._solvers.constrained.intervals import Calibration
+from rpss_jax._solvers.constrained.linear import Linear
+from rpss_jax._solvers.constrained.penalty import Penalty
+from rpss_jax._solvers.constrained.sqp import Iterate
 from rpss_jax._solvers.descent.regroup import ran_away
 from rpss_jax._solvers.descent.tolerances import noise_slack, value_tolerance
 from rpss_jax._solvers.feasibility import Best
@@ -29,38 +32,34 @@ from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-_FIRST_STIFFNESS, _STIFFENING = 16, 4
-_MOST_ROUNDS = 10
-# While nothing is feasible, the simplex lowers the violations in their own units, and then the
-# largest in the user's.
+_SQP, _CALIBRATION, _SIMPLEX = np.arange(3, dtype=np.int32)
+# What the simplex lowers. While nothing is feasible that is the violations in their own units, and
+# then the largest in the user's.
 _LAGRANGIAN, _SQUARES, _LARGEST = np.arange(3, dtype=np.int32)
 
-
-class Augmented(NamedTuple):
-    multipliers: Array
-    units: Array  # how much each constraint changes over a typical step
-    height: Scalar  # the penalty for a violation of one unit, doubled
-
-    def pressed(self, constraints: Array, is_equality: np.ndarray) -> Array:
-        """The multipliers that would make a point with these `constraints` stationary."""
-        new = self.multipliers + self.height * (constraints / self.units) / self.units
-        return jnp.where(is_equality, new, jnp.maximum(new, 0))
-
-    def penalty(self, constraints: Array, is_equality: np.ndarray) -> Scalar:
-        """Rockafellar's: an inequality adds a constant where it holds by enough."""
-        levels, pull = constraints / self.units, self.multipliers * self.units
-        levels = jnp.where(is_equality, levels, jnp.maximum(levels, -pull / self.height))
-        return jnp.sum(levels * (pull + self.height * levels / 2))
+_FIRST_STIFFNESS, _STIFFENING = 16, 4
+_MOST_ROUNDS, _MOST_CALIBRATIONS = 10, 8
+_LEAST_UNIT = 1 / 16  # of a constraint's own value, for one that hardly changes
+_FIRST_SHARE = 1 / 16  # of the margin
+_MOST_CURVATURE = 4  # over a typical step, in the terms of `fun` nearby
+_ESCAPE = 4  # units of violation
+_NEAR = 1 / 16  # of each variable's size: what is known of sizes holds so far
+_SAME_ROUNDINGS = 64  # between two points that are the same
 
 
-class Search(NamedTuple):
-    is_simplex: Flag
-    steps: Sequence
+class Rounds(NamedTuple):
+    """In each, SQP runs to its end, and then the simplex."""
+
+    phase: Integer
+    sqp: Iterate
+    calibration: Calibration
+    calibrated_at: Vector  # NaN until it has been
+    calibrations: Integer
     simplex: Lane
-    augmented: Augmented
+    penalty: Penalty
     goal: Integer
     lowest: Array  # the constraints at the simplex's best point
-    rounds: Integer
+    number: Integer  # of this one, among those that had a feasible point
     margin: Scalar
 
 
@@ -71,78 +70,82 @@ class Constrained(Extension):
     def _width(self) -> int:
         return self.simplex._width
 
-    def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
-        zeros, zero = jnp.zeros(len(self._is_equality), x.dtype), jnp.zeros((), x.dtype)
-        return Search(
-            is_simplex=jnp.asarray(False),
-            steps=sequential.begin(x, len(zeros)),
+    def _begin(self, x: Vector, space: Space, persist: Flag) -> Rounds:
+        model = Linear.unknown(x, len(self._is_equality))
+        zeros, zero = jnp.zeros_like(model.constraints), jnp.zeros((), x.dtype)
+        return Rounds(
+            phase=jnp.asarray(_SQP),
+            sqp=sqp.begin(model),
+            calibration=Calibration.of(model),
+            calibrated_at=jnp.full_like(x, jnp.nan),
+            calibrations=jnp.int32(0),
             simplex=nesting.begun(self.simplex, x, space),
-            augmented=Augmented(zeros, zeros + 1, zero + 1),
+            penalty=Penalty(zeros, zeros + 1, zero + 1),
             goal=jnp.asarray(_LAGRANGIAN),
             lowest=zeros,
-            rounds=jnp.int32(0),
+            number=jnp.int32(0),
             margin=zero,
         )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
+        search = lane.search
         return lax.cond(
-            lane.search.is_simplex,
-            lambda: self.simplex._propose(lane.search.simplex, space),
-            lambda: sequential.propose(lane.search.steps, space, self._width),
+            search.phase == _SIMPLEX,
+            lambda: self.simplex._propose(search.simplex, search.sqp.model.local(space)),
+            lambda: sqp.propose(search.sqp, space, self._width),
         )
 
     def _wanted(self, lane: Lane, space: Space) -> Integer | None:
         if self._width == 1:
             return None
-        wanted = sequential.wanted(lane.search.steps, space, self._width)
-        return jnp.where(lane.search.is_simplex, self._width, wanted)
+        wanted = sqp.wanted(lane.search.sqp, space, self._width)
+        return jnp.where(lane.search.phase == _SIMPLEX, self._width, wanted)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        def by_steps(lane: Lane) -> Lane:
-            live, old = lane.need == NEED_VALUES, lane.search.steps
-            steps, waits = sequential.absorb(old, told, space)
+        def by_sqp(lane: Lane) -> Lane:
+            live, old = lane.need == NEED_VALUES, lane.search.sqp
+            new, waits = sqp.absorb(old, told, space)
             return lane._replace(
                 need=jnp.where(live & waits, NEED_REGROUP, lane.need),
-                iterations=lane.iterations + (live & old.on_line & ~steps.on_line).astype(np.int32),
-                search=lane.search._replace(steps=select(live, steps, old)),
+                iterations=lane.iterations + (live & old.on_line & ~new.on_line).astype(np.int32),
+                search=lane.search._replace(sqp=select(live, new, old)),
             )
 
         def by_simplex(lane: Lane) -> Lane:
             search, merits = lane.search, self._merits(lane.search, told)
-            found = Evaluation(merits, points=told.points)
-            simplex, lane = nesting.told(self.simplex, search.simplex, lane, found, space)
+            found, local = Evaluation(merits, points=told.points), search.sqp.model.local(space)
+            simplex, lane = nesting.told(self.simplex, search.simplex, lane, found, local)
             gained = simplex.best_fun < search.simplex.best_fun
             lowest = jnp.where(gained, lowest_row(told.constraints, merits), search.lowest)
             return lane._replace(search=search._replace(simplex=simplex, lowest=lowest))
 
-        return lax.cond(lane.search.is_simplex, by_simplex, by_steps, lane)
+        return lax.cond(lane.search.phase == _SIMPLEX, by_simplex, by_sqp, lane)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
-        lane = lax.cond(lane.search.is_simplex, self._after_simplex, self._after_steps, lane, space)
+        phases = self._after_sqp, self._after_calibration, self._after_simplex
+        lane = lane._replace(need=jnp.asarray(NEED_VALUES))
+        lane = lax.switch(lane.search.phase, phases, lane, space)
         is_far = (lane.best_fun < jnp.inf) & ran_away(lane.best_x, space)
         return lane.finish(is_far, code(Status.UNBOUNDED))
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
-        search = lane.search
-        steps, is_modelled = search.steps, search.steps.steps > 2
-        promise = jnp.where(is_modelled & (steps.step.share == 1), steps.promise, jnp.inf)
+        search, state = lane.search, lane.search.sqp
+        is_modelled = (state.updates > 2) & (state.step.share == 1)
+        reduction = jnp.where(is_modelled, state.reduction, jnp.inf)
         margin = jnp.maximum(search.margin, self._margin(lane, space))
-        return Outlook(steps.model.value, promise, margin, search.is_simplex)
+        return Outlook(state.model.value, reduction, margin, search.phase == _SIMPLEX)
 
     def _phase(self, lane: Lane) -> str:
-        if lane.search.is_simplex:
+        if lane.search.phase == _SIMPLEX:
             return self.simplex._phase(lane.search.simplex)
-        return "slide" if lane.search.steps.on_line else "probe"
+        return "slide" if lane.search.sqp.on_line else "probe"
 
-    def _merits(self, search: Search, told: Evaluation) -> Array:
+    def _merits(self, search: Rounds, told: Evaluation) -> Array:
         def merit(value: Scalar, constraints: Array) -> Scalar:
             broken = violations(constraints, self._is_equality)
-            augmented = value + search.augmented.penalty(constraints, self._is_equality)
-            violation = jnp.where(
-                search.goal == _SQUARES,
-                jnp.sum((broken / search.augmented.units) ** 2),
-                broken.max(),
-            )
+            augmented = value + search.penalty.of(constraints, self._is_equality)
+            squares = jnp.sum((broken / search.penalty.units) ** 2)
+            violation = jnp.where(search.goal == _SQUARES, squares, broken.max())
             violation = jnp.where(value < jnp.inf, violation, jnp.inf)
             return jnp.where(search.goal == _LAGRANGIAN, augmented, violation)
 
@@ -150,78 +153,101 @@ class Constrained(Extension):
 
     def _margin(self, lane: Lane, space: Space) -> Scalar:
         """Rounding, and what is gained by breaking the constraints as far as is allowed."""
-        steps, value = lane.search.steps, jnp.where(lane.best_fun < jnp.inf, lane.best_fun, 0)
-        allowed = steps.model.allowed(space)
+        search, value = lane.search, jnp.where(lane.best_fun < jnp.inf, lane.best_fun, 0)
+        model = search.sqp.model
+        allowed = jnp.where(_is_near(lane.best_x, model, space), model.loose_tolerance(space), 0)
         allowed = allowed if space.ctol is None else jnp.maximum(allowed, space.ctol)
-        sizes = jnp.abs(jnp.where(lane.search.is_simplex, lane.search.augmented.multipliers, 0))
-        return value_tolerance(value, jnp.inf, space, noise_slack(value)) + 2 * jnp.sum(
-            sizes * allowed
-        )
+        prices = jnp.abs(jnp.where(search.phase == _SIMPLEX, search.penalty.multipliers, 0))
+        rounding = value_tolerance(value, jnp.inf, space, noise_slack(value))
+        return rounding + 2 * jnp.sum(prices * allowed)
 
-    def _after_steps(self, lane: Lane, space: Space) -> Lane:
-        search, model = lane.search, lane.search.steps.model
-        value = jnp.where(model.is_feasible(self._is_equality, space), model.value, jnp.inf)
-        lane = lane.keeping(Best(model.x, value, model.notes), self._is_equality)
-        steps, ended = sequential.regroup(search.steps, self._is_equality, space)
-        lane = lane._replace(need=jnp.asarray(NEED_VALUES), search=search._replace(steps=steps))
-        return lax.cond(ended, self._to_simplex, lambda lane, _: lane, lane, space)
+    def _after_sqp(self, lane: Lane, space: Space) -> Lane:
+        state, ending = sqp.regroup(lane.search.sqp, self._is_equality, space)
+        search, model = lane.search._replace(sqp=state), state.model
+        is_in_doubt = intervals.look_too_long(model, state.multipliers, space)
+        calibrates = is_in_doubt & _may_calibrate(search, model, space)
+        is_feasible = ending.is_feasible | (ending.is_nearly_feasible & ~calibrates)
+        found = Best(model.x, jnp.where(is_feasible, model.value, jnp.inf), model.values)
+        lane = lane._replace(search=search).keeping(found, self._is_equality)
+        branches = (
+            lambda lane: lane,
+            lambda lane: lane._replace(search=_anew(lane.search, model, _CALIBRATION)),
+            lambda lane: self._to_simplex(lane, space),
+        )
+        phase = jnp.where(ending.is_over, jnp.where(calibrates, _CALIBRATION, _SIMPLEX), _SQP)
+        return lax.switch(phase, branches, lane)
+
+    def _after_calibration(self, lane: Lane, space: Space) -> Lane:
+        search, state = lane.search, lane.search.sqp
+        calibration, probes, model, is_over = search.calibration.regroup(
+            state.probes, state.model, self._is_equality, space
+        )
+        # What SQP has learnt of a typical step does not hold of a shorter one.
+        kept = calibration.shrinkage(search.calibration) ** 2
+        model = model._replace(nearby_terms=kept * model.nearby_terms)
+        state = state._replace(model=model, probes=probes, curvature=kept * state.curvature)
+        phase = jnp.where(is_over, _SQP, _CALIBRATION)
+        return lane._replace(
+            search=search._replace(phase=phase, sqp=state, calibration=calibration)
+        )
 
     def _to_simplex(self, lane: Lane, space: Space) -> Lane:
-        search, steps = lane.search, lane.search.steps
-        changes = steps.model.changes(sequential.typical_steps(steps.model.x, space))
-        units = jnp.fmax(changes[1:], jnp.abs(steps.model.constraints) / 16)
-        units = jnp.where((units > 0) & (units < jnp.inf), units, 1)
-        # Where `fun` is level, the penalty must still match its curvature.
-        height = jnp.fmax(changes[0], steps.fall / 4)
-        height = jnp.where((height > 0) & (height < jnp.inf), height, 1)
-        height *= _FIRST_STIFFNESS * _STIFFENING ** search.rounds.astype(height.dtype)
-        trusted = steps.is_stationary & (
-            steps.model.value <= lane.best_fun + self._margin(lane, space)
-        )
-        multipliers = jnp.where(
-            trusted | (search.rounds == 0), steps.step.multipliers, search.augmented.multipliers
-        )
-        multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
-        is_known = lane.best_fun < jnp.inf
-        goal = jnp.where(is_known, _LAGRANGIAN, search.goal + 1)
+        search, model = lane.search, lane.search.sqp.model
+        goal = jnp.where(lane.best_fun < jnp.inf, _LAGRANGIAN, search.goal + 1)
         search = search._replace(
-            is_simplex=jnp.asarray(True),
-            simplex=nesting.begun(self.simplex, lane.best_x, space, lane.key),
-            augmented=Augmented(multipliers, units, height),
+            phase=jnp.asarray(_SIMPLEX),
+            simplex=nesting.begun(self.simplex, lane.best_x, model.local(space), lane.key),
+            penalty=self._next_penalty(lane, space),
             goal=goal,
-            lowest=jnp.zeros_like(units),
+            lowest=jnp.zeros_like(search.lowest),
         )
         return lane._replace(search=search).finish(goal > _LARGEST, code(Status.STALLED))
 
+    def _next_penalty(self, lane: Lane, space: Space) -> Penalty:
+        search, state, model = lane.search, lane.search.sqp, lane.search.sqp.model
+        changes = model.changes(model.typical_steps(space))
+        units = _or_one(jnp.fmax(changes[1:], _LEAST_UNIT * jnp.abs(model.constraints)))
+        # Where `fun` is level, the penalty must still match its curvature.
+        # But the Hessian may be that of wild multipliers, and too stiff a penalty jams the simplex.
+        curvature = jnp.minimum(state.curvature / 4, _MOST_CURVATURE * model.nearby_terms[0])
+        stiffness = _or_one(jnp.fmax(changes[0], curvature))
+        stiffness *= _FIRST_STIFFNESS * _STIFFENING ** search.number.astype(stiffness.dtype)
+        is_best = model.value <= lane.best_fun + self._margin(lane, space)
+        trusts_sqp = (state.is_stationary & is_best) | (search.number == 0)
+        multipliers = jnp.where(trusts_sqp, state.multipliers, search.penalty.multipliers)
+        return Penalty(jnp.where(jnp.isfinite(multipliers), multipliers, 0), units, stiffness)
+
     def _after_simplex(self, lane: Lane, space: Space) -> Lane:
-        search, is_equality = lane.search, self._is_equality
-        simplex = nesting.served(self.simplex, search.simplex, space)
-        seeks, is_known = search.goal != _LAGRANGIAN, lane.best_fun < jnp.inf
+        search, is_equality, model = lane.search, self._is_equality, lane.search.sqp.model
+        simplex = nesting.served(self.simplex, search.simplex, model.local(space))
+        restores, is_feasible = search.goal != _LAGRANGIAN, lane.best_fun < jnp.inf
         # Too soft a penalty lets the simplex leave, and fall for ever.
-        escaped = jnp.any(violations(search.lowest, is_equality) > 4 * search.augmented.units)
-        ended = simplex.need == NEED_NOTHING
-        is_over = fusion_barrier(ended | jnp.where(seeks, is_known, escaped))
+        has_escaped = jnp.any(
+            violations(search.lowest, is_equality) > _ESCAPE * search.penalty.units
+        )
+        has_ended = simplex.need == NEED_NOTHING
+        is_over = fusion_barrier(has_ended | jnp.where(restores, is_feasible, has_escaped))
 
         margin = self._margin(lane, space) + self.simplex._outlook(simplex, space).margin
-        resolution = float(jnp.finfo(margin.dtype).eps) ** 0.5
-        sizes = jnp.abs(lane.best_x) + space.steps_at(lane.best_x)
-        is_there = jnp.all(jnp.abs(simplex.best_x - lane.best_x) <= resolution * sizes)
         gap = lane.best_fun - simplex.best_fun
-        is_closed = ended & ~seeks & ((jnp.abs(gap) <= margin) | is_there)
-        # With `fun` the same everywhere, any feasible point is an answer.
-        status = jnp.where(
-            simplex.status == code(Status.FLAT), code(Status.CONVERGED), simplex.status
+        is_same = _is_same_point(simplex, lane, model, space)
+        # The margin allows for much rounding, so a gap that needs most of it gets one more round.
+        is_small = (-margin <= gap) & (
+            gap <= margin * jnp.where(search.number > 0, 1, _FIRST_SHARE)
         )
-        rounds = search.rounds + (~seeks).astype(np.int32)
+        is_closed = has_ended & ~restores & (is_small | is_same)
+        # With `fun` the same everywhere, any feasible point is an answer.
+        is_flat = simplex.status == code(Status.FLAT)
+        status = jnp.where(is_flat, code(Status.CONVERGED), simplex.status)
 
-        follows = jnp.where(seeks, ~is_known, ~escaped & (gap > 0))
-        pressed = search.augmented.pressed(search.lowest, is_equality)
-        multipliers = jnp.where(seeks | escaped, search.augmented.multipliers, pressed)
-        again = search._replace(
-            is_simplex=jnp.asarray(False),
-            steps=sequential.again(search.steps, jnp.where(follows, simplex.best_x, lane.best_x)),
-            augmented=search.augmented._replace(multipliers=multipliers),
-            rounds=rounds,
+        follows = jnp.where(restores, ~is_feasible, ~has_escaped & (gap > 0))
+        model = model.moved(model.x, jnp.where(follows, simplex.best_x, lane.best_x), space)
+        updated = search.penalty.updated_multipliers(search.lowest, is_equality)
+        multipliers = jnp.where(restores | has_escaped, search.penalty.multipliers, updated)
+        phase = jnp.where(_may_calibrate(search, model, space), _CALIBRATION, _SQP)
+        again = _anew(search, model, phase)._replace(
+            penalty=search.penalty._replace(multipliers=multipliers),
+            number=search.number + (~restores).astype(np.int32),
         )
         search = search._replace(simplex=simplex, margin=margin)
         lane = lane._replace(
@@ -230,5 +256,39 @@ class Constrained(Extension):
             converged=is_closed & (status == code(Status.CONVERGED)),
             flat=simplex.flat,
         )
-        lane = lane.finish(is_over & (rounds >= _MOST_ROUNDS), code(Status.STALLED))
+        lane = lane.finish(is_over & (again.number >= _MOST_ROUNDS), code(Status.STALLED))
         return lane.finish(is_closed, status)
+
+
+def _anew(search: Rounds, model: Linear, phase: Integer | np.int32) -> Rounds:
+    """About to probe at the point of `model`, with what is known of the problem's sizes."""
+    calibrates = jnp.asarray(phase == _CALIBRATION)
+    return search._replace(
+        phase=jnp.asarray(phase),
+        sqp=sqp.begin(model)._replace(curvature=search.sqp.curvature),
+        calibration=Calibration.of(model),
+        calibrated_at=jnp.where(calibrates, model.x, search.calibrated_at),
+        calibrations=search.calibrations + calibrates.astype(np.int32),
+    )
+
+
+def _is_near(x: Vector, model: Linear, space: Space) -> Flag:
+    return jnp.all(jnp.abs(x - model.x) <= _NEAR * model.sizes(space))
+
+
+def _may_calibrate(search: Rounds, model: Linear, space: Space) -> Flag:
+    is_known = _is_near(search.calibrated_at, model, space)
+    return ~is_known & (search.calibrations < _MOST_CALIBRATIONS)
+
+
+def _is_same_point(lowest: Lane, best: Lane, model: Linear, space: Space) -> Flag:
+    """Where the minimum is 0, no gap is small beside the value, and so the points must decide."""
+    x, eps = best.best_x, float(jnp.finfo(best.best_x.dtype).eps)
+    is_zero = jnp.abs(lowest.best_fun) <= 2 * jnp.abs(best.best_fun - lowest.best_fun)
+    share = _SAME_ROUNDINGS * eps * jnp.where(is_zero, noise_slack(x) / 4, 1)
+    sizes = jnp.maximum(jnp.abs(x), jnp.where(_is_near(x, model, space), model.sizes(space), 0))
+    return jnp.all(jnp.abs(lowest.best_x - x) <= share * sizes)
+
+
+def _or_one(size: Array) -> Array:
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)

@@ -1,5 +1,6 @@
-"""A linear model of `fun` and the constraints, and the step that it gives."""
+"""A linear model of `fun` and the constraints: what it calls feasible, and its step."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,89 +17,136 @@ from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained.quadratic import Nearest, Rows, nearest
 
 _INSIDE = 4  # roundings: a step aims so far inside an inequality
-# Where the model cannot be met, a step mends this share of each violation, or its square, or less.
-_LESS, _LEAST_SHARE = 0.25, 1e-3
+# Where the model cannot be met, a step removes this share of each violation, or less.
+_RELAXATION, _LEAST_SHARE = 0.25, 1e-3
+_UNBOXED_STEP = 1 / 16  # of |x|
+_SIZE_AT_ZERO = 1 / 16  # of a typical step: what a variable at zero counts as, in rounding
 
 
 class Linear(NamedTuple):
     x: Vector
-    notes: Array  # the value there, and then the constraints
-    slopes: Array  # (1 + m, n), of each of those along each variable
-    largest: Array  # the most that its `terms` have been
+    values: Array  # `fun` there, and then the constraints
+    jacobian: Array  # (1 + m, n), of those
+    intervals: Vector  # of the differences that gave it
+    ceiling: Vector  # on each variable's size, where that was found to be less than the start's
+    nearby_terms: Array  # the most that the terms of each have been within a step or so
+
+    @classmethod
+    def unknown(cls, x: Vector, constraints: int) -> "Linear":
+        values = jnp.full(1 + constraints, jnp.inf, x.dtype)
+        jacobian = jnp.zeros((1 + constraints, x.size), x.dtype)
+        ceiling = jnp.full_like(x, jnp.inf)
+        return cls(x, values, jacobian, jnp.zeros_like(x), ceiling, jnp.zeros_like(values))
 
     @property
     def value(self) -> Scalar:
-        return feasibility.value(self.notes)
+        return feasibility.value(self.values)
 
     @property
     def constraints(self) -> Array:
-        return feasibility.constraints(self.notes)
+        return feasibility.constraints(self.values)
 
-    def terms(self, space: Space) -> Array:
-        """The size of what each constraint is a sum of, and so of its rounding."""
-        sizes = jnp.abs(self.x) + space.steps_at(self.x) / 16
-        return times(jnp.abs(self.slopes[1:]), sizes)
+    def sizes(self, space: Space) -> Vector:
+        """The length that each variable's probe is a share of."""
+        return jnp.minimum(jnp.maximum(jnp.abs(self.x), space.steps_at(self.x)), self.ceiling)
 
-    def allowed(self, space: Space) -> Array:
-        """The violation of each constraint that a descent may end with."""
-        # Where a constraint has no slope it seems to have no terms, and is met only in the limit.
-        terms = jnp.maximum(self.terms(space), jnp.minimum(self.largest / 100, 1))
-        rounding = feasibility.rounding(self.x.dtype) * terms
-        return rounding if space.ctol is None else jnp.minimum(rounding, space.ctol)
+    def typical_steps(self, space: Space) -> Vector:
+        """Without a box, they grow as `x` leaves its start behind."""
+        grown = jnp.where(space.boxed, 0, _UNBOXED_STEP * jnp.abs(self.x))
+        return jnp.minimum(jnp.maximum(space.steps_at(self.x), grown), self.ceiling)
 
-    def is_feasible(self, is_equality: np.ndarray, space: Space) -> Flag:
-        return jnp.all(violations(self.constraints, is_equality) <= self.allowed(space))
+    def local(self, space: Space) -> Space:
+        """`space`, with no step above the ceiling."""
+        scale, fine = (jnp.minimum(steps, self.ceiling) for steps in (space.scale, space.fine))
+        return dataclasses.replace(space, scale=scale, fine=fine)
 
     def changes(self, steps: Vector) -> Array:
         """How much the value and each constraint change over a step of this size."""
-        return jax.vmap(norm)(self.slopes * steps[None, :])
+        return jax.vmap(norm)(self.jacobian * steps[None, :])
+
+    def lagrangian_gradient(self, multipliers: Array) -> Vector:
+        return self.jacobian[0] + combined(multipliers, self.jacobian[1:])
+
+    def terms(self, sizes: Vector) -> Array:
+        """The size of what each constraint is a sum of, and so of its rounding."""
+        return times(jnp.abs(self.jacobian[1:]), sizes)
+
+    def moved(self, before: Vector, x: Vector, space: Space) -> "Linear":
+        """At `x`, with what it knows of sizes brought up to date."""
+        move = jnp.abs(x - before)
+        new = self._replace(x=x, ceiling=jnp.maximum(self.ceiling, move))
+        steps = new.typical_steps(space)
+        faded = self.nearby_terms / (1 + jnp.max(relative(move, steps))) ** 2
+        terms = times(jnp.abs(self.jacobian), jnp.abs(x) + _SIZE_AT_ZERO * steps)
+        return new._replace(nearby_terms=jnp.fmax(faded, terms))
+
+    def strict_tolerance(self, space: Space) -> Array:
+        """The violation of each constraint that the rounding of `x` itself explains."""
+        # A probe that is longer than `x` may have met a far steeper place.
+        size = jnp.abs(self.x)
+        trusted = jnp.where(self.intervals > size, size / self.intervals, 1)
+        return _tolerance(self.terms(trusted * size), space)
+
+    def loose_tolerance(self, space: Space) -> Array:
+        """The same for a constraint that seems to have no terms: at zero, or with no gradient."""
+        return _tolerance(self.nearby_terms[1:], space)
+
+    def holds_within(self, tolerance: Array, is_equality: np.ndarray) -> Flag:
+        return jnp.all(violations(self.constraints, is_equality) <= tolerance)
+
+
+def _tolerance(terms: Array, space: Space) -> Array:
+    rounding = feasibility.rounding(terms.dtype) * terms
+    return rounding if space.ctol is None else jnp.minimum(rounding, space.ctol)
 
 
 class Step(NamedTuple):
-    y: Vector  # in units of the edges
+    y: Vector  # x moves by y @ factor
     multipliers: Array  # of the constraints
-    share: Scalar  # of each violation that it mends
-    correction: Array  # (m, n): the move, in edges, that lowers an active constraint by 1
+    share: Scalar  # of each violation that it removes
+    correction: Array  # (m, n): the change in y that lowers an active constraint by 1
 
 
 def step(
-    model: Linear, edges: Array, pull: Vector, reach: Vector, is_equality: np.ndarray, space: Space
+    model: Linear,
+    factor: Array,
+    newton: Vector,
+    radii: Vector,
+    is_equality: np.ndarray,
+    space: Space,
 ) -> Step:
-    """The minimum of |y - pull|² under the model's constraints, where x moves by y @ edges.
+    """The minimum of |y - newton|² under the model's constraints, where x moves by y @ factor.
 
-    No variable moves further than its `reach`, or out of the box.
+    No variable moves further than its radius, or out of the box.
     """
-    count, eps = len(is_equality), float(jnp.finfo(edges.dtype).eps)
-    normals = jnp.concatenate([lax.map(lambda row: times(edges, row), model.slopes[1:]), edges.T])
+    count, eps = len(is_equality), float(jnp.finfo(factor.dtype).eps)
+    normals = lax.map(lambda row: times(factor, row), model.jacobian[1:])
+    normals = jnp.concatenate([normals, factor.T])
     lengths = fusion_barrier(jax.vmap(norm)(normals))
     normals = fusion_barrier(relative(normals, lengths[:, None]))
-    low, high = (
-        jnp.maximum(space.lower - model.x, -reach),
-        jnp.minimum(space.upper - model.x, reach),
-    )
-    rounding = _INSIDE * eps * model.terms(space)
+    low = jnp.maximum(space.lower - model.x, -radii)
+    high = jnp.minimum(space.upper - model.x, radii)
+    rounding = _INSIDE * eps * model.terms(jnp.abs(model.x))
     slack = jnp.concatenate([jnp.where(is_equality, 1, 2) * rounding, eps * jnp.abs(model.x)])
     levels = model.constraints + jnp.where(is_equality, 0, rounding)
     levels = jnp.where(jnp.isfinite(levels), levels, 0)
     is_broken = is_equality | (levels > 0)
     # One constraint that is out of reach must not hold back the others.
-    most = jnp.maximum(times(jnp.abs(model.slopes[1:]), reach) / 2, rounding)
+    most = jnp.maximum(model.terms(radii) / 2, rounding)
     levels = fusion_barrier(jnp.where(is_broken, jnp.clip(levels, -most, most), levels))
 
-    def solved(share: Scalar) -> Nearest:
+    def relaxed(carry: tuple[Scalar, Nearest]) -> tuple[Scalar, Nearest]:
+        share = jnp.where(carry[0] > _LEAST_SHARE, _RELAXATION * carry[0], 0)
         upper = -jnp.where(is_broken, share * levels, levels)
         lower = jnp.concatenate([jnp.where(is_equality, upper, -jnp.inf), low])
         sides = lower, jnp.concatenate([upper, high]), slack
-        return nearest(pull, Rows(normals, *(relative(side, lengths) for side in sides)))
+        return share, nearest(newton, Rows(normals, *(relative(side, lengths) for side in sides)))
 
-    def relaxed(carry: tuple[Scalar, Nearest]) -> tuple[Scalar, Nearest]:
-        share = jnp.where(carry[0] > _LEAST_SHARE, _LESS * carry[0], 0)
-        return share, solved(share)
-
-    share = jnp.asarray(1 / _LESS, edges.dtype)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved, share))
+    unsolved = Nearest.at(newton, normals)._replace(is_feasible=jnp.asarray(False))
     share, found = lax.while_loop(
-        lambda carry: ~carry[1].is_feasible & (carry[0] > 0), relaxed, (share, blank)
+        lambda carry: ~carry[1].is_feasible & (carry[0] > 0),
+        relaxed,
+        (jnp.asarray(1 / _RELAXATION, factor.dtype), unsolved),
     )
     sound = found.is_feasible
     return Step(
@@ -107,7 +155,3 @@ def step(
         share,
         jnp.where(sound, -relative(found.inverse, lengths[:, None])[:count], 0),
     )
-
-
-def lagrangian_slope(slopes: Array, multipliers: Array) -> Vector:
-    return slopes[0] + combined(multipliers, slopes[1:])

@@ -17,6 +17,7 @@ from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 
 _ROUNDINGS = 16
+_PIVOTS_PER_ROW = 4
 
 
 class Rows(NamedTuple):
@@ -35,6 +36,12 @@ class Nearest(NamedTuple):
     inverse: Array  # (rows, n): a move along a row of it changes only that active row, by 1
     is_feasible: Flag
 
+    @classmethod
+    def at(cls, y: Vector, normals: Array) -> "Nearest":
+        """With no row active."""
+        zeros = jnp.zeros(len(normals), y.dtype)
+        return cls(y, zeros, zeros, jnp.zeros_like(normals), jnp.asarray(True))
+
 
 class _Walk(NamedTuple):
     found: Nearest
@@ -44,9 +51,7 @@ class _Walk(NamedTuple):
 
 
 def nearest(start: Vector, rows: Rows) -> Nearest:
-    zeros = jnp.zeros_like(rows.lower)
-    found = Nearest(start, zeros, zeros, jnp.zeros_like(rows.normals), jnp.asarray(True))
-    most = 4 * (len(zeros) + 2)
+    found, most = Nearest.at(start, rows.normals), _PIVOTS_PER_ROW * (len(rows.lower) + 2)
 
     def goes_on(walk: _Walk) -> Flag:
         return (walk.side != 0) & walk.found.is_feasible & (walk.pivots < most)

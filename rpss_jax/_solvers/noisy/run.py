@@ -17,7 +17,7 @@ from rpss_jax._base.algebra import relative
 from rpss_jax._base.operations import spread_of
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.constrained.lagrangian import Augmented
+from rpss_jax._solvers.constrained.penalty import Penalty
 from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
 from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.noisy.generation import Generation, agreement
@@ -96,7 +96,7 @@ class Run(NamedTuple):
         merits, one, other = means[1:, 0], halves[0, :, 0], halves[1, :, 0]
         if len(is_equality):
             augmented = self._augmented(means[1:], sound)
-            penalty = jax.vmap(lambda notes: augmented.penalty(notes[1:], is_equality))
+            penalty = jax.vmap(lambda notes: augmented.of(notes[1:], is_equality))
             merits = jnp.where(sound, merits + penalty(means[1:]), jnp.inf)
             one, other = one + self._pull(halves[0]), other + self._pull(halves[1])
             multipliers = self._multipliers(augmented, means[1:, 1:], sound, is_equality)
@@ -167,19 +167,19 @@ class Run(NamedTuple):
         """What the Lagrangian adds to each value. It has none of the penalty's own steepness."""
         return jnp.sum(notes[:, 1:] * self.multipliers[None, :], axis=1)
 
-    def _augmented(self, means: Array, sound: Array) -> Augmented:
+    def _augmented(self, means: Array, sound: Array) -> Penalty:
         lagrangian = (means[:, 0] + self._pull(means))[:, None]
         spreads = spread_of(jnp.concatenate([lagrangian, means[:, 1:]], axis=1), sound)
         height = jnp.where(spreads[0] > 0, spreads[0], 1) * _STIFFNESS / self.mean.size**0.5
-        return Augmented(self.multipliers, jnp.where(spreads[1:] > 0, spreads[1:], 1), height)
+        return Penalty(self.multipliers, jnp.where(spreads[1:] > 0, spreads[1:], 1), height)
 
     def _multipliers(
-        self, augmented: Augmented, constraints: Array, sound: Array, is_equality: np.ndarray
+        self, augmented: Penalty, constraints: Array, sound: Array, is_equality: np.ndarray
     ) -> Array:
         """They learn only near a constraint: far outside it, the penalty alone leads back."""
         count = jnp.maximum(jnp.sum(sound, dtype=constraints.dtype), 1)
         levels = jnp.sum(jnp.where(sound[:, None], constraints, 0), axis=0) / count
         distance = relative(levels, augmented.units)
         is_far = (distance > 3) | (is_equality & (distance < -3))
-        pressed = augmented.pressed(jnp.where(is_far, 0, levels), is_equality)
+        pressed = augmented.updated_multipliers(jnp.where(is_far, 0, levels), is_equality)
         return self.multipliers + (pressed - self.multipliers) / 4

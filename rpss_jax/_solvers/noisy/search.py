@@ -11,8 +11,9 @@ from rpss_jax._base.trees import select
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
-from rpss_jax._solvers.constrained import sequential
-from rpss_jax._solvers.constrained.sequential import Sequence
+from rpss_jax._solvers.constrained import sqp
+from rpss_jax._solvers.constrained.linear import Linear
+from rpss_jax._solvers.constrained.sqp import Iterate
 from rpss_jax._solvers.descent.regroup import ran_away
 from rpss_jax._solvers.feasibility import Best
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, code
@@ -31,7 +32,7 @@ _MOST_STEPS_WITHOUT_A_VALUE = 30
 class Mending(NamedTuple):
     """A cloud's mean lies only near a constraint. Newton's steps take it onto an exact one."""
 
-    steps: Sequence
+    steps: Iterate
     left: Integer  # regroups; 0 unless it is at work
     credit: Array  # the calls that it may spend
 
@@ -79,7 +80,9 @@ class Noisy(Extension):
             key=jnp.uint32(0),
             answer=Best(x, zero + jnp.inf, notes),
             contest=None if self.patience is None else contest,
-            mending=Mending(sequential.begin(x, count), jnp.int32(0), zero) if count else None,
+            mending=Mending(sqp.begin(Linear.unknown(x, count)), jnp.int32(0), zero)
+            if count
+            else None,
             persist=persist,
         )
 
@@ -88,7 +91,7 @@ class Noisy(Extension):
         points = search.generation.next_points(self._width)
         if mending is None:
             return points
-        steps = sequential.propose(mending.steps, _held(mending, space), self._width)
+        steps = sqp.propose(mending.steps, _held(mending, space), self._width)
         return jnp.where(mending.left > 0, space.decoded(steps), points)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
@@ -108,7 +111,7 @@ class Noisy(Extension):
             assert told.points is not None
             level = jnp.where(told.value < jnp.inf, 0, told.value)
             found = told._replace(value=level, points=space.encoded(told.points))
-            steps, is_due = sequential.absorb(mending.steps, found, _held(mending, space))
+            steps, is_due = sqp.absorb(mending.steps, found, _held(mending, space))
             new = mending._replace(steps=steps, credit=mending.credit - self._width)
             search, waits = (
                 search._replace(mending=select(live & mends, new, mending)),
@@ -192,7 +195,7 @@ class Noisy(Extension):
                 & (notes[0] < jnp.inf)
                 & ((credit > 0) | run.ended)
             )
-            steps = sequential.begin(space.encoded(offered.x), len(self._is_equality))
+            steps = sqp.begin(Linear.unknown(space.encoded(offered.x), len(self._is_equality)))
             search = search._replace(
                 mending=Mending(steps, jnp.where(mends, _MOST_MENDS, jnp.int32(0)), credit)
             )
@@ -204,13 +207,15 @@ class Noisy(Extension):
     def _mended(self, lane: Lane, space: Space) -> Lane:
         search, mending = lane.search, lane.search.mending
         held, model = _held(mending, space), mending.steps.model
-        holds = model.is_feasible(self._is_equality, held) & (model.value == 0)
-        steps, ended = sequential.regroup(mending.steps, self._is_equality, held)
+        steps, ending = sqp.regroup(mending.steps, self._is_equality, held)
+        holds = (ending.is_feasible | ending.is_nearly_feasible) & (model.value == 0)
         value = search.run.value
         if (contest := search.contest) is not None:
             value = jnp.where(contest.is_challenged, contest.resting.value, value)
         mended = Best(space.decoded(model.x), value, feasibility.noted(value, model.constraints))
-        mending = mending._replace(steps=steps, left=jnp.where(holds | ended, 0, mending.left - 1))
+        mending = mending._replace(
+            steps=steps, left=jnp.where(holds | ending.is_over, 0, mending.left - 1)
+        )
         return lane._replace(
             search=search._replace(answer=select(holds, mended, search.answer), mending=mending)
         )
