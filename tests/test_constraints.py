@@ -156,7 +156,7 @@ def test_kinks_ripples_and_rounded_output_never_give_a_false_success():
     )
     lowest = np.sum((best - centres) ** 2, axis=1)
     is_right = np.sum((result.x - centres) ** 2, axis=1) - lowest < 2e-3 * (1 + lowest)
-    assert (result.success & ~is_right).mean() <= 0.004
+    assert not np.any(result.success & ~is_right)
     assert is_right.mean() > 0.95 and result.success.mean() > 0.9
 
 
