@@ -22,6 +22,7 @@ from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
+from rpss_jax._problem.units import unscaled
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
 from rpss_jax._running.mesh import read_mesh, unsharded
@@ -42,6 +43,10 @@ class Kind:
     """What a kind of problem adds to a search. A plain one adds nothing."""
 
     spent: int = 0  # calls that were made to read the first problem
+
+    def scaled(self, batch: Batch) -> Batch:
+        """`batch` in the units in which it is searched, and finished."""
+        return batch
 
     def stages(self, method: Solver, batch: Batch) -> tuple[Solver, ...]:
         return (method,)
@@ -74,6 +79,7 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         reserve = (
             fresh_calls(whole.sizes.max_evals) if options.noisy else kind.reserve(whole, options)
         )
+        whole = kind.scaled(unsharded(whole, mesh) if transformed else whole)
         batch = whole.keeping(reserve + options.has_aux + early)
         launch = _solve_traced if transformed else _solve_plainly
         flat = launch(fun, Task(stages, batch, bool(options.history), mesh, options.fuse), options)
@@ -81,15 +87,23 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
             unused = kind.spent + len(whole.objective.early)
             whole.objective.early.clear()
             flat = charged(flat, unused * (np.arange(len(flat.fun)) == 0))
-        if transformed:
-            whole = unsharded(whole, mesh)
         if options.noisy:
             flat = _estimated(flat, whole, options, transformed)
         if transformed:
             flat = with_derivatives(flat, whole)
+        flat = kind.finish(flat, whole.keeping(options.has_aux), options)
         flat, aux = with_aux(flat, batch, options.batched) if options.has_aux else (flat, None)
-        flat = kind.finish(flat, whole, options)
-        return dataclasses.replace(present(flat, batch, options.batched), aux=aux)
+        return dataclasses.replace(_shown(flat, batch, options.batched), aux=aux)
+
+
+def _shown(flat: Result, batch: Batch, batched: bool) -> Result:
+    if (units := batch.units) is not None:
+        runs, history = (
+            part and dataclasses.replace(part, fun=unscaled(part.fun, units))
+            for part in (flat.runs, flat.history)
+        )
+        flat = dataclasses.replace(flat, fun=unscaled(flat.fun, units), runs=runs, history=history)  # type: ignore[arg-type]
+    return present(flat, batch, batched)
 
 
 def _check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
@@ -152,7 +166,7 @@ def _solve_traced(fun: Callable[..., Any], task: Task, options: Options) -> Resu
     for name in _PLAIN_ONLY:
         if options[name]:
             raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
-    whole = unsharded(task.batch, task.mesh)
+    whole = task.batch
     batch = leave_room_to_polish(whole) if options.polish else whole
     stages, batch = jax.lax.stop_gradient((task.stages, batch))
     flat = run_traced(task._replace(stages=stages, batch=batch))
@@ -162,7 +176,7 @@ def _solve_traced(fun: Callable[..., Any], task: Task, options: Options) -> Resu
 def _solve_plainly(fun: Callable[..., Any], task: Task, options: Options) -> Result:
     whole = task.batch
     batch = leave_room_to_polish(whole) if options.polish else whole
-    show = functools.partial(present, batch=batch, batched=options.batched)
+    show = functools.partial(_shown, batch=batch, batched=options.batched)
     with contextlib.ExitStack() as stack:
         if isinstance(batch.objective, HostObjective):
             batch = _with_workers(batch, task.stages[0], options, stack)

@@ -189,7 +189,7 @@ def _entered(flat: Result, batch: Batch, x: AnyArray, value: AnyArray, spent: An
     """`flat` with the refined points credited to the starts that they came from."""
     flat = charged(flat, spent)
     module, runs, best = array_module([flat.fun]), flat.runs, answering_start(flat)
-    reached = (value <= batch.target) & (spent > 0)
+    reached = (value <= batch.scaled_target) & (spent > 0)
     on_target = code(Status.TARGET_REACHED)
     runs = Runs(
         x=module.where(best[..., None], x[:, None], runs.x),

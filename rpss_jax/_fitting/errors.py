@@ -1,8 +1,8 @@
-"""From a search's result to a `Fit`: its covariance, and which parameters have none."""
+"""A fit's last stage: it measures the covariance where the search's own is not accurate enough."""
 
-import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,143 +11,190 @@ from jax import Array, lax
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
 from rpss_jax._fitting import covariance
+from rpss_jax._fitting.differences import (
+    Jacobian,
+    Place,
+    Residuals,
+    by_differences,
+    least_evaluations,
+)
+from rpss_jax._fitting.evaluator import Evaluator
+from rpss_jax._fitting.robust import Loss
 from rpss_jax._problem.batch import Batch
-from rpss_jax._problem.evaluation import Evaluation
-from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
-from rpss_jax._result import Result
-from rpss_jax._result.charging import charged
 from rpss_jax._result.fit import FIXED, FREE, ON_A_BOUND, UNDETERMINED
-from rpss_jax._status import Status
+from rpss_jax._saving.watch import insists
 
 _NUMBERS_AT_ONCE, _MOST_PROBLEMS_AT_ONCE = 2**22, 256
 _NEAR_A_BOUND = 1e-3  # standard errors
 
 
-def unscaled_covariance(flat: Result, batch: Batch, budget: int) -> tuple[Result, AnyArray]:
-    """For residuals of variance 1, and `flat` with the evaluations counted that this took."""
-    module, size = array_module([flat.fun]), batch.layout.size
-    shape = (len(flat.fun), size, size)
-    noted = module.full(shape, np.nan, flat.x.dtype) if flat._notes is None else flat._notes
-    noted, objective = noted.reshape(shape), batch.objective
-    has_jacobian = objective.shapes.jacobian is not None
-    cost = 1 if has_jacobian else covariance.evaluations(size)
-    lacks = module.isnan(noted[:, 0, 0]) & module.isfinite(flat.fun)
-    lacks &= flat.nfev <= min(budget - cost, np.iinfo(flat.nfev.dtype).max)
-    lacks &= flat.status != np.int32(Status.INTERRUPTED)
-    space = batch.region.space
-    tasks = [
-        module.broadcast_to(each, flat.x.shape) for each in (space.lower, space.upper, space.fine)
-    ]
-    tasks = [flat.x, *tasks]
-    if is_traced(flat.fun):
+class Wanted(NamedTuple):
+    """With an axis of problems."""
+
+    place: Place
+    allowed: AnyArray  # evaluations; 0 for a problem that needs none
+    points: AnyArray
+    dof: AnyArray
+    f_scale: AnyArray
+    sigma: AnyArray  # of a residual, or NaN if it is to be estimated
+
+
+class Measured(NamedTuple):
+    spread: AnyArray  # NaN where it is not known. With a robust loss it includes the variance.
+    spent: AnyArray
+    interrupted: AnyArray
+
+
+def measure(batch: Batch, wanted: Wanted, loss: str, spread: AnyArray) -> Measured:
+    """`spread`, with those that are `wanted` measured again."""
+    objective, size = batch.objective, batch.layout.size
+    is_exact = objective.shapes.jacobian is not None and loss == "linear"
+    is_due = wanted.allowed >= (1 if is_exact else least_evaluations(size))
+    if is_traced(is_due) or is_traced(spread):
         assert isinstance(objective, Objective)
-        given = lax.stop_gradient((tasks, batch.operands))
-        measured = lax.cond(lacks.any(), lambda: _of_all(objective, *given), lambda: noted)
-        noted = jnp.where(lacks[:, None, None], measured, noted)
-    elif isinstance(objective, HostObjective):
-        for problem in np.flatnonzero(lacks).tolist():
-            noted[problem] = _on_host(objective, problem, *(each[problem] for each in tasks))
-    else:
-        _in_blocks(objective, tasks, batch.operands, np.flatnonzero(lacks), noted)
-    return charged(flat, lacks * cost), noted
-
-
-def marked(
-    unscaled: AnyArray, variance: AnyArray, x: AnyArray, flat: AnyArray, batch: Batch
-) -> tuple:
-    """The covariance, the standard errors and the marks. `variance` is that of a residual."""
-    module, space, size = array_module([unscaled]), batch.region.space, batch.layout.size
-    with np.errstate(invalid="ignore", over="ignore"):
-        matrix = unscaled * variance[:, None, None]
-        own = module.diagonal(unscaled, axis1=1, axis2=2)
-        errors = module.sqrt(own * variance[:, None])
-        marks = module.where(
-            flat | (own == np.inf) | (variance == np.inf)[:, None], UNDETERMINED, FREE
+        found, spent = lax.cond(
+            is_due.any(),
+            lambda: _of_all(objective, loss, is_exact, wanted, batch.operands),
+            lambda: (spread, jnp.zeros_like(wanted.allowed)),
         )
-        if space.bounded:
-            room = module.minimum(x - space.lower, space.upper - x)
-            on_a_bound = (room <= 0) | ((room < _NEAR_A_BOUND * errors) & (marks == FREE))
-            marks = module.where(on_a_bound, module.where(space.free, ON_A_BOUND, FIXED), marks)
-    if is_traced(marks) or marks.any():
-        errors = module.where(
-            marks == FREE, errors, module.where(marks == UNDETERMINED, np.inf, np.nan)
-        )
-        matrix = module.where(
-            (marks == FREE)[:, :, None] & (marks == FREE)[:, None, :], matrix, np.nan
-        )
-        is_infinite = np.eye(size, dtype=bool)[None] & (marks == UNDETERMINED)[:, None, :]
-        matrix = module.where(is_infinite, np.inf, matrix)
-    return matrix.astype(x.dtype), errors.astype(x.dtype), marks.astype(np.int8)
-
-
-def _held(x: AnyArray, lower: AnyArray, upper: AnyArray, scale: AnyArray) -> AnyArray:
-    room = array_module([x]).minimum(x - lower, upper - x)
-    return room <= float(np.finfo(x.dtype).eps) * (abs(x) + scale)
-
-
-def _on_host(
-    objective: HostObjective, problem: int, x: np.ndarray, *space: np.ndarray
-) -> np.ndarray:
-    def residuals_at(points: np.ndarray) -> np.ndarray:
-        found: list[Evaluation] = []
-        alone.evaluate(points, [problem] * len(points), found)
-        return np.array([each.residuals for each in found])
-
-    alone, held = dataclasses.replace(objective, lowest={}), _held(x, *space)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return covariance.from_jacobian(
-            *covariance.by_differences(residuals_at, x, held, space), held
-        )
-
-
-def _in_blocks(
-    objective: Objective, tasks: list, operands: tuple, problems: np.ndarray, into: np.ndarray
-) -> None:
-    """Blocks bound the memory. A batch compiles their program even if none needs it this time."""
-    if len(into) == 1 and not len(problems):
-        return
-    width = min(_at_once(objective, tasks[0].shape[1]), 1 << (len(into) - 1).bit_length())
-    pairs = [
-        (np.asarray(each) if own else jax.device_put(each), own)
-        for each, own in zip(operands, objective.mapped, strict=True)
-    ]
-
-    def given(rows: np.ndarray) -> tuple:
-        own = tuple(each[rows] if mapped else each for each, mapped in pairs)
-        return [each[rows] for each in tasks], own
-
-    program = _of_all.lower(objective, *given(np.zeros(width, int))).compile()
-    for first in range(0, len(problems), width):
-        rows = problems[first : first + width]
-        into[rows] = np.asarray(program(*given(np.resize(rows, width))))[: len(rows)]
-
-
-def _at_once(objective: Objective, size: int) -> int:
-    fitting = _NUMBERS_AT_ONCE // (2 * size * max(objective.largest_array, size * size))
-    return 1 if objective.observable else max(1, min(_MOST_PROBLEMS_AT_ONCE, fitting))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _of_all(objective: Objective, tasks: list, operands: tuple) -> Array:
-    def of_one(problem: Array) -> Array:
-        (x, *space), own = (
-            [each[problem] for each in tasks],
-            objective.of_problem(operands, problem),
-        )
-        held = _held(x, *space)
-        if objective.shapes.jacobian is not None:
-            return covariance.from_jacobian(objective.evaluate(x, own).jacobian, 0 * x, held)
-
-        def residuals_at(points: Array) -> Any:
-            at_once = None if objective.observable else len(points)
-            return lax.map(
-                lambda x: objective.evaluate(x, own).residuals, points, batch_size=at_once
+        return Measured(jnp.where(is_due[:, None, None], found, spread), spent, False)
+    evaluate, (problems,) = Evaluator(batch), is_due.nonzero()
+    residuals: Any = objective.shapes.residuals
+    # One by one on the host, so that an interrupt loses little.
+    at_once = max(1, _NUMBERS_AT_ONCE // (2 * size * max(len(residuals), size * size)))
+    at_once = at_once if isinstance(objective, Objective) else 1
+    try:
+        for first in range(0, len(problems), at_once):
+            rows = problems[first : first + at_once]
+            part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], wanted)
+            spread[rows], is_due[rows] = (
+                _of_some(evaluate, rows, len(residuals), loss, is_exact, part),
+                False,
             )
+    except KeyboardInterrupt as interrupt:
+        if insists(interrupt):
+            raise
+    return Measured(spread, evaluate.spent, is_due)
 
-        rows = covariance.by_differences(residuals_at, x, held, tuple(space))
-        return covariance.from_jacobian(*rows, held)
 
-    count, at_once = len(tasks[0]), _at_once(objective, tasks[0].shape[1])
-    problems = jnp.arange(count, dtype=np.int32)
-    return lax.map(of_one, problems, batch_size=None if min(count, at_once) == 1 else at_once)
+class Errors(NamedTuple):
+    stderr: AnyArray
+    covariance: AnyArray
+    correlation: AnyArray  # None if the covariance is known to hold it
+    marks: AnyArray
+
+
+def marked(spread: AnyArray, deviation: AnyArray, place: Place, flat: AnyArray) -> Errors:
+    """`deviation` is that of a residual, and the search did not feel the `flat` variables."""
+    module, (x, lower, upper, _) = array_module([spread, deviation, *place]), place
+    identity, limits = np.eye(x.shape[1], dtype=bool)[None], np.finfo(x.dtype)
+    own = module.diagonal(spread, axis1=1, axis2=2)
+    errors = own * deviation[:, None]
+    marks = module.where(flat | (own == np.inf) | (errors == np.inf), UNDETERMINED, FREE)
+    room = module.minimum(x - lower, upper - x)
+    on_a_bound = place.held | ((room < _NEAR_A_BOUND * errors) & (marks == FREE))
+    marks = module.where(on_a_bound, module.where(lower < upper, ON_A_BOUND, FIXED), marks)
+    # Even a perfect fit knows a parameter only to its rounding.
+    errors = module.where(errors == 0, module.maximum(limits.eps * abs(x), limits.tiny), errors)
+    correlation = module.where(identity, 1, spread)
+    if is_traced(marks) or marks.any():
+        is_free = marks == FREE
+        errors = module.where(is_free, errors, module.where(marks == UNDETERMINED, np.inf, np.nan))
+        is_kept = (is_free[:, :, None] & is_free[:, None, :]) | (
+            identity & (errors == np.inf)[:, None, :]
+        )
+        correlation = module.where(is_kept, correlation, np.nan)
+    matrix = correlation * errors[:, :, None] * errors[:, None, :]
+    is_lost = (errors < (limits.tiny / limits.eps) ** 0.5) | (
+        (errors > limits.max**0.5) & (marks == FREE)
+    )
+    needed = correlation.astype(x.dtype) if is_traced(is_lost) or is_lost.any() else None
+    return Errors(errors.astype(x.dtype), matrix.astype(x.dtype), needed, marks.astype(np.int8))
+
+
+def _measured(
+    residuals_at: Residuals, jacobian_at: Callable | None, loss: str, wanted: Wanted
+) -> tuple[AnyArray, AnyArray]:
+    """The spread, and the evaluations that it took."""
+    place, allowed, robust = wanted.place, wanted.allowed, Loss(loss, wanted.f_scale)
+    module, exact = array_module([*place, allowed]), None
+    if jacobian_at is not None:
+        # JAX's derivative is NaN at many harmless points, such as that of a power at zero.
+        exact = module.where(
+            place.held[..., None], 0, jacobian_at(place.x[:, None], allowed > 0)[:, 0]
+        )
+        is_sound = module.isfinite(exact).all(axis=(1, 2))
+        allowed = module.where(is_sound, 0, allowed - 1)
+
+    def unweighted(points: AnyArray, are_wanted: AnyArray) -> AnyArray:
+        found = residuals_at(points, are_wanted)
+        return found if loss == "linear" else robust.unweighted(found)
+
+    jacobian, residuals, spent = by_differences(unweighted, place, allowed)
+    if exact is not None:
+        rows = module.where(is_sound[:, None, None], exact, jacobian.rows)
+        jacobian = Jacobian(rows, module.where(is_sound[:, None], 0, jacobian.errors))
+    spread = covariance.from_jacobian(jacobian, place.held, place.eps)
+    if exact is not None:
+        spread = module.where((is_sound | (spent > 0))[:, None, None], spread, np.nan)
+        spent += wanted.allowed > 0
+    if loss != "linear":
+        # Outliers belie a `sigma` that was to be taken at its word, so it is only the least.
+        seen = robust.deviation(residuals, wanted.points, wanted.dof)
+        least = robust.deviation_if_normal(wanted.sigma)
+        seen = module.where(module.isnan(least) | (wanted.dof > 0), seen, 0)
+        spread = covariance.scaled(spread, module.fmax(seen, least))
+    return spread.astype(place.x.dtype), spent
+
+
+def _of_some(
+    evaluate: Evaluator, problems: np.ndarray, count: int, loss: str, is_exact: bool, wanted: Wanted
+) -> np.ndarray:
+    """In NumPy, for problems with so many residuals."""
+
+    def at(part: str, shape: tuple, points: np.ndarray, are_wanted: np.ndarray) -> np.ndarray:
+        found, each = np.zeros((*points.shape[:2], *shape)), points.shape[1]
+        if are_wanted.any():
+            flat = points[are_wanted].reshape(-1, points.shape[2])
+            with np.errstate(**outside):
+                values = evaluate(flat, np.repeat(problems[are_wanted], each), part)
+            found[are_wanted] = values.reshape(-1, each, *shape)
+        return found
+
+    size, outside = wanted.place.x.shape[1], np.geterr()
+    jacobian_at = functools.partial(at, "jacobian", (size, count)) if is_exact else None
+    with np.errstate(all="ignore"):
+        return _measured(functools.partial(at, "residuals", (count,)), jacobian_at, loss, wanted)[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _of_all(
+    objective: Objective, loss: str, is_exact: bool, wanted: Wanted, operands: tuple
+) -> tuple[Array, Array]:
+    def of_one(problem: Array) -> tuple[Array, Array]:
+        own = objective.of_problem(operands, problem)
+
+        def at(part: str, points: Array, are_wanted: Array) -> Array:
+            def one(x: Array) -> Array:
+                return getattr(objective.evaluate(x, own), part)
+
+            if not objective.observable:
+                return jax.vmap(one)(points[0])[None]
+            blank = jnp.zeros(
+                (len(points[0]), *getattr(objective.shapes, part).shape), points.dtype
+            )
+            return lax.cond(are_wanted[0], lambda: lax.map(one, points[0]), lambda: blank)[None]
+
+        jacobian_at = functools.partial(at, "jacobian") if is_exact else None
+        alone = jax.tree.map(lambda leaf: leaf[problem][None], wanted)
+        spread, spent = _measured(functools.partial(at, "residuals"), jacobian_at, loss, alone)
+        return spread[0], spent[0]
+
+    count, size = wanted.place.x.shape
+    fitting = _NUMBERS_AT_ONCE // (2 * size * max(objective.largest_array, size * size))
+    at_once = 1 if objective.observable else max(1, min(_MOST_PROBLEMS_AT_ONCE, fitting, count))
+    # Whole blocks, since a remainder would be compiled again.
+    problems = np.resize(np.arange(count, dtype=np.int32), -(-count // at_once) * at_once)
+    spread, spent = lax.map(of_one, problems, batch_size=None if at_once == 1 else at_once)
+    return spread[:count], spent[:count]

@@ -70,6 +70,13 @@ class Batch:
     layout: Layout = dataclasses.field(metadata={"static": True})
     sizes: Sizes = dataclasses.field(metadata={"static": True})
 
+    units: AnyArray = None  # (problems,), by which the objective multiplies the residuals
+
+    @property
+    def scaled_target(self) -> AnyArray:
+        with np.errstate(over="ignore"):
+            return self.target if self.units is None else self.target * self.units * self.units
+
     def keeping(self, reserve: int) -> "Batch":
         """With a budget that leaves so many evaluations."""
         if not reserve:

@@ -35,6 +35,18 @@ class Evaluation(NamedTuple):
         assert self.inequalities is not None and self.equalities is not None
         return np.repeat([False, True], [self.inequalities.shape[-1], self.equalities.shape[-1]])
 
+    @property
+    def largest_residual(self) -> Array:
+        assert self.residuals is not None
+        return abs(self.residuals).max(axis=-1)
+
+    def scaled(self, unit: AnyArray) -> "Evaluation":
+        """With the residuals of one point multiplied by `unit`."""
+        with np.errstate(over="ignore"):
+            residuals = self.residuals * unit
+            jacobian = None if self.jacobian is None else self.jacobian * unit
+            return Evaluation((residuals * residuals).sum(), residuals, jacobian)
+
     def condensed(self) -> "Evaluation":
         """A tick's evaluations without their residuals, so that no solver depends on their number.
 

@@ -45,6 +45,7 @@ class HostObjective:
     lowest: dict[int, Lowest] = dataclasses.field(default_factory=dict)  # with `has_aux`
     shapes: Evaluation = _SCALAR  # an evaluation of zeros
     early: list[Early] = dataclasses.field(default_factory=list)  # until the search asks for it
+    units: np.ndarray | None = None  # by which each problem's residuals are multiplied
 
     def evaluate(
         self,
@@ -59,7 +60,7 @@ class HostObjective:
         """
         pairs = list(zip(points.astype(self.layout.dtype), problems, strict=True))
         if self.early and pairs and self.early[0].is_at(*pairs[0]):
-            found.append(self.early.pop().evaluation)
+            found.append(self._in_units(self.early.pop().evaluation, 0))
             del pairs[0]
         own: Any = [keys.ANY_WORDS if self.options.noisy else None] * len(pairs)
         own = own if words is None else words[len(points) - len(pairs) :]
@@ -73,6 +74,8 @@ class HostObjective:
                 if isinstance(returned, _Stopped):
                     raise returned.error
                 evaluation, aux = returned
+                if count < len(calls):
+                    evaluation = self._in_units(evaluation, pairs[count][1])
                 found.append(evaluation)
                 if self.options.has_aux and count < len(calls):
                     x, problem = pairs[count]
@@ -98,6 +101,9 @@ class HostObjective:
     def _modes(self) -> dict[str, Any]:
         """The user's, but for the guards on transfers, which a call from the host must make."""
         return {name: mode for name, mode in self.options.modes.items() if "guard" not in name}
+
+    def _in_units(self, evaluation: Evaluation, problem: int) -> Evaluation:
+        return evaluation if self.units is None else evaluation.scaled(self.units[problem])
 
     def _keep(self, problem: int, found: Lowest) -> None:
         known = self.lowest.get(problem)

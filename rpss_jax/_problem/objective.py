@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
@@ -37,6 +38,7 @@ class Objective:
     keys: tuple[Any, ...]  # for an operand that is the data of a JAX key, the key's kind
     aux: Aux | None
     keyed: bool = False  # whether its first operand is the two words of each call's own key
+    has_unit: bool = False  # whether its last operand multiplies the residuals
 
     def __call__(self, x: Array, operands: Sequence[AnyArray]) -> Array:
         """The value at `x` (n,), given one problem's operands."""
@@ -44,12 +46,15 @@ class Objective:
 
     def evaluate(self, x: Array, operands: Sequence[AnyArray], words: Any = None) -> Evaluation:
         operands = [words, *operands[1:]] if self.keyed and words is not None else operands
-        return self.structure.unflatten(self.apply(self.jaxpr, x, operands))
+        found = self.structure.unflatten(self.apply(self.jaxpr, x, operands))
+        return found.scaled(operands[-1]) if self.has_unit else found
 
     def apply(self, jaxpr: core.Jaxpr, x: Array, operands: Sequence[AnyArray]) -> list[Array]:
         operands = [
             operand if kind is None else jax.random.wrap_key_data(operand, impl=kind)
-            for operand, kind in zip(operands, self.keys, strict=True)
+            for operand, kind in zip(
+                operands[: len(operands) - self.has_unit], self.keys, strict=True
+            )
         ]
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(x, *operands)
 
@@ -63,6 +68,25 @@ class Objective:
         pairs = list(zip(operands, self.mapped, strict=True))
         own = tuple(operand if mapped else None for operand, mapped in pairs)
         return own, tuple(None if mapped else operand for operand, mapped in pairs)
+
+    @functools.cached_property
+    def with_a_unit(self) -> "Objective":
+        return dataclasses.replace(self, mapped=(*self.mapped, True), has_unit=True)
+
+    @functools.cached_property
+    def precision(self) -> float:
+        """The coarsest rounding, as an ε, in anything that is computed from the variables."""
+        varying, found = {self.jaxpr.invars[0]}, [0.0]
+        for equation in self.jaxpr.eqns:
+            if any(isinstance(each, core.Var) and each in varying for each in equation.invars):
+                varying.update(equation.outvars)
+                inner = (
+                    one
+                    for each in core.jaxprs_in_params(equation.params)
+                    for one in equations(each)
+                )
+                found += map(_rounding, [equation, *inner])
+        return max(found)
 
     @functools.cached_property
     def shapes(self) -> Evaluation:
@@ -106,6 +130,20 @@ def _is_observable(equation: core.JaxprEqn) -> bool:
     function = getattr(equation.params.get("callback"), "callback_func", None)
     reports = str(getattr(function, "__module__", "")).startswith("equinox.")
     return ("callback" in name or name == "debug_print") and not reports
+
+
+def _rounding(equation: core.JaxprEqn) -> float:
+    if "mantissa_bits" in equation.params:
+        return 2.0 ** -equation.params["mantissa_bits"]
+    operands, results = (
+        [getattr(each.aval, "dtype", np.dtype(bool)) for each in side]
+        for side in (equation.invars, equation.outvars)
+    )
+    # A mask or a count that becomes a float is exact.
+    if not any(jnp.issubdtype(dtype, jnp.floating) for dtype in operands):
+        return 0.0
+    floats = [dtype for dtype in results if jnp.issubdtype(dtype, jnp.floating)]
+    return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
 
 def _work(jaxpr: core.Jaxpr) -> int:

@@ -128,7 +128,7 @@ def cut_window(
     jobs = Job(
         labels=module.stack([label.astype(np.int32) for label in labels], axis=1),
         x=points[module.minimum(problem, len(points) - 1), start % points.shape[1]],
-        target=own(batch.target),
+        target=own(batch.scaled_target),
         space=jax.tree.map(own, region.space),
         operands=() if block.apart else own_operands(batch, problem),
         earlier=jax.tree.map(lambda part: own(part, row), earlier),

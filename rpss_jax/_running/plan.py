@@ -10,11 +10,14 @@ import contextlib
 import dataclasses
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from rpss_jax._base.caches import Cache
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
@@ -30,8 +33,12 @@ _ACCELERATOR_LANES, _APART_LANES = 2**17, 256
 _LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 8, 256, 4
 _SHORT_WINDOW, _WINDOW = 128, 4096
 _WINDOW_BYTES = 2**25
-# A simplex is held several times over: old and new, and within a regroup.
-_SIMPLEX_COPIES = 6
+# A state is held several times over: old and new, and within a regroup.
+_STATE_COPIES = 6
+_NUMBERS_FOR_A_POINT = 8  # beside its variables: its value, rank, weight and the like
+_SMALL = 64  # variables
+
+_state_sizes = Cache("sizes of states")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,9 +99,7 @@ def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> 
         if stage and isinstance(batch.objective, Objective):
             lanes = _LATER_LANES_APART
     else:
-        fitting = _memory(platform) // (
-            4 * _SIMPLEX_COPIES * lane_bytes(solver, batch, task.history)
-        )
+        fitting = _memory(platform) // (4 * _STATE_COPIES * lane_bytes(solver, batch, task.history))
         lanes = min(_ACCELERATOR_LANES, fitting)
         if stage:
             lanes = min(
@@ -106,7 +111,7 @@ def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> 
         teams = left * teams_per_problem
         shards = plan.shards if plan.on_mesh else min(plan.shards, max(1, teams))
         plan = dataclasses.replace(plan, teams=teams, shards=shards)
-    _refuse_if_too_large(plan, batch, _memory(platform))
+    _refuse_if_too_large(plan, solver, batch, _memory(platform))
     return plan
 
 
@@ -138,8 +143,8 @@ def cores() -> int:
 
 def lane_bytes(solver: Solver, batch: Batch, history: bool) -> int:
     """Roughly the memory that one lane touches in a round."""
-    size, objective = batch.layout.size, batch.objective
-    numbers = (size + 16) * (size + 4) + history * len(MARKS)
+    objective = batch.objective
+    numbers = _state_numbers(solver, batch) + history * len(MARKS)
     if isinstance(objective, Objective):
         numbers += 2 * solver._width * objective.largest_array
         operands = zip(batch.operands, objective.mapped, strict=True)
@@ -166,20 +171,58 @@ def _team_size(solver: Solver, batch: Batch) -> int:
     return ceil_divide(sizes.starts, ceil_divide(sizes.starts, _TEAM))
 
 
-def _refuse_if_too_large(plan: Plan, batch: Batch, limit: int) -> None:
+def _refuse_if_too_large(plan: Plan, solver: Solver, batch: Batch, limit: int) -> None:
     size, itemsize, sizes = batch.layout.size, batch.layout.dtype.itemsize, batch.sizes
-    lanes = plan.block.lanes * (1 if plan.on_mesh else plan.shards)
-    simplices = _SIMPLEX_COPIES * lanes * (size + 1) * size * itemsize
-    results = 2 * sizes.problems * sizes.starts * (size + 10 + plan.block.history * len(MARKS))
-    needed = simplices + results * itemsize
-    if needed > limit:
-        most = int((limit / (_SIMPLEX_COPIES * itemsize)) ** 0.5)
+    lanes, starts = (
+        plan.block.lanes * (1 if plan.on_mesh else plan.shards),
+        sizes.problems * sizes.starts,
+    )
+    ticks = lanes * _tick_numbers(solver, batch) * itemsize
+    if ticks > limit:
         raise ValueError(
-            f"`x0` has {size:,} variables, and {sizes.problems * sizes.starts:,} `starts` in all "
+            f"A step evaluates {lanes * solver._width:,} points of {size:,} variables at once. "
+            f"That needs about {ticks / 2**30:,.1f} GiB of memory, but the limit is "
+            f"{limit / 2**30:,.1f} GiB. Use fewer `candidates` or, in a fit, fewer parameters or "
+            "residuals."
+        )
+    results = 2 * starts * (size + 10 + plan.block.history * len(MARKS))
+    needed = ticks + (_STATE_COPIES * lanes * _state_numbers(solver, batch) + results) * itemsize
+    if needed > limit:
+        most = int((limit / (_STATE_COPIES * itemsize)) ** 0.5)
+        raise ValueError(
+            f"`x0` has {size:,} variables, and {starts:,} `starts` in all "
             f"need about {needed / 2**30:,.1f} GiB of memory, but the limit is "
             f"{limit / 2**30:,.1f} GiB. One simplex fits up to {most:,} variables, "
-            "though beyond a few hundred a gradient method is the better tool."
+            "though beyond a few hundred `jac=True` is the better tool."
         )
+
+
+def _tick_numbers(solver: Solver, batch: Batch) -> int:
+    """Roughly what one lane's points take, with all that `fun` computes of them."""
+    objective = batch.objective
+    if isinstance(objective, Objective):
+        each = 2 * objective.largest_array
+    else:
+        each = sum(part.size for part in objective.shapes if part is not None)
+    return solver._width * (each + _STATE_COPIES * (batch.layout.size + _NUMBERS_FOR_A_POINT))
+
+
+def _state_numbers(solver: Solver, batch: Batch) -> int:
+    size = batch.layout.size
+    if size <= _SMALL:  # not worth a trace
+        return (size + 16) * (size + 4)
+
+    def traced() -> int:
+        x, space = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype),
+            (batch.region.space.lower, batch.region.space),
+        )
+        state = jax.eval_shape(
+            lambda solver, x, space: solver._begin(x, space, jnp.asarray(False)), solver, x, space
+        )
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    return _state_sizes.get((jax.tree.structure((solver, batch.region.space)), size), traced)
 
 
 @functools.cache
@@ -189,6 +232,12 @@ def _memory(platform: str) -> int:
         statistics = jax.local_devices(backend=platform)[0].memory_stats()
         if statistics and statistics.get("bytes_limit"):
             return statistics["bytes_limit"]
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 2**34
+    if not hasattr(os, "sysconf"):
+        return 2**34
+    import resource  # which Windows lacks too
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError):  # a container's, or "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rpss_jax._problem.batch import Batch
 from rpss_jax._base.hooks import PLAIN, hooks_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.options import Options
@@ -88,6 +91,7 @@ class Checkpoint:
         identity = legacy.identify(*self._call) if is_old else self._identity
         if differing := identity.differences(saved.identity):
             raise self._foreign(f"it differs in {', '.join(differing)}")
+        saved = _in_this_calls_terms(saved, header["version"], self._batch)
         if saved.signature != self._signature:
             # `fun` was changed. Go on only if it still gives a saved value, as a mended one does.
             table, x = saved.table, saved.table.x(self._batch.layout.size)
@@ -137,6 +141,23 @@ class Checkpoint:
 
     def _foreign(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} is of another problem: {reason}. {_ADVICE}")
+
+
+def _in_this_calls_terms(saved: Contents, version: int, batch: Batch) -> Contents:
+    """A fit's table, with its values in this call's units, and its covariances as spreads."""
+    table, size = saved.table, batch.layout.size
+    if batch.objective.shapes.residuals is None:
+        return saved
+    if version <= legacy.LAST_WITH_COVARIANCES and table.notes is not None:
+        table = table._replace(notes=legacy.as_spreads(table.notes, size))
+    units = 1 if batch.units is None else np.repeat(batch.units, batch.sizes.starts)
+    ratios = np.reshape(units / (1 if saved.units is None else saved.units), (-1, 1))
+    with np.errstate(over="ignore"):
+        for values in (table.fun[:, None], table.history(size)):
+            values[...] = values * ratios * ratios
+    if table.notes is not None:
+        table.notes[:, :: size + 1] /= ratios
+    return saved._replace(table=table, state=saved.state if np.all(ratios == 1) else None)
 
 
 def _position(run: Run) -> Position | None:

@@ -45,6 +45,7 @@ class Contents(NamedTuple):
     table: Outcomes
     finished: bool
     state: WorkingState | None  # None if other code wrote it
+    units: np.ndarray | None = None  # by which each start's residuals were multiplied
 
 
 def encode(identity: Identity, signature: str, run: Run) -> tuple[dict, dict[str, np.ndarray]]:
@@ -61,6 +62,8 @@ def encode(identity: Identity, signature: str, run: Run) -> tuple[dict, dict[str
     }
     header = {"problem": identity._asdict(), "signature": signature, "finished": run.finished}
     columns = run.table.columns(run.batch.layout.size)
+    if (units := run.batch.units) is not None:
+        columns["unit"] = np.repeat(units, run.batch.sizes.starts)
     arrays = {_STARTS + name: column for name, column in columns.items()}
     arrays |= {_STATE + name: leaf for name, leaf in _named(stage.pools()).items()}
     arrays |= {} if stage.only is None else {_ONLY: stage.only}
@@ -78,7 +81,9 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
         position = Position((), tuple(saved["taken"]), tuple(saved["finished"]), saved["ticks"])
         state = WorkingState(plan, saved["stage"], arrays.get(_ONLY), position, part(_STATE))
     identity, table = Identity(**header["problem"]), Outcomes.from_columns(part(_STARTS))
-    return Contents(identity, header["signature"], table, header["finished"], state)
+    return Contents(
+        identity, header["signature"], table, header["finished"], state, part(_STARTS).get("unit")
+    )
 
 
 def code_tag() -> str:

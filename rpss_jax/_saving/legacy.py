@@ -1,4 +1,4 @@
-"""Reading versions 1 and 2 of a checkpoint. Their working state is left unread."""
+"""Reading older versions of a checkpoint. Their working state is left unread."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax.neighbourhoods import anywhere, nearby, sweep
 
 LAST_VERSION = 2
+LAST_WITH_COVARIANCES = 3  # in the notes of a fit
 _COUNTER_BASE = 2**29
 
 # These versions digest every setting of the method, so its defaults at that time are needed.
@@ -67,6 +68,16 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], size: in
     }
     identity, table = Identity(dict(header["problem"]), []), Outcomes.from_columns(columns)
     return Contents(identity, header["signature"], table, all(header["finished"]), None)
+
+
+def as_spreads(covariances: np.ndarray, size: int) -> np.ndarray:
+    """Standard deviations on the diagonal, and correlations beside it; NaN if any was lost."""
+    with np.errstate(all="ignore"):
+        deviations = np.sqrt(covariances[:, :: size + 1])
+        spreads = covariances / np.repeat(deviations, size, axis=1) / np.tile(deviations, size)
+    is_sound = np.isfinite(spreads).all(axis=1, keepdims=True)
+    spreads[:, :: size + 1] = deviations
+    return np.where(is_sound, spreads, np.nan)
 
 
 def identify(options: Options, solver: Solver, batch: Batch) -> Identity:

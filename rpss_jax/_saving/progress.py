@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from rpss_jax._problem.units import unscaled
 from rpss_jax._running.run import Run
 from rpss_jax._status import Status
 
@@ -44,7 +45,9 @@ class Progress:
 
     def _update(self) -> None:
         began = time.monotonic()
-        count, best = self._count(), self._run.table.fun.min()
+        batch = self._run.batch
+        lowest = self._run.table.fun.reshape(batch.sizes.problems, -1).min(axis=1)
+        count, best = self._count(), unscaled(lowest, batch.units).min()
         self._due = began + max(_SECONDS_BETWEEN, _WORK_PER_UPDATE * (time.monotonic() - began))
         self._bar.set_postfix_str(f"best={best:.6g}", refresh=False)
         self._bar.update(count - self._bar.n)

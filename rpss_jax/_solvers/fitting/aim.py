@@ -13,73 +13,76 @@ from rpss_jax._base.algebra import diagonal
 from rpss_jax._base.shapes import Flag, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.fitting.linear import solved
+from rpss_jax._solvers.fitting.linear import solved, spread
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, Progress, Trial, inwards
 
 _TO_A_BOUND = 0.99  # of the way, at most, until what is left to gain there is slight
 # The first probes are made again if the right ones are this much shorter or longer.
 _TOO_LONG, _TOO_SHORT = 16, 300
-_FAR_ABOVE = 0.01  # a promise of this share of the value is no rounding error
+_FAR_ABOVE = 0.01  # a predicted reduction of this share of the value is no rounding error
 _MOST_STEPS = 1000
 
 
-class Outlook(NamedTuple):
+class Forecast(NamedTuple):
     """What the model says without damping."""
 
-    promise: Scalar
+    reduction: Scalar
     step: Vector
     inflation: Scalar  # the most by which the other variables magnify one's variance
-    hemmed: Flag  # whether a bound that it has not reached still shapes the step
-    covariance: Array  # for residuals of variance 1; NaN unless it is accurate
+    feels_a_bound: Flag  # whether one that it has not reached still shapes the step
+    spread: Array  # of the variables; NaN unless it is accurate
 
 
-def aimed(newton: Newton, space: Space, exact: bool) -> tuple[Newton, Outlook]:
+def aimed(newton: Newton, space: Space, exact: bool) -> tuple[Newton, Forecast]:
     """With the next trial laid out."""
-    x, model, eps, progress = newton.x, newton.model, newton.eps, newton.progress
-    moving, barrier = space.free & (model.lengths > 0), jnp.zeros_like(x)
+    x, model, progress = newton.x, newton.model, newton.progress
+    root = jnp.sqrt(newton.eps)
+    fourth_root = jnp.sqrt(root)
+    moving, barrier = space.free & model.felt, jnp.zeros_like(x)
     if space.bounded:
         room = jnp.abs(_downhill_bound(newton, space) - x)
         moving &= room > 0
-        barrier = jnp.where(moving, jnp.abs(model.slopes) * model.lengths / room, 0)
-    sizes = jnp.maximum(jnp.abs(x), 4 * space.steps_at(x))
+        barrier = jnp.where(moving, jnp.abs(model.gradient) * model.lengths / room, 0)
+    sizes = jnp.maximum(jnp.abs(x), newton.typical(space))
     undamped, inverse = solved(model, barrier, moving)
     damped, _ = solved(model, barrier + _damping(newton, sizes, moving), moving)
 
-    wanted = eps**0.5 * newton.terms(space)  # the change in the residuals that a probe should make
-    probes = jnp.where(model.lengths > 0, wanted * model.lengths, jnp.inf)
-    probes = jnp.minimum(probes, eps**0.25 * sizes)
-    least = jnp.where(moving, jnp.minimum(probes * eps**-0.25, eps**0.25 * sizes), 0)
+    wanted = root * newton.terms(space)  # the change in the residuals that a probe should make
+    probes = jnp.where(model.felt, wanted * model.lengths, jnp.inf)
+    probes = jnp.minimum(probes, fourth_root * sizes)
+    least = jnp.where(moving, jnp.minimum(probes / fourth_root, fourth_root * sizes), 0)
     trial = _in_the_box(newton, x + _nudged(newton, damped * model.lengths, least), barrier, space)
     made = jnp.abs(newton.trial.probes)
     misfits = space.free & ((made > _TOO_LONG * probes) | (_TOO_SHORT * made < probes))
     resizes = (progress.steps <= 0) & misfits.any() & (not exact)
     trial = fusion_barrier(jnp.where(resizes, x, trial))
-    gain = model.gain(jnp.where(moving, (trial - x) / model.lengths, 0))
+    reduction = model.reduction(jnp.where(moving, (trial - x) / model.lengths, 0))
 
     # A probe that changed the residuals too little has measured mostly their rounding.
     noisiness = 1 if exact else jnp.maximum(1, wanted / model.changes) ** 2
     inflation = jnp.where(moving, diagonal(inverse) * noisiness, 1)
-    inflation = jnp.max(jnp.where(space.free & (model.lengths == 0), jnp.inf, inflation))
+    inflation = jnp.max(jnp.where(space.free & ~model.felt, jnp.inf, inflation))
     shaping = jnp.max(barrier * diagonal(inverse))
-    is_accurate = (inflation < eps**-0.4) & (shaping < 10 * SLIGHT)
-    covariance = inverse * model.lengths[:, None] * model.lengths[None, :]
-    outlook = Outlook(
-        promise=-jnp.sum(undamped * model.slopes),
+    # The probes are wrong by √ε, and inflation magnifies that.
+    is_accurate = (inflation * fourth_root * jnp.sqrt(fourth_root) < 1.5) & (shaping < 10 * SLIGHT)
+    is_accurate &= root < SLIGHT
+    forecast = Forecast(
+        reduction=-jnp.sum(undamped * model.gradient),
         step=undamped * model.lengths,
         inflation=inflation,
-        hemmed=shaping > 0.1,
-        covariance=jnp.where(is_accurate, covariance, jnp.nan),
+        feels_a_bound=shaping > 0.1,
+        spread=jnp.where(is_accurate, spread(model, inverse), jnp.nan),
     )
-    progress = _noted(newton, outlook.promise, space)
+    progress = _noted(newton, forecast.reduction, space)
     return newton._replace(
-        trial=Trial(trial, inwards(trial, probes, space), gain, newton.trial.alone),
+        trial=Trial(trial, inwards(trial, probes, space), reduction, newton.trial.alone),
         progress=progress._replace(
             steps=jnp.where(resizes, progress.steps, jnp.maximum(progress.steps, 1))
         ),
-    ), outlook
+    ), forecast
 
 
-def _damping(newton: Newton, sizes: Vector, moving: Vector) -> Vector:
+def _damping(newton: Newton, sizes: Vector, moving: Array) -> Vector:
     """Marquardt's lets a variable leap where it has little effect. The cautious one does not."""
     lengths = newton.model.lengths
     sizes = jnp.where(
@@ -101,24 +104,24 @@ def _in_the_box(newton: Newton, trial: Vector, barrier: Vector, space: Space) ->
         return trial
     x, model, bound = newton.x, newton.model, _downhill_bound(newton, space)
     least, most = (x + _TO_A_BOUND * (side - x) for side in (space.lower, space.upper))
-    is_slight = jnp.abs((bound - x) * model.slopes) < SLIGHT * model.value * model.lengths
+    is_slight = jnp.abs((bound - x) * model.gradient) < SLIGHT * model.value * model.lengths
     lands = (barrier > 1) & is_slight & (newton.factor == 2)  # but not again after a rejection
     return space.clip(jnp.where(lands, bound, jnp.clip(trial, least, most)))
 
 
 def _downhill_bound(newton: Newton, space: Space) -> Vector:
-    return jnp.where(newton.model.slopes < 0, space.upper, space.lower)
+    return jnp.where(newton.model.gradient < 0, space.upper, space.lower)
 
 
-def _noted(newton: Newton, promise: Scalar, space: Space) -> Progress:
+def _noted(newton: Newton, reduction: Scalar, space: Space) -> Progress:
     progress, value = newton.progress, newton.model.value
-    falls = (value < (1 - SLIGHT) * progress.value) | (promise < progress.promise / 4)
+    falls = (value < (1 - SLIGHT) * progress.value) | (reduction < progress.reduction / 4)
     # In a narrow, curved valley each step gains next to nothing, but the simplex would take its
     # floor for a minimum. So the last attempt goes on, while the model sees much to gain.
-    creeps = (promise > _FAR_ABOVE * value) & (value < progress.value - newton.rounding(space))
+    creeps = (reduction > _FAR_ABOVE * value) & (value < progress.value - newton.rounding(space))
     falls |= creeps & (newton.attempt == len(FIRST_DAMPING) - 1) & (progress.steps < _MOST_STEPS)
     return progress._replace(
         value=jnp.where(falls, value, progress.value),
-        promise=jnp.where(falls, promise, progress.promise),
+        reduction=jnp.where(falls, reduction, progress.reduction),
         idle=jnp.where(falls, 0, progress.idle + 1),
     )

@@ -5,18 +5,18 @@ So it is attempted again from the start, with other damping, until two attempts 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent.tolerances import magnitude, noise_slack
-from rpss_jax._solvers.fitting.aim import Outlook, aimed
+from rpss_jax._solvers.fitting.aim import Forecast, aimed
 from rpss_jax._solvers.fitting.linear import Linear, linearized
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, begin
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
@@ -27,8 +27,12 @@ from rpss_jax._status import Status
 
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 16  # on the damping, in one step
 _MISLED = 3  # each further attempt may be misled so many more times, and still be the last
-_MOST_IDLE = 12  # ticks in which neither the value nor the promise falls much
+_MOST_IDLE = 12  # ticks in which neither the value nor the predicted reduction falls much
 _SAME_MINIMUM = 4  # tolerances
+_STEADY = 2  # the most by which a length may change in the last step
+_EXACT = 4  # roundings of the residuals' terms
+_UNLIKE = 1000  # a guess at a variable's size stands unless it is wrong by this factor
+_SINGLE_PRECISION, _ROUNDINGS_FELT = 2.0**-23, 64
 
 
 class Attempts(NamedTuple):
@@ -46,6 +50,7 @@ class GaussNewton(Solver):
     retries: bool = dataclasses.field(
         metadata={"static": True}
     )  # whether it makes further attempts
+    precision: Any = 0.0  # the ε of any arithmetic in `fun` that is coarser than its dtype
 
     @property
     def _width(self) -> int:
@@ -60,7 +65,8 @@ class GaussNewton(Solver):
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Attempts:
         unknown = jnp.full((), jnp.inf, x.dtype)
-        return Attempts(begin(x, space, self.jacobian, jnp.int32(0)), unknown, unknown)
+        eps = jnp.maximum(jnp.finfo(x.dtype).eps, jnp.asarray(self.precision, x.dtype))
+        return Attempts(begin(x, space, self.jacobian, eps, jnp.int32(0)), unknown, unknown)
 
     def _propose(self, lane: Lane, space: Space) -> Points:
         trial = lane.search.newton.trial
@@ -76,8 +82,9 @@ class GaussNewton(Solver):
         attempts, live = lane.search, lane.need == NEED_VALUES
         measured = linearized(told, attempts.newton.trial.probes)
         newton, accepted = _judged(attempts.newton, measured, space)
-        newton, outlook = aimed(newton, space, self.jacobian)
-        arrived, tolerance = _has_arrived(newton, outlook, accepted, space)
+        newton = _calibrated(attempts.newton, newton, measured, space)
+        newton, forecast = aimed(newton, space, self.jacobian)
+        arrived, tolerance = _has_arrived(newton, forecast, accepted, space)
         is_lost = (newton.progress.idle > _MOST_IDLE) | ~newton.model.is_finite
         ended = arrived | (is_lost & (newton.progress.steps >= 0))
         if self.frugal:
@@ -88,10 +95,11 @@ class GaussNewton(Solver):
         floor = newton.model.value - _SAME_MINIMUM * tolerance
         judges = fusion_barrier(ended & arrived & (lane.best_fun >= floor))
         floor = jnp.where(judges, floor, attempts.floor)
-        notes = jnp.where(judges, outlook.covariance.reshape(-1), jnp.nan)
+        notes = jnp.where(judges, forecast.spread.reshape(-1), jnp.nan)
         lane = lane._replace(
             search=attempts._replace(newton=select(live, newton, attempts.newton), floor=floor),
             converged=(lane.best_fun >= floor) & (floor < jnp.inf),
+            flat=jnp.where(judges, space.free & ~newton.model.felt, lane.flat),
             iterations=lane.iterations + (live & accepted).astype(np.int32),
             notes=jnp.where(ended & (lane.best_fun < attempts.record), notes, lane.notes),
         )
@@ -108,42 +116,76 @@ class GaussNewton(Solver):
 
     def _again(self, lane: Lane, space: Space) -> Attempts:
         last = lane.search.newton
-        newton = begin(last.start, space, self.jacobian, last.attempt + 1)
+        newton = begin(last.start, space, self.jacobian, last.eps, last.attempt + 1)
         return lane.search._replace(newton=newton, record=lane.best_fun)
 
 
 def _is_better(newton: Newton, value: Scalar, space: Space) -> Flag:
     """A step may lose what rounding hides, and twice what it was meant to."""
-    allowed = newton.rounding(space) + 2 * jnp.maximum(0, -newton.trial.gain)
+    allowed = newton.rounding(space) + 2 * jnp.maximum(0, -newton.trial.reduction)
     return value < newton.model.value + allowed
 
 
 def _judged(newton: Newton, measured: Linear, space: Space) -> tuple[Newton, Flag]:
     """Accept the trial or reject it, and set the damping by Nielsen's rule (1999)."""
     trial, progress, is_first = newton.trial, newton.progress, newton.progress.steps <= 0
+    # A probe that seeks a variable's size may overshoot, which says nothing of the trial.
+    measured = measured._replace(
+        changes=jnp.where(_is_sought(newton) & ~measured.felt, 0, measured.changes)
+    )
     is_better = measured.is_finite & _is_better(newton, measured.value, space)
     accepted = fusion_barrier(is_first | is_better)
-    is_clear = ~is_first & (trial.gain > _SAME_MINIMUM * newton.rounding(space))
-    ratio = jnp.where(is_clear, (newton.model.value - measured.value) / trial.gain, 1)
+    is_clear = ~is_first & (trial.reduction > _SAME_MINIMUM * newton.rounding(space))
+    ratio = jnp.where(is_clear, (newton.model.value - measured.value) / trial.reduction, 1)
     eased = jnp.maximum(_LEAST_FACTOR, 1 - (2 * jnp.clip(ratio, 0, 1) - 1) ** 3)
     factor = jnp.where(accepted, jnp.where(is_first, 1, eased), newton.factor)
     # A damping far below the least curvature would take many rejections to have any effect.
     least = jnp.where(accepted, 0, jnp.where(newton.cautious, newton.eps**2, newton.eps))
     model = select(accepted, measured, newton.model)
-    lengths = jnp.where(model.lengths > 0, model.lengths, jnp.inf)
+    old, new = newton.model.lengths, measured.lengths
+    is_steady = jnp.all((new <= _STEADY * old) & (old <= _STEADY * new))
+    lengths = jnp.where(model.felt, model.lengths, jnp.inf)
     return newton._replace(
         x=jnp.where(accepted, trial.x, newton.x),
         model=model,
+        is_steady=jnp.where(accepted, is_steady & ~is_first, newton.is_steady),
         damping=jnp.maximum(newton.damping, least) * factor,
         factor=jnp.where(accepted, 2, jnp.minimum(2 * newton.factor, _MOST_FACTOR)),
         shortest=jnp.where(is_first, lengths, jnp.minimum(newton.shortest, lengths)),
-        height=jnp.where(is_first, measured.value, newton.height),
+        first_value=jnp.where(is_first, measured.value, newton.first_value),
         progress=progress._replace(
             steps=progress.steps + accepted.astype(np.int32),
             agreed=jnp.where(accepted & (jnp.abs(ratio - 1) < 0.5), progress.agreed + 1, 0),
             misled=progress.misled + (is_clear & ~accepted).astype(np.int32),
         ),
     ), accepted
+
+
+def _is_sought(newton: Newton) -> Array:
+    """Which variables are at zero and have never been felt, so that their size is unknown."""
+    return (newton.start == 0) & (newton.shortest == jnp.inf)
+
+
+def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> Newton:
+    """With what the probes have shown of the sizes of variables, and of the residuals' rounding."""
+    reach = jnp.maximum(jnp.sqrt(new.first_value), new.own_terms())
+    shown, guessed = reach * new.model.lengths, new.guessed
+    is_wrong = new.model.felt & (shown > 0) & (_UNLIKE * shown < guessed)
+    # Not in the first steps, as the others' moves may yet make it felt.
+    grows = _is_sought(new) & (measured.changes == 0) & (new.progress.steps > 1)
+    guessed = jnp.where(grows, _UNLIKE * guessed, jnp.where(is_wrong, shown, guessed))
+    overshot = _is_sought(new) & ~jnp.isfinite(measured.changes)
+    guessed = jnp.where(overshot, guessed / _UNLIKE**2, guessed)
+    most = jnp.minimum(2 * space.half_width, jnp.finfo(guessed.dtype).max / _UNLIKE)
+    new = new._replace(guessed=jnp.minimum(guessed, most))
+    if guessed.dtype.itemsize < 8:
+        return new
+    # Single precision inside `fun` hides a narrow probe that a wider one shows should be felt.
+    narrow = jnp.sqrt(new.eps) * new.typical(space)
+    missed = new.effect(jnp.where(old.model.changes == 0, narrow, 0))
+    is_second = (old.progress.steps == -1) & (old.model.value == new.model.value)
+    is_single = is_second & (missed > _ROUNDINGS_FELT * new.eps * new.terms(space))
+    return new._replace(eps=jnp.where(is_single, jnp.maximum(new.eps, _SINGLE_PRECISION), new.eps))
 
 
 def _sparing(
@@ -156,21 +198,25 @@ def _sparing(
 
 
 def _has_arrived(
-    newton: Newton, outlook: Outlook, accepted: Flag, space: Space
+    newton: Newton, forecast: Forecast, accepted: Flag, space: Space
 ) -> tuple[Flag, Scalar]:
     """And within what gain. Only a model that determines every variable can tell."""
     value, progress = newton.model.value, newton.progress
-    default = max(1e-12, 8 * newton.eps)
+    default = jnp.maximum(1e-12, 8 * jnp.minimum(newton.eps, _SINGLE_PRECISION))
     tolerance = value * (default if space.ftol is None else space.ftol / _SAME_MINIMUM)
-    # Once a step has failed, the errors of the probes may be all that is left of the promise.
+    # Once a step has failed, the errors of the probes may be all that the model still sees.
     tolerance = jnp.maximum(tolerance, jnp.where(accepted, 0, noise_slack(value) * default * value))
     tolerance = jnp.maximum(tolerance, newton.rounding(space))
     if space.xtol is not None:
         # In noise the model is random, and its steps are short. Then few gain as predicted.
-        is_short = jnp.abs(outlook.step) <= space.xtol * magnitude(newton.x, space.fine)
+        is_short = jnp.abs(forecast.step) <= space.xtol * magnitude(newton.x, space.fine)
         is_met = is_short.all() & (progress.agreed > 2)
-        tolerance = jnp.where(is_met, jnp.maximum(tolerance, outlook.promise), tolerance)
-    is_sure = (outlook.inflation < 0.01 / newton.eps) & ~outlook.hemmed & (progress.steps > 1)
-    # No sum of squares is below zero. But only the simplex can tell which variables are flat.
-    is_zero = (value == 0) & (outlook.inflation < jnp.inf) & (progress.steps > 0)
-    return ((outlook.promise <= tolerance) & is_sure) | is_zero, tolerance
+        tolerance = jnp.where(is_met, jnp.maximum(tolerance, forecast.reduction), tolerance)
+    # At a step in the model, narrow probes feel nothing and wide ones a slope.
+    is_sure = (forecast.inflation < 0.01 / newton.eps) & ~forecast.feels_a_bound & newton.is_steady
+    # No sum of squares is below zero, however many variables are spare.
+    is_exact = jnp.sqrt(value) <= _EXACT * float(jnp.finfo(value.dtype).eps) * newton.own_terms()
+    is_exact &= newton.model.felt.any() & (progress.steps > 0)
+    is_exact &= (value == 0) | (newton.is_steady & (progress.agreed == 0)) | (progress.idle > 0)
+    tolerance = jnp.where(is_exact, jnp.maximum(tolerance, value), tolerance)
+    return ((forecast.reduction <= tolerance) & is_sure) | is_exact, tolerance

@@ -10,7 +10,7 @@ from rpss_jax._solvers.solver import Solver
 
 
 def for_residuals(
-    method: Solver, variables: int, jacobian: bool, frugal: bool
+    method: Solver, variables: int, jacobian: bool, frugal: bool, precision: float
 ) -> tuple[Solver, ...]:
     """The stages of `method`, with Gauss-Newton steps. The paper's methods see only the sum."""
     if not isinstance(method, PSS) or not method.model:
@@ -20,6 +20,7 @@ def for_residuals(
         jacobian=jacobian,
         frugal=frugal and not jacobian,
         retries=not isinstance(method, RPSS),
+        precision=precision,
     )
     if isinstance(method, RPSS):
         return (method._around(RestartableFit(steps=steps, simplex=method._descent(steps._width))),)

@@ -10,53 +10,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.algebra import diagonal, inverted
-from rpss_jax._base.shapes import Scalar, Vector
+from rpss_jax._base.algebra import combined, diagonal, inverted
+from rpss_jax._base.shapes import Flag, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 
 
 class Linear(NamedTuple):
-    """f(x + lengths * z) is taken to be value + 2 slopes @ z + z @ normal @ z."""
+    """f(x + lengths * z) is taken to be value + 2 gradient @ z + z @ normal @ z."""
 
     value: Scalar
-    slopes: Vector
+    gradient: Vector
     normal: Array  # (n, n)
-    lengths: Vector  # 0 for a variable that the residuals do not feel
+    lengths: Vector  # 0 for a variable that the residuals do not feel, or whose probe met a wall
     changes: Vector  # how far each probe moved the residuals
 
     @property
-    def is_finite(self) -> Array:
+    def is_finite(self) -> Flag:
         return jnp.isfinite(self.value + jnp.sum(self.changes))
 
-    def gain(self, z: Vector) -> Scalar:
-        return -jnp.sum(z * (2 * self.slopes + jnp.sum(self.normal * z[:, None], axis=0)))
+    @property
+    def felt(self) -> Array:
+        return self.lengths > 0
+
+    def reduction(self, z: Vector) -> Scalar:
+        return -jnp.sum(z * (2 * self.gradient + jnp.sum(self.normal * z[:, None], axis=0)))
 
 
 def linearized(told: Evaluation, probes: Vector) -> Linear:
     """From the residuals at a point and at its n `probes`, or from their Jacobian."""
     assert told.products is not None
     products, changes = told.products, fusion_barrier(jnp.sqrt(diagonal(told.products)[:-1]))
-    signs = jnp.sign(probes) if told.jacobian is None else (probes != 0).astype(probes.dtype)
-    weights = fusion_barrier(jnp.where(changes > 0, signs / changes, 0))
-    normal = products[:-1, :-1] * weights[:, None] * weights[None, :]
+    felt = (changes > 0) & (changes < jnp.inf) & (probes != 0)
+    weights = fusion_barrier(
+        jnp.where(felt, (jnp.sign(probes) if told.jacobian is None else 1) / changes, 0)
+    )
     lengths = probes * weights
     if told.jacobian is not None:
         sizes = told.jacobian[0, :, 0]
-        lengths = jnp.where(weights > 0, weights / sizes, 0)
+        lengths = jnp.where(felt, weights / sizes, 0)
         changes = jnp.where(probes != 0, changes * (sizes * jnp.abs(probes)), 0)
-        normal = jnp.where((weights > 0)[:, None] & (weights > 0)[None, :], normal, 0)
-    slopes = jnp.where(weights != 0, products[-1, :-1] * weights, 0)
-    return Linear(told.value[0], slopes, normal, lengths, changes)
+    normal = products[:-1, :-1] * weights[:, None] * weights[None, :]
+    gradient = jnp.where(felt, products[-1, :-1] * weights, 0)
+    return Linear(told.value[0], gradient, normal, lengths, changes)
 
 
-def solved(model: Linear, added: Vector, moving: Vector) -> tuple[Vector, Array]:
+def solved(model: Linear, added: Vector, moving: Array) -> tuple[Vector, Array]:
     """The minimum in the `moving` variables, with `added` on the diagonal, and the inverse."""
-    both = moving[:, None] & moving[None, :]
-    matrix = jnp.where(_eye(len(added)), 1 + added[None, :], jnp.where(both, model.normal, 0))
+    both, identity = moving[:, None] & moving[None, :], np.eye(len(added), dtype=bool)
+    matrix = jnp.where(identity, 1 + added[None, :], jnp.where(both, model.normal, 0))
     inverse = jnp.where(both, inverted(matrix), 0)
-    return fusion_barrier(-jnp.sum(inverse * model.slopes[:, None], axis=0)), inverse
+    return -combined(model.gradient, inverse), inverse
 
 
-def _eye(size: int) -> np.ndarray:
-    return np.eye(size, dtype=bool)
+def spread(model: Linear, inverse: Array) -> Array:
+    """Standard deviations on the diagonal, for residuals of variance 1, and correlations."""
+    deviations = jnp.sqrt(diagonal(inverse))
+    weights = jnp.where(deviations > 0, 1 / deviations, 0)
+    correlations = inverse * weights[:, None] * weights[None, :]
+    identity = np.eye(len(inverse), dtype=bool)
+    return jnp.where(identity, (deviations * model.lengths)[None, :], correlations)

@@ -19,27 +19,30 @@ _TERMS = 10  # the residuals' terms are taken to be at most so many times the fi
 class Trial(NamedTuple):
     x: Vector
     probes: Vector  # signed
-    gain: Scalar  # that the model predicts
+    reduction: Scalar  # that the model predicts
     alone: Flag  # whether its probes wait until it is accepted
 
 
 class Progress(NamedTuple):
     value: Scalar
-    promise: Scalar
+    reduction: Scalar  # that the undamped step predicts
     idle: Integer  # ticks since either fell
     steps: Integer  # accepted so far; below 0 while the first probes may be resized
     agreed: Integer  # how many in a row gained about as predicted
-    misled: Integer  # how many promised a clear gain, and were rejected
+    misled: Integer  # how many were to gain clearly, and were rejected
 
 
 class Newton(NamedTuple):
     x: Vector
     model: Linear
+    is_steady: Flag  # whether the model's lengths are about those of the one before
     trial: Trial
     damping: Scalar
     factor: Scalar  # on the damping, at the next rejection
     shortest: Vector  # each variable's least length so far
-    height: Scalar  # the first value
+    guessed: Vector  # the size of each variable that starts at zero, as far as it is known
+    first_value: Scalar
+    eps: Scalar  # of the residuals' arithmetic, which may be coarser than the dtype's
     progress: Progress
     start: Vector
     attempt: Integer
@@ -47,42 +50,59 @@ class Newton(NamedTuple):
     @property
     def cautious(self) -> Flag:
         """Whether steps are damped by each variable's size, rather than by its effect."""
-        return self.attempt % 2 == 1
+        return self.attempt & 1 == 1
 
-    @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.x.dtype).eps)
+    def typical(self, space: Space) -> Vector:
+        """Each variable's size, as the start and the box tell it."""
+        return jnp.where(self.start == 0, self.guessed, 4 * space.steps_at(self.x))
 
-    def terms(self, space: Space) -> Scalar:
+    def effect(self, sizes: Vector) -> Scalar:
+        """The most that one variable's change by its size would change the residuals."""
+        return jnp.max(jnp.where(self.model.felt, sizes / self.model.lengths, 0))
+
+    def own_terms(self) -> Scalar:
         """The size of the terms of which the residuals are differences, and so of their rounding.
 
         A variable's size tells it, unless that is mostly an offset, like a narrow peak's centre.
         """
-        model = self.model
-        sizes = jnp.maximum(jnp.abs(self.x), SLIGHT * space.steps_at(self.x))
-        largest = jnp.max(jnp.where(model.lengths > 0, sizes / model.lengths, 0))
-        most = jnp.maximum(_TERMS * jnp.sqrt(self.height), SLIGHT * largest)
-        return jnp.maximum(jnp.sqrt(model.value), jnp.minimum(largest, most))
+        largest = self.effect(jnp.abs(self.x))
+        most = jnp.maximum(_TERMS * jnp.sqrt(self.first_value), SLIGHT * largest)
+        return jnp.minimum(largest, most)
+
+    def terms(self, space: Space) -> Scalar:
+        """Variables that are all near zero show none, so then a share of their sizes stands in.
+
+        That must fall with the residuals, or a start far above the answer would set its tolerance.
+        """
+        norm = jnp.sqrt(self.model.value)
+        hidden = jnp.minimum(
+            self.effect(SLIGHT / 4 * self.typical(space)), norm / jnp.sqrt(self.eps)
+        )
+        hidden = jnp.minimum(hidden, _TERMS * jnp.sqrt(self.first_value))
+        return fusion_barrier(jnp.maximum(jnp.maximum(norm, hidden), self.own_terms()))
 
     def rounding(self, space: Space) -> Scalar:
         """Of the value."""
         return 2 * self.eps * self.terms(space) * jnp.sqrt(self.model.value)
 
 
-def begin(x: Vector, space: Space, exact: bool, attempt: Integer) -> Newton:
+def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -> Newton:
     """`exact` says that the Jacobian is given, so that the probes only set its units."""
     zeros, unknown, count = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-    probes = inwards(x, 4 * float(jnp.finfo(x.dtype).eps) ** 0.5 * space.steps_at(x), space)
+    sizes, no = 4 * space.steps_at(x), jnp.asarray(False)
     steps = jnp.int32(0 if exact else -_MOST_RESIZINGS)
     is_its = jnp.arange(len(FIRST_DAMPING), dtype=attempt.dtype) == attempt
     return Newton(
         x=x,
         model=Linear(unknown, zeros, jnp.zeros((x.size, x.size), x.dtype), zeros, zeros),
-        trial=Trial(x, probes, unknown, jnp.asarray(False)),
+        is_steady=no,
+        trial=Trial(x, inwards(x, jnp.sqrt(eps) * sizes, space), unknown, no),
         damping=jnp.sum(jnp.where(is_its, jnp.asarray(FIRST_DAMPING, x.dtype), 0)),
         factor=jnp.full((), 2, x.dtype),
         shortest=zeros + jnp.inf,
-        height=unknown,
+        guessed=sizes,
+        first_value=unknown,
+        eps=eps,
         progress=Progress(unknown, unknown, count, steps, count, count),
         start=x,
         attempt=attempt,
