@@ -73,7 +73,9 @@ def test_units_offsets_starts_boxes_and_batches_change_nothing(powers, offset, f
 @pytest.mark.parametrize("unit", [1e-20, 1e-10, 1e11, 1e25])
 def test_a_guess_of_zero_learns_its_size(unit, dtype):
     fit = rpss.curve_fit(peak, TIMES, unit * (PEAK + 0.1), [2 * unit, 20, 10, 0])
-    assert_right(fit, *scipys(peak, TIMES, PEAK + 0.1, [2, 20, 10, 0]), np.array([unit, 1, 1, unit]))
+    assert_right(
+        fit, *scipys(peak, TIMES, PEAK + 0.1, [2, 20, 10, 0]), np.array([unit, 1, 1, unit])
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e-8, 1e8])
@@ -82,12 +84,16 @@ def test_a_start_far_from_the_answer_sets_no_tolerance(unit):
         return offset + slope * t
 
     y = 3 + 0.5 * TIMES + noise(40)
-    assert_right(rpss.curve_fit(line, TIMES, unit * y, [1, 1]), *scipys(line, TIMES, y, [1, 1]), unit)
+    assert_right(
+        rpss.curve_fit(line, TIMES, unit * y, [1, 1]), *scipys(line, TIMES, y, [1, 1]), unit
+    )
 
 
 @pytest.mark.slow
 def test_tiny_units_under_jit():
-    fit = jax.jit(lambda y: rpss.curve_fit(peak, TIMES, y, [2e-20, 20, 10], loss="soft_l1"))(1e-20 * PEAK)
+    fit = jax.jit(lambda y: rpss.curve_fit(peak, TIMES, y, [2e-20, 20, 10], loss="soft_l1"))(
+        1e-20 * PEAK
+    )
     assert_right(fit, *scipys(peak, TIMES, PEAK, [2, 20, 10]), np.array([1e-20, 1, 1]))
 
 

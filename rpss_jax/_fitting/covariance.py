@@ -11,7 +11,7 @@ from rpss_jax._fitting.differences import Jacobian, norms
 
 _NOISE = 30  # a direction must change the residuals by so many times the Jacobian's error
 _SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
-_MOST_ERROR = 1 / _NOISE
+MOST_ERROR = 1 / _NOISE
 
 
 def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
@@ -21,7 +21,7 @@ def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
     """
     (rows, errors), module = jacobian, array_module(jacobian)
     identity, lengths = np.eye(rows.shape[1], dtype=bool)[None], norms(rows)
-    usable = ~held & (lengths > 0) & (lengths < np.inf) & (errors < _MOST_ERROR)
+    usable = ~held & (lengths > 0) & (lengths < np.inf) & (errors < MOST_ERROR)
     lengths = module.where(usable, lengths, 1)
     rows = module.where(usable[..., None], rows / lengths[..., None], 0)
     # Each unusable variable gets a direction of its own, which also pads too few residuals.

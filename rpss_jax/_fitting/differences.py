@@ -4,8 +4,9 @@ One code serves NumPy and a trace. Every array has a leading axis of problems.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -15,6 +16,7 @@ from rpss_jax._base.trees import AnyArray, array_module, is_traced
 Residuals = Callable[[AnyArray, AnyArray], AnyArray]
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
+_HALVINGS = 12
 _ONE_SIDED_ROUNDING = 4  # times that of a central difference
 
 
@@ -118,13 +120,41 @@ def by_differences(
         left=allowed - least_evaluations(size) * wanted,
         rungs=module.zeros((), np.int32),
     )
-    if is_traced(centre):
-        ladder = lax.while_loop(
-            lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
-        )
-    while not is_traced(centre) and goes_on(ladder).any() and ladder.rungs < _MOST_WIDENINGS:
-        ladder = widened(ladder)
+    ladder = _repeated(
+        lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
+    )
     return Jacobian(ladder.best.rows, ladder.errors), centre, allowed - ladder.left
+
+
+def finds_lower(
+    residuals_at: Residuals, place: Place, to_beat: AnyArray, allowed: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Whether a move along one axis gives a lower sum, and the evaluations that it took.
+
+    The moves are halved, so that one lands on the next stair, if the sum is a staircase.
+    """
+    module, cost = array_module([*place, allowed]), 2 * place.x.shape[1]
+
+    def goes_on(is_beaten: AnyArray, spent: AnyArray) -> AnyArray:
+        return (to_beat > 0) & ~is_beaten & (spent + cost <= module.minimum(allowed, _HALVINGS * cost))
+
+    def scanned(state: tuple) -> tuple:
+        is_beaten, spent, steps = state
+        wanted, sides = goes_on(is_beaten, spent), [place.moved(steps)[0], place.moved(-steps)[0]]
+        found = residuals_at(module.concatenate(sides, axis=1), wanted)
+        is_beaten |= wanted & ((found * found).sum(axis=2) < to_beat[:, None]).any(axis=1)
+        return is_beaten, spent + cost * wanted.astype(spent.dtype), steps / 2
+
+    first = module.zeros(len(allowed), bool), 0 * allowed, place.sizes / 8
+    return _repeated(lambda state: goes_on(*state[:2]).any(), scanned, first)[:2]
+
+
+def _repeated(goes_on: Callable, step: Callable, state: Any) -> Any:
+    if any(map(is_traced, jax.tree.leaves(state))):
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
 
 
 def norms(rows: AnyArray) -> AnyArray:

@@ -28,6 +28,7 @@ from rpss_jax._status import Status
 _BUDGET_SHARE = 4  # at most one part in so many is kept for the error bars
 _KEPT_FOR_EACH_VARIABLE = 4  # evaluations. A checkpoint's budget is what this leaves.
 _MOST_FOR_ERRORS = 2**30
+_CLEAR_GAIN = 0.01  # of the sum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,12 +97,10 @@ class Fitting(Kind):
             dof=dof.astype(dtype),
             f_scale=units * module.asarray(record.f_scale, dtype),
             sigma=units if self.absolute else units * np.nan,
+            to_beat=self._to_beat(fixed, batch),
         )
         if self.information is not None and (is_traced(lacks) or lacks.any()):
-            batch = in_units(
-                read_batch(self.information, options, is_traced(flat.fun)), batch.units
-            )
-            batch = jax.lax.stop_gradient(batch) if is_traced(flat.fun) else batch
+            batch = _of_other_residuals(self.information, batch, options, is_traced(flat.fun))
         measured = errors.measure(batch, wanted, record.loss, spread)
         with np.errstate(all="ignore"):
             scatter = module.where(dof > 0, module.sqrt(fixed.fun / wanted.dof), np.inf)
@@ -109,8 +108,9 @@ class Fitting(Kind):
             deviation = deviation if record.loss == "linear" else module.ones_like(units)
             found = errors.marked(measured.spread, deviation, place, flat.flat)
         counted = charged(flat, measured.spent) if is_traced(lacks) or lacks.any() else flat
-        interrupted = module.where(measured.interrupted, np.int32(Status.INTERRUPTED), flat.status)
-        flat = dataclasses.replace(flat, status=interrupted)
+        stalled = module.where(measured.beaten, np.int32(Status.STALLED), flat.status)
+        status = module.where(measured.interrupted, np.int32(Status.INTERRUPTED), stalled)
+        flat = dataclasses.replace(flat, status=status, success=flat.success & ~measured.beaten)
         status, success = flat.status, flat.success
         if self.points is not None:
             status = module.where(dof < 0, np.int32(Status.TOO_FEW_POINTS), status)
@@ -132,6 +132,12 @@ class Fitting(Kind):
         """Whether it evaluates the start for that alone."""
         return self.sizes is None and isinstance(batch.objective, Objective) and _reserve(batch) > 0
 
+    def _to_beat(self, flat: Result, batch: Batch) -> AnyArray:
+        module, ftol = array_module([flat.fun]), batch.region.space.ftol
+        margin = _CLEAR_GAIN if ftol is None else module.maximum(_CLEAR_GAIN, 4 * ftol)
+        is_claimed = flat.success & (self.information is None and not batch.sizes.has_target)
+        return module.where(is_claimed, flat.fun * (1 - margin), 0)
+
     def _known_spread(self, flat: Result, batch: Batch, record: Squares) -> AnyArray:
         """That of the search's last model, where it serves, and otherwise NaN."""
         module, size = array_module([flat.fun, self.points]), batch.layout.size
@@ -147,6 +153,15 @@ class Fitting(Kind):
         residuals: Any = batch.objective.shapes.residuals
         points = len(residuals) if self.points is None else self.points
         return points - batch.region.space.free.sum(axis=-1)
+
+
+def _of_other_residuals(fun: Callable[..., Any], batch: Batch, options: Options, traced: bool) -> Batch:
+    """The same problems, with as many residuals from another function."""
+    other = read_batch(fun, options, traced)
+    if isinstance(other.objective, HostObjective):
+        objective = dataclasses.replace(other.objective, shapes=batch.objective.shapes)
+        other = dataclasses.replace(other, objective=objective)
+    return in_units(jax.lax.stop_gradient(other) if traced else other, batch.units)
 
 
 def _reserve(batch: Batch) -> int:

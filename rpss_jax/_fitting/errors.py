@@ -16,6 +16,7 @@ from rpss_jax._fitting.differences import (
     Place,
     Residuals,
     by_differences,
+    finds_lower,
     least_evaluations,
 )
 from rpss_jax._fitting.evaluator import Evaluator
@@ -27,6 +28,7 @@ from rpss_jax._saving.watch import insists
 
 _NUMBERS_AT_ONCE, _MOST_PROBLEMS_AT_ONCE = 2**22, 256
 _NEAR_A_BOUND = 1e-3  # standard errors
+_CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
 
 
 class Wanted(NamedTuple):
@@ -38,11 +40,13 @@ class Wanted(NamedTuple):
     dof: AnyArray
     f_scale: AnyArray
     sigma: AnyArray  # of a residual, or NaN if it is to be estimated
+    to_beat: AnyArray  # a sum that would show the answer to be no minimum; 0 if none is sought
 
 
 class Measured(NamedTuple):
     spread: AnyArray  # NaN where it is not known. With a robust loss it includes the variance.
     spent: AnyArray
+    beaten: AnyArray
     interrupted: AnyArray
 
 
@@ -53,13 +57,13 @@ def measure(batch: Batch, wanted: Wanted, loss: str, spread: AnyArray) -> Measur
     is_due = wanted.allowed >= (1 if is_exact else least_evaluations(size))
     if is_traced(is_due) or is_traced(spread):
         assert isinstance(objective, Objective)
-        found, spent = lax.cond(
+        found, spent, beaten = lax.cond(
             is_due.any(),
             lambda: _of_all(objective, loss, is_exact, wanted, batch.operands),
-            lambda: (spread, jnp.zeros_like(wanted.allowed)),
+            lambda: (spread, jnp.zeros_like(wanted.allowed), jnp.zeros_like(is_due)),
         )
-        return Measured(jnp.where(is_due[:, None, None], found, spread), spent, False)
-    evaluate, (problems,) = Evaluator(batch), is_due.nonzero()
+        return Measured(jnp.where(is_due[:, None, None], found, spread), spent, beaten, False)
+    evaluate, (problems,), beaten = Evaluator(batch), is_due.nonzero(), np.zeros_like(is_due)
     residuals: Any = objective.shapes.residuals
     # One by one on the host, so that an interrupt loses little.
     at_once = max(1, _NUMBERS_AT_ONCE // (2 * size * max(len(residuals), size * size)))
@@ -68,14 +72,12 @@ def measure(batch: Batch, wanted: Wanted, loss: str, spread: AnyArray) -> Measur
         for first in range(0, len(problems), at_once):
             rows = problems[first : first + at_once]
             part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], wanted)
-            spread[rows], is_due[rows] = (
-                _of_some(evaluate, rows, len(residuals), loss, is_exact, part),
-                False,
-            )
+            spread[rows], _, beaten[rows] = _of_some(evaluate, rows, len(residuals), loss, is_exact, part)
+            is_due[rows] = False
     except KeyboardInterrupt as interrupt:
         if insists(interrupt):
             raise
-    return Measured(spread, evaluate.spent, is_due)
+    return Measured(spread, evaluate.spent, beaten, is_due)
 
 
 class Errors(NamedTuple):
@@ -115,8 +117,8 @@ def marked(spread: AnyArray, deviation: AnyArray, place: Place, flat: AnyArray) 
 
 def _measured(
     residuals_at: Residuals, jacobian_at: Callable | None, loss: str, wanted: Wanted
-) -> tuple[AnyArray, AnyArray]:
-    """The spread, and the evaluations that it took."""
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The spread, the evaluations that it took, and whether a lower point was met."""
     place, allowed, robust = wanted.place, wanted.allowed, Loss(loss, wanted.f_scale)
     module, exact = array_module([*place, allowed]), None
     if jacobian_at is not None:
@@ -140,17 +142,21 @@ def _measured(
         spread = module.where((is_sound | (spent > 0))[:, None, None], spread, np.nan)
         spent += wanted.allowed > 0
     if loss != "linear":
-        # Outliers belie a `sigma` that was to be taken at its word, so it is only the least.
+        # Outliers belie a `sigma` that was to be taken at its word. It stands where it is the larger.
         seen = robust.deviation(residuals, wanted.points, wanted.dof)
-        least = robust.deviation_if_normal(wanted.sigma)
-        seen = module.where(module.isnan(least) | (wanted.dof > 0), seen, 0)
-        spread = covariance.scaled(spread, module.fmax(seen, least))
-    return spread.astype(place.x.dtype), spent
+        stated = robust.deviation_if_normal(wanted.sigma)
+        stands = (seen < _CLEARLY_LESS * stated) | ((wanted.dof < _FEW_DEGREES) & ~module.isnan(stated))
+        spread = covariance.scaled(spread, module.where(stands, stated, seen))
+    # Where a variable has no slope to measure, no model has vouched for the minimum.
+    is_rough = (~(jacobian.errors < covariance.MOST_ERROR) & ~place.held).any(axis=1)
+    left = module.where(is_rough, wanted.allowed - spent, 0)
+    is_beaten, more = finds_lower(residuals_at, place, wanted.to_beat, left)
+    return spread.astype(place.x.dtype), spent + more, is_beaten
 
 
 def _of_some(
     evaluate: Evaluator, problems: np.ndarray, count: int, loss: str, is_exact: bool, wanted: Wanted
-) -> np.ndarray:
+) -> tuple:
     """In NumPy, for problems with so many residuals."""
 
     def at(part: str, shape: tuple, points: np.ndarray, are_wanted: np.ndarray) -> np.ndarray:
@@ -165,14 +171,14 @@ def _of_some(
     size, outside = wanted.place.x.shape[1], np.geterr()
     jacobian_at = functools.partial(at, "jacobian", (size, count)) if is_exact else None
     with np.errstate(all="ignore"):
-        return _measured(functools.partial(at, "residuals", (count,)), jacobian_at, loss, wanted)[0]
+        return _measured(functools.partial(at, "residuals", (count,)), jacobian_at, loss, wanted)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _of_all(
     objective: Objective, loss: str, is_exact: bool, wanted: Wanted, operands: tuple
-) -> tuple[Array, Array]:
-    def of_one(problem: Array) -> tuple[Array, Array]:
+) -> tuple:
+    def of_one(problem: Array) -> tuple:
         own = objective.of_problem(operands, problem)
 
         def at(part: str, points: Array, are_wanted: Array) -> Array:
@@ -188,13 +194,13 @@ def _of_all(
 
         jacobian_at = functools.partial(at, "jacobian") if is_exact else None
         alone = jax.tree.map(lambda leaf: leaf[problem][None], wanted)
-        spread, spent = _measured(functools.partial(at, "residuals"), jacobian_at, loss, alone)
-        return spread[0], spent[0]
+        found = _measured(functools.partial(at, "residuals"), jacobian_at, loss, alone)
+        return tuple(part[0] for part in found)
 
     count, size = wanted.place.x.shape
     fitting = _NUMBERS_AT_ONCE // (2 * size * max(objective.largest_array, size * size))
     at_once = 1 if objective.observable else max(1, min(_MOST_PROBLEMS_AT_ONCE, fitting, count))
     # Whole blocks, since a remainder would be compiled again.
     problems = np.resize(np.arange(count, dtype=np.int32), -(-count // at_once) * at_once)
-    spread, spent = lax.map(of_one, problems, batch_size=None if at_once == 1 else at_once)
-    return spread[:count], spent[:count]
+    found = lax.map(of_one, problems, batch_size=None if at_once == 1 else at_once)
+    return tuple(part[:count] for part in found)

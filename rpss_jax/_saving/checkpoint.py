@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._problem.batch import Batch
 from rpss_jax._base.hooks import PLAIN, hooks_for
 from rpss_jax._base.warn import warn
+from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._result import storage
 from rpss_jax._running.plain import Position

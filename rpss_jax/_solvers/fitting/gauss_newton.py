@@ -107,7 +107,7 @@ class GaussNewton(Solver):
             differs = jnp.abs(newton.model.value - attempts.record) > SLIGHT * attempts.record
             is_doubtful = differs | (newton.progress.misled > _MISLED * newton.attempt)
             again = ended & (is_doubtful | ~lane.converged) & (lane.best_fun < jnp.inf)
-            again &= newton.attempt + 1 < len(FIRST_DAMPING)
+            again &= (newton.attempt + 1 < len(FIRST_DAMPING)) & ~(lane.converged & (floor <= 0))
             search = lax.cond(again, self._again, lambda lane, _: lane.search, lane, space)
             lane, ended = lane._replace(search=search), ended & ~again
         return lane.finish(
@@ -131,7 +131,7 @@ def _judged(newton: Newton, measured: Linear, space: Space) -> tuple[Newton, Fla
     trial, progress, is_first = newton.trial, newton.progress, newton.progress.steps <= 0
     # A probe that seeks a variable's size may overshoot, which says nothing of the trial.
     measured = measured._replace(
-        changes=jnp.where(_is_sought(newton) & ~measured.felt, 0, measured.changes)
+        changes=jnp.where(newton.sought & ~measured.felt, 0, measured.changes)
     )
     is_better = measured.is_finite & _is_better(newton, measured.value, space)
     accepted = fusion_barrier(is_first | is_better)
@@ -161,23 +161,21 @@ def _judged(newton: Newton, measured: Linear, space: Space) -> tuple[Newton, Fla
     ), accepted
 
 
-def _is_sought(newton: Newton) -> Array:
-    """Which variables are at zero and have never been felt, so that their size is unknown."""
-    return (newton.start == 0) & (newton.shortest == jnp.inf)
-
-
 def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> Newton:
     """With what the probes have shown of the sizes of variables, and of the residuals' rounding."""
     reach = jnp.maximum(jnp.sqrt(new.first_value), new.own_terms())
     shown, guessed = reach * new.model.lengths, new.guessed
-    is_wrong = new.model.felt & (shown > 0) & (_UNLIKE * shown < guessed)
-    # Not in the first steps, as the others' moves may yet make it felt.
-    grows = _is_sought(new) & (measured.changes == 0) & (new.progress.steps > 1)
-    guessed = jnp.where(grows, _UNLIKE * guessed, jnp.where(is_wrong, shown, guessed))
-    overshot = _is_sought(new) & ~jnp.isfinite(measured.changes)
-    guessed = jnp.where(overshot, guessed / _UNLIKE**2, guessed)
+    is_wrong = (new.start == 0) & new.model.felt & (shown > 0) & (_UNLIKE * shown < guessed)
+    sought = new.sought & ~(new.model.changes > _ROUNDINGS_FELT * new.eps * jnp.sqrt(new.model.value))
+    # Not in the first steps, as the others' moves may yet make it felt. And only so far as another
+    # variable or the residuals suggest, since `fun` may not use it at all.
+    plausible = _UNLIKE * jnp.maximum(jnp.max(jnp.abs(new.x)), new.first_value)
+    grown = jnp.clip(plausible, guessed, _UNLIKE * guessed)
+    guessed = jnp.where(sought & (new.progress.steps > 1), grown, jnp.where(is_wrong, shown, guessed))
+    overshot = sought & (new.start == 0) & ~jnp.isfinite(measured.changes)
+    guessed = jnp.where(overshot, new.guessed / _UNLIKE, guessed)
     most = jnp.minimum(2 * space.half_width, jnp.finfo(guessed.dtype).max / _UNLIKE)
-    new = new._replace(guessed=jnp.minimum(guessed, most))
+    new = new._replace(guessed=jnp.minimum(guessed, most), sought=sought)
     if guessed.dtype.itemsize < 8:
         return new
     # Single precision inside `fun` hides a narrow probe that a wider one shows should be felt.

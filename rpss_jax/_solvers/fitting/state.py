@@ -40,7 +40,8 @@ class Newton(NamedTuple):
     damping: Scalar
     factor: Scalar  # on the damping, at the next rejection
     shortest: Vector  # each variable's least length so far
-    guessed: Vector  # the size of each variable that starts at zero, as far as it is known
+    guessed: Vector  # each variable's size, where the probes have shown the start to belie it
+    sought: Array  # the variables that no probe has yet moved the residuals clearly by
     first_value: Scalar
     eps: Scalar  # of the residuals' arithmetic, which may be coarser than the dtype's
     progress: Progress
@@ -53,8 +54,9 @@ class Newton(NamedTuple):
         return self.attempt & 1 == 1
 
     def typical(self, space: Space) -> Vector:
-        """Each variable's size, as the start and the box tell it."""
-        return jnp.where(self.start == 0, self.guessed, 4 * space.steps_at(self.x))
+        """Each variable's size, as the start and the box tell it, or else the probes."""
+        is_guessed = (self.start == 0) | (self.guessed > 4 * space.scale)
+        return jnp.where(is_guessed, self.guessed, 4 * space.steps_at(self.x))
 
     def effect(self, sizes: Vector) -> Scalar:
         """The most that one variable's change by its size would change the residuals."""
@@ -101,6 +103,7 @@ def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -
         factor=jnp.full((), 2, x.dtype),
         shortest=zeros + jnp.inf,
         guessed=sizes,
+        sought=space.free,
         first_value=unknown,
         eps=eps,
         progress=Progress(unknown, unknown, count, steps, count, count),
