@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 14
     MAX_TIME = 15
     LOWER_MINIMUM = 16
+    RUNAWAY = 17
 
     def __str__(self) -> str:
         return self.name
@@ -81,6 +82,10 @@ _MESSAGES = {
         "can all hold. If they can, raise `max_evals`, or `ctol` if they are not exact."
     ),
     Status.MAX_TIME: "The time is up. This is the best point so far; raise `max_time` to go on.",
+    Status.RUNAWAY: (
+        "The fit was going nowhere: it gained less and less along a valley, as when a parameter "
+        'runs away. Try another guess, bounds, `method="rpss"`, or fewer parameters.'
+    ),
     Status.LOWER_MINIMUM: (
         "A profile found a lower value than this minimum's, so this is not the best fit. "
         'Try another guess, or `method="rpss"`.'

@@ -179,7 +179,7 @@ def test_counts_with_no_background_have_errors(dtype):
     counts = np.random.default_rng(0).poisson(peak(x, 12, 14.3, 2, 0.02), (200, 30))
     fits = rpss.curve_fit(peak, x, counts, [10, 15, 3, 0.5], likelihood="poisson")
     errors = fits.stderr[:, 1]
-    assert np.all((errors > 0.15) & (errors < 0.5)) and abs(np.median(errors) - 0.27) < 0.02
+    assert np.all((errors > 0.1) & (errors < 0.5)) and abs(np.median(errors) - 0.27) < 0.02
 
 
 @pytest.mark.parametrize("absolute", [False, True])

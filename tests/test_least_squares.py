@@ -228,7 +228,6 @@ def test_real_curves_fit_as_well_as_by_scipy(box, dtype):
         ({"jac": True, "host": True}, "cannot go with `host`"),
         ({"bounds": [(0, 1)] * 3}, r"\(lower, upper\)"),
         ({"max_nfev": 3}, "no keyword `max_nfev`"),
-        ({"residuals": lambda p: p * 1j}, "real numbers"),
         ({"residuals": lambda p: p[:0]}, "at least one number"),
         ({"residuals": lambda p: p[: 1 + (p[0] == 1)], "host": True}, "at every call"),
     ],

@@ -73,7 +73,8 @@ def test_an_edit_or_fewer_points_compile_only_the_model(compiles):
     rpss.least_squares(decay, [1, 1])
     for residuals in (lambda p: p[0] / (1 + p[1] * TIMES) - DECAY, lambda p: decay(p)[:11]):
         compiles.clear()
-        assert rpss.least_squares(residuals, [4, 1]).success and len(compiles) == 1
+        assert rpss.least_squares(residuals, [4, 1]).success
+        assert len(compiles) == 2  # for the size of the residuals, and for a step
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from rpss_jax._base import modes, unstable
 from rpss_jax._base.trees import array_module
@@ -89,6 +90,7 @@ def curve_fit(
             labels=curves.names,
             spent=curves.calls + padding.EVALUATIONS * is_padded,
             level=level,
+            sizes=np.ones(len(rows)) if counts else curves.sizes,
         )
     (start, is_mapped), lead = curves.guess, curves.lead
     axes: dict[str, Any] = {"args": curves.axes} if lead else {}

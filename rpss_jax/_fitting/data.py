@@ -45,6 +45,18 @@ class Curves:
     calls: int  # of the model, that reading took
 
     @property
+    def sizes(self) -> AnyArray:
+        """Roughly each curve's largest point, as it is weighted."""
+        module, y = array_module(jax.tree.leaves((self.y, self.sigma))), abs(self.y)
+        with np.errstate(all="ignore"):
+            if isinstance(self.sigma, weights.Whitening):
+                largest = abs(self.sigma.matrix).max(axis=(-2, -1))
+                y = y * largest.reshape(-1, *(1,) * (y.ndim - 1))
+            elif self.sigma is not None:
+                y = y / module.broadcast_to(self.sigma, y.shape)
+        return module.where(y > 0, y, 0).reshape(len(y), -1).max(axis=1, initial=0)
+
+    @property
     def axes(self) -> tuple[int | None, ...]:
         """Those of the problems in `x`, `y` and `sigma`."""
         if isinstance(self.sigma, weights.Whitening):

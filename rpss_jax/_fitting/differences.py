@@ -136,7 +136,9 @@ def finds_lower(
     module, cost = array_module([*place, allowed]), 2 * place.x.shape[1]
 
     def goes_on(is_beaten: AnyArray, spent: AnyArray) -> AnyArray:
-        return (to_beat > 0) & ~is_beaten & (spent + cost <= module.minimum(allowed, _HALVINGS * cost))
+        return (
+            (to_beat > 0) & ~is_beaten & (spent + cost <= module.minimum(allowed, _HALVINGS * cost))
+        )
 
     def scanned(state: tuple) -> tuple:
         is_beaten, spent, steps = state

@@ -45,6 +45,9 @@ class Fitting(Kind):
 
     def scaled(self, batch: Batch) -> Batch:
         objective, sizes = batch.objective, self.sizes
+        if self.points is not None:  # what cannot be fitted gets no budget, and so no later stage
+            valid = batch.region.valid & ~self.invalid & (self.points > 0)
+            batch = dataclasses.replace(batch, region=batch.region._replace(valid=valid))
         if self._measures_sizes(batch):
             sizes = sizes_at_the_start(batch)
         elif sizes is None and isinstance(objective, HostObjective) and batch.sizes.problems == 1:
@@ -155,7 +158,9 @@ class Fitting(Kind):
         return points - batch.region.space.free.sum(axis=-1)
 
 
-def _of_other_residuals(fun: Callable[..., Any], batch: Batch, options: Options, traced: bool) -> Batch:
+def _of_other_residuals(
+    fun: Callable[..., Any], batch: Batch, options: Options, traced: bool
+) -> Batch:
     """The same problems, with as many residuals from another function."""
     other = read_batch(fun, options, traced)
     if isinstance(other.objective, HostObjective):

@@ -72,7 +72,9 @@ def measure(batch: Batch, wanted: Wanted, loss: str, spread: AnyArray) -> Measur
         for first in range(0, len(problems), at_once):
             rows = problems[first : first + at_once]
             part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], wanted)
-            spread[rows], _, beaten[rows] = _of_some(evaluate, rows, len(residuals), loss, is_exact, part)
+            spread[rows], _, beaten[rows] = _of_some(
+                evaluate, rows, len(residuals), loss, is_exact, part
+            )
             is_due[rows] = False
     except KeyboardInterrupt as interrupt:
         if insists(interrupt):
@@ -142,10 +144,12 @@ def _measured(
         spread = module.where((is_sound | (spent > 0))[:, None, None], spread, np.nan)
         spent += wanted.allowed > 0
     if loss != "linear":
-        # Outliers belie a `sigma` that was to be taken at its word. It stands where it is the larger.
+        # Outliers belie a `sigma` that was to be taken at its word. It stands if it is the larger.
         seen = robust.deviation(residuals, wanted.points, wanted.dof)
         stated = robust.deviation_if_normal(wanted.sigma)
-        stands = (seen < _CLEARLY_LESS * stated) | ((wanted.dof < _FEW_DEGREES) & ~module.isnan(stated))
+        stands = (seen < _CLEARLY_LESS * stated) | (
+            (wanted.dof < _FEW_DEGREES) & ~module.isnan(stated)
+        )
         spread = covariance.scaled(spread, module.where(stands, stated, seen))
     # Where a variable has no slope to measure, no model has vouched for the minimum.
     is_rough = (~(jacobian.errors < covariance.MOST_ERROR) & ~place.held).any(axis=1)

@@ -19,7 +19,7 @@ from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, Progr
 _TO_A_BOUND = 0.99  # of the way, at most, until what is left to gain there is slight
 # The first probes are made again if the right ones are this much shorter or longer.
 _TOO_LONG, _TOO_SHORT = 16, 300
-_FAR_ABOVE = 0.01  # a predicted reduction of this share of the value is no rounding error
+FAR_ABOVE = 0.01  # a predicted reduction of this share of the value is no rounding error
 _MOST_STEPS = 1000
 
 
@@ -118,7 +118,7 @@ def _noted(newton: Newton, reduction: Scalar, space: Space) -> Progress:
     falls = (value < (1 - SLIGHT) * progress.value) | (reduction < progress.reduction / 4)
     # In a narrow, curved valley each step gains next to nothing, but the simplex would take its
     # floor for a minimum. So the last attempt goes on, while the model sees much to gain.
-    creeps = (reduction > _FAR_ABOVE * value) & (value < progress.value - newton.rounding(space))
+    creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding(space))
     falls |= creeps & (newton.attempt == len(FIRST_DAMPING) - 1) & (progress.steps < _MOST_STEPS)
     return progress._replace(
         value=jnp.where(falls, value, progress.value),

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent.tolerances import magnitude, noise_slack
-from rpss_jax._solvers.fitting.aim import Forecast, aimed
+from rpss_jax._solvers.fitting.aim import FAR_ABOVE, Forecast, aimed
 from rpss_jax._solvers.fitting.linear import Linear, linearized
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, begin
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
@@ -29,6 +29,7 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.1, 16  # on the damping, in one step
 _MISLED = 3  # each further attempt may be misled so many more times, and still be the last
 _MOST_IDLE = 12  # ticks in which neither the value nor the predicted reduction falls much
 _SAME_MINIMUM = 4  # tolerances
+_GROWN, _CANCELLING = 30, 1e4  # of a runaway: its size over its start's, and its inflation
 _STEADY = 2  # the most by which a length may change in the last step
 _EXACT = 4  # roundings of the residuals' terms
 _UNLIKE = 1000  # a guess at a variable's size stands unless it is wrong by this factor
@@ -39,10 +40,11 @@ class Attempts(NamedTuple):
     newton: Newton
     record: Scalar  # the best value before this attempt
     floor: Scalar  # the lowest value that is still the minimum on which an attempt has converged
+    ran_away: Flag  # whether the best attempt did
 
 
 class GaussNewton(Solver):
-    """It ends as `CONVERGED`, with the inverse normal matrix in its notes, or else as `STALLED`."""
+    """It ends as `CONVERGED`, with the variables' spread in its notes, `RUNAWAY` or `STALLED`."""
 
     variables: int = dataclasses.field(metadata={"static": True})
     jacobian: bool = dataclasses.field(metadata={"static": True})  # whether evaluations have it
@@ -66,7 +68,9 @@ class GaussNewton(Solver):
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Attempts:
         unknown = jnp.full((), jnp.inf, x.dtype)
         eps = jnp.maximum(jnp.finfo(x.dtype).eps, jnp.asarray(self.precision, x.dtype))
-        return Attempts(begin(x, space, self.jacobian, eps, jnp.int32(0)), unknown, unknown)
+        return Attempts(
+            begin(x, space, self.jacobian, eps, jnp.int32(0)), unknown, unknown, jnp.asarray(False)
+        )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
         trial = lane.search.newton.trial
@@ -96,8 +100,14 @@ class GaussNewton(Solver):
         judges = fusion_barrier(ended & arrived & (lane.best_fun >= floor))
         floor = jnp.where(judges, floor, attempts.floor)
         notes = jnp.where(judges, forecast.spread.reshape(-1), jnp.nan)
+        is_best = newton.model.value < (1 + FAR_ABOVE) * lane.best_fun
+        was_best = attempts.record < (1 + FAR_ABOVE) * lane.best_fun
+        ran_away = (is_best & _runs_away(newton, forecast, space)) | (was_best & attempts.ran_away)
+        ran_away = jnp.where(ended, ran_away, attempts.ran_away)
         lane = lane._replace(
-            search=attempts._replace(newton=select(live, newton, attempts.newton), floor=floor),
+            search=Attempts(
+                select(live, newton, attempts.newton), attempts.record, floor, ran_away
+            ),
             converged=(lane.best_fun >= floor) & (floor < jnp.inf),
             flat=jnp.where(judges, space.free & ~newton.model.felt, lane.flat),
             iterations=lane.iterations + (live & accepted).astype(np.int32),
@@ -110,9 +120,8 @@ class GaussNewton(Solver):
             again &= (newton.attempt + 1 < len(FIRST_DAMPING)) & ~(lane.converged & (floor <= 0))
             search = lax.cond(again, self._again, lambda lane, _: lane.search, lane, space)
             lane, ended = lane._replace(search=search), ended & ~again
-        return lane.finish(
-            ended, jnp.where(lane.converged, code(Status.CONVERGED), code(Status.STALLED))
-        )
+        failure = jnp.where(ran_away & self.retries, code(Status.RUNAWAY), code(Status.STALLED))
+        return lane.finish(ended, jnp.where(lane.converged, code(Status.CONVERGED), failure))
 
     def _again(self, lane: Lane, space: Space) -> Attempts:
         last = lane.search.newton
@@ -166,12 +175,16 @@ def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> New
     reach = jnp.maximum(jnp.sqrt(new.first_value), new.own_terms())
     shown, guessed = reach * new.model.lengths, new.guessed
     is_wrong = (new.start == 0) & new.model.felt & (shown > 0) & (_UNLIKE * shown < guessed)
-    sought = new.sought & ~(new.model.changes > _ROUNDINGS_FELT * new.eps * jnp.sqrt(new.model.value))
+    sought = new.sought & ~(
+        new.model.changes > _ROUNDINGS_FELT * new.eps * jnp.sqrt(new.model.value)
+    )
     # Not in the first steps, as the others' moves may yet make it felt. And only so far as another
     # variable or the residuals suggest, since `fun` may not use it at all.
     plausible = _UNLIKE * jnp.maximum(jnp.max(jnp.abs(new.x)), new.first_value)
     grown = jnp.clip(plausible, guessed, _UNLIKE * guessed)
-    guessed = jnp.where(sought & (new.progress.steps > 1), grown, jnp.where(is_wrong, shown, guessed))
+    guessed = jnp.where(
+        sought & (new.progress.steps > 1), grown, jnp.where(is_wrong, shown, guessed)
+    )
     overshot = sought & (new.start == 0) & ~jnp.isfinite(measured.changes)
     guessed = jnp.where(overshot, new.guessed / _UNLIKE, guessed)
     most = jnp.minimum(2 * space.half_width, jnp.finfo(guessed.dtype).max / _UNLIKE)
@@ -184,6 +197,19 @@ def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> New
     is_second = (old.progress.steps == -1) & (old.model.value == new.model.value)
     is_single = is_second & (missed > _ROUNDINGS_FELT * new.eps * new.terms(space))
     return new._replace(eps=jnp.where(is_single, jnp.maximum(new.eps, _SINGLE_PRECISION), new.eps))
+
+
+def _runs_away(newton: Newton, forecast: Forecast, space: Space) -> Flag:
+    """Whether terms have grown far beyond their start to cancel, while much is left to gain.
+
+    Such a valley narrows without end, and the simplex would take its floor for a minimum.
+    """
+    size = jnp.abs(newton.x)
+    room = jnp.where(newton.x > 0, space.upper - newton.x, newton.x - space.lower)
+    has_grown = size > _GROWN * jnp.maximum(jnp.abs(newton.start), newton.typical(space))
+    cancels = (forecast.inflation > _CANCELLING) & (forecast.inflation < jnp.inf)
+    is_far_above = forecast.reduction > FAR_ABOVE * newton.model.value
+    return jnp.any(has_grown & (room > size)) & cancels & is_far_above
 
 
 def _sparing(

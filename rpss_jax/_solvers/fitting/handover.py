@@ -3,6 +3,7 @@
 import dataclasses
 
 from rpss_jax._solvers.fitting.gauss_newton import GaussNewton
+from rpss_jax._solvers.fitting.impatient import Impatient
 from rpss_jax._solvers.fitting.restartable import RestartableFit
 from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.rpss import RPSS
@@ -24,4 +25,4 @@ def for_residuals(
     )
     if isinstance(method, RPSS):
         return (method._around(RestartableFit(steps=steps, simplex=method._descent(steps._width))),)
-    return steps, dataclasses.replace(method, candidates=steps._width)
+    return steps, Impatient(simplex=dataclasses.replace(method, candidates=steps._width))

@@ -1,0 +1,59 @@
+"""The simplex as a fit's second stage. It gives up on a fit that is going nowhere."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
+from rpss_jax._problem.evaluation import Evaluation
+from rpss_jax._problem.space import Space
+from rpss_jax._solvers.fitting.state import SLIGHT
+from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
+from rpss_jax._solvers.logarithmic import Logarithmic
+from rpss_jax._solvers.solver import Solver
+from rpss_jax._solvers.traits import Traits
+from rpss_jax._status import Status
+
+# Times n (n + 1), by the bytes in a number: the evaluations in which the sum must fall slightly.
+# A verdict on a dose-response curve takes fewer in all but about 1 in 1,000.
+_PATIENCE = {4: 200, 8: 2000}
+_MOST_PATIENCE = 2**30
+
+
+class Search(NamedTuple):
+    simplex: Any
+    value: Scalar  # at the last gain that counted
+    idle: Integer  # evaluations since then
+
+
+class Impatient(Solver):
+    simplex: Solver
+
+    _regroups = True
+
+    @property
+    def _width(self) -> int:
+        return self.simplex._width
+
+    def _adapted(self, traits: Traits) -> Solver:
+        return Logarithmic(inner=self)  # a fit has no other trait
+
+    def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        return Search(self.simplex._begin(x, space, persist), unknown, jnp.int32(0))
+
+    def _propose(self, lane: Lane, space: Space) -> Points:
+        return self.simplex._propose(lane._replace(search=lane.search.simplex), space)
+
+    def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
+        search, size, live = lane.search, lane.best_x.size, lane.need == NEED_VALUES
+        gains = live & (lane.best_fun < (1 - SLIGHT) * search.value)
+        idle = jnp.where(gains, 0, search.idle + jnp.where(live, self._width, jnp.int32(0)))
+        lane = self.simplex._absorb(lane._replace(search=search.simplex), told, space)
+        search = Search(lane.search, jnp.where(gains, lane.best_fun, search.value), idle)
+        patience = min(_PATIENCE[lane.best_x.dtype.itemsize] * size * (size + 1), _MOST_PATIENCE)
+        return lane._replace(search=search).finish(live & (idle > patience), code(Status.RUNAWAY))
+
+    def _regroup(self, lane: Lane, space: Space) -> Lane:
+        after = self.simplex._regroup(lane._replace(search=lane.search.simplex), space)
+        return after._replace(search=lane.search._replace(simplex=after.search))
