@@ -1,7 +1,7 @@
 """The solver that a problem's traits call for, built around the plain descent."""
 
 from rpss_jax._solvers.constrained.lagrangian import Constrained
-from rpss_jax._solvers.integers import Lattice
+from rpss_jax._solvers.integers.lattice import Lattice
 from rpss_jax._solvers.logarithmic import Logarithmic
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
