@@ -13,11 +13,15 @@ from rpss_jax._base import random
 from rpss_jax._base.shapes import Flag, Integer, Scalar
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.space import Space
+from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent.regroup import ran_away
 from rpss_jax._solvers.noisy.generation import Generation
 from rpss_jax._solvers.noisy.run import Run
 
 _SURE = 3  # standard errors
+_ROUNDINGS = 8
+_CAUGHT_UP = 0.25  # of the champion's repeats: a challenger at rest with so many is spent
+_SMALLEST_START = 0.2  # of a typical step
 _HOPELESS, _LEAST_STEPS = 8, 8  # a challenger so many of its spreads behind, after so many steps
 _STEPS_ALONE = 50  # for each variable: a champion that is not yet at rest is then challenged anyway
 
@@ -53,10 +57,10 @@ class Contest(NamedTuple):
         )
         is_ripe = challenger.ended | (challenger.steps >= _LEAST_STEPS)
         wins = fusion_barrier(self.is_challenged & is_ripe & _beats(challenger, champion, news))
-        has_caught_up = challenger.is_settled & (4 * challenger.repeats > champion.repeats)
+        has_caught_up = challenger.is_settled & (challenger.repeats > _CAUGHT_UP * champion.repeats)
         is_behind = is_ripe & ~(challenger.value - champion.value <= _HOPELESS * challenger.spread)
         is_spent = wins | challenger.ended | has_caught_up | is_behind
-        is_spent |= ran_away(challenger.swarm.centre, space.searched)
+        is_spent |= ran_away(challenger.strategy.centre, space.searched)
         champion = select(wins, challenger, champion)
         challenger = select(is_spent, _anywhere(champion, key, space.searched), challenger)
 
@@ -74,7 +78,7 @@ class Contest(NamedTuple):
 
 def _beats(challenger: Run, champion: Run, news: Standing) -> Flag:
     error = jnp.sqrt(challenger.variance + champion.variance)
-    margin = _SURE * error + 8 * jnp.finfo(error.dtype).eps * jnp.abs(challenger.value)
+    margin = _SURE * error + _ROUNDINGS * jnp.finfo(error.dtype).eps * jnp.abs(challenger.value)
     if not len(news.is_equality):
         return challenger.value + margin < champion.value
     # A cloud's mean may lie just outside a constraint, and be the lower for it.
@@ -85,6 +89,6 @@ def _beats(challenger: Run, champion: Run, news: Standing) -> Flag:
 
 def _anywhere(champion: Run, key: Array, space: Space) -> Run:
     mean = champion.mean
-    centre = space.spread(mean, random.uniform(key, 5, mean.shape, mean.dtype))
-    steps = space.scale * 0.2 ** random.uniform(key, 6, (), mean.dtype)
+    centre = space.spread(mean, random.uniform(key, streams.FRESH_CENTRE, mean.shape, mean.dtype))
+    steps = space.scale * _SMALLEST_START ** random.uniform(key, streams.FRESH_SIZE, (), mean.dtype)
     return Run.at(centre, jnp.where(space.free, steps, 0), len(champion.multipliers))

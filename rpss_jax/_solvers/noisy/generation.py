@@ -28,18 +28,18 @@ class Generation(NamedTuple):
     def next_points(self, width: int) -> Points:
         return self.points.take(self._calls(width) % len(self.points), axis=0, mode="clip")
 
-    def told(self, notes: Array, live: Flag) -> "Generation":
-        """`notes` (width, 1 + m) were found at the `next_points`."""
-        calls, rows = self._calls(len(notes)), len(self.points)
+    def told(self, values: Array, live: Flag) -> "Generation":
+        """`values` (width, 1 + m) were found at the `next_points`."""
+        calls, rows = self._calls(len(values)), len(self.points)
         places = np.arange(2 * rows, dtype=np.int32)
         ahead = places[:rows] - self.done
-        is_new = (live & (ahead >= 0) & (ahead < len(notes)))[:, None]
-        first = jnp.where(is_new, notes.take(ahead, axis=0, mode="clip"), self.first)
-        changes = notes - first.take(calls % rows, axis=0, mode="clip")
+        is_new = (live & (ahead >= 0) & (ahead < len(values)))[:, None]
+        first = jnp.where(is_new, values.take(ahead, axis=0, mode="clip"), self.first)
+        changes = values - first.take(calls % rows, axis=0, mode="clip")
         lands = live & (places[:, None] == (calls % (2 * rows))[None, :])
         sums = self.sums + jnp.sum(jnp.where(lands[:, :, None], changes[None], 0), axis=1)
         return self._replace(
-            first=first, sums=sums, done=self.done + jnp.where(live, len(notes), 0)
+            first=first, sums=sums, done=self.done + jnp.where(live, len(values), 0)
         )
 
     @property
@@ -76,8 +76,8 @@ class Generation(NamedTuple):
         return self.done + np.arange(width, dtype=np.int32)
 
 
-def agreement(one: PerPoint, other: PerPoint) -> Scalar:
-    """A correlation of ranks, which outliers do not sway. `other` is NaN where unknown."""
+def rank_correlation(one: PerPoint, other: PerPoint) -> Scalar:
+    """Outliers do not sway it. `other` is NaN where unknown."""
     counted, known = jnp.isfinite(one), jnp.isfinite(one) & jnp.isfinite(other)
 
     def places(values: PerPoint) -> PerPoint:

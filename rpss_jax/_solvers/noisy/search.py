@@ -23,27 +23,29 @@ from rpss_jax._solvers.noisy.generation import Generation
 from rpss_jax._solvers.noisy.run import Run
 from rpss_jax._status import Status
 
-_LARGEST_CLOUD, _LARGEST_FOR_WIDTH = 60, 256
+_SMALLEST_CLOUD, _LARGEST_CLOUD, _LARGEST_FOR_WIDTH = 10, 60, 256
+_SURE = 2  # standard errors
+_REAL_FALL = 0.5  # the agreement above which a cloud that runs away follows `fun`, and not noise
 _FRUITLESS_PER_CHALLENGER = 5  # of `RPSS.patience`
-_MOST_MENDS, _MENDING_SHARE = 8, 0.2
+_MOST_RESTORING_STEPS, _RESTORING_SHARE = 8, 0.2  # of the calls
 _MOST_STEPS_WITHOUT_A_VALUE = 30
 
 
-class Mending(NamedTuple):
+class Restoration(NamedTuple):
     """A cloud's mean lies only near a constraint. Newton's steps take it onto an exact one."""
 
-    steps: Iterate
+    sqp: Iterate
     left: Integer  # regroups; 0 unless it is at work
     credit: Array  # the calls that it may spend
 
 
-class Search(NamedTuple):
+class Estimation(NamedTuple):
     run: Run
     generation: Generation
     key: Array  # of its draws
     answer: Best
     contest: Contest | None
-    mending: Mending | None
+    restoration: Restoration | None
     persist: Flag
 
 
@@ -58,12 +60,15 @@ class Noisy(Extension):
         return self.candidates
 
     def _cloud(self, size: int) -> int:
-        return max(min(10 + size, _LARGEST_CLOUD), min(self._width // 2 - 1, _LARGEST_FOR_WIDTH))
+        return max(
+            min(_SMALLEST_CLOUD + size, _LARGEST_CLOUD),
+            min(self._width // 2 - 1, _LARGEST_FOR_WIDTH),
+        )
 
     def _ticks_per_regroup(self, size: int) -> int:
         return -(-self._cloud(size) // self._width) + 1
 
-    def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
+    def _begin(self, x: Vector, space: Space, persist: Flag) -> Estimation:
         searched, centre, count = space.searched, space.encoded(x), len(self._is_equality)
         steps = searched.steps_at(centre)
         run, zero = Run.at(searched.from_user(centre), steps, count), jnp.zeros((), x.dtype)
@@ -74,25 +79,25 @@ class Noisy(Extension):
         contest = Contest(
             run._replace(ended=jnp.asarray(True)), jnp.asarray(False), zero, jnp.int32(0)
         )
-        return Search(
+        return Estimation(
             run=run,
             generation=generation,
             key=jnp.uint32(0),
             answer=Best(x, zero + jnp.inf, notes),
             contest=None if self.patience is None else contest,
-            mending=Mending(sqp.begin(Linear.unknown(x, count)), jnp.int32(0), zero)
+            restoration=Restoration(sqp.begin(Linear.unknown(x, count)), jnp.int32(0), zero)
             if count
             else None,
             persist=persist,
         )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
-        search, mending = lane.search, lane.search.mending
+        search, restoration = lane.search, lane.search.restoration
         points = search.generation.next_points(self._width)
-        if mending is None:
+        if restoration is None:
             return points
-        steps = sqp.propose(mending.steps, _held(mending, space), self._width)
-        return jnp.where(mending.left > 0, space.decoded(steps), points)
+        steps = sqp.propose(restoration.sqp, _held(restoration, space), self._width)
+        return jnp.where(restoration.left > 0, space.decoded(steps), points)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         search, live = lane.search, lane.need == NEED_VALUES
@@ -101,31 +106,33 @@ class Noisy(Extension):
             if self._is_constrained
             else told.value[:, None]
         )
-        mends = jnp.asarray(False) if search.mending is None else search.mending.left > 0
-        generation = search.generation.told(notes, live & ~mends)
+        restores = jnp.asarray(False) if search.restoration is None else search.restoration.left > 0
+        generation = search.generation.told(notes, live & ~restores)
         waits, answer = generation.done >= generation.total, search.answer
         is_first = live & (generation.total == 0)
         answer = select(is_first, self._judged(answer.x, notes[0], notes[0], 0, space), answer)
         search = search._replace(generation=generation, answer=answer)
-        if (mending := search.mending) is not None:
+        if (restoration := search.restoration) is not None:
             assert told.points is not None
             level = jnp.where(told.value < jnp.inf, 0, told.value)
             found = told._replace(value=level, points=space.encoded(told.points))
-            steps, is_due = sqp.absorb(mending.steps, found, _held(mending, space))
-            new = mending._replace(steps=steps, credit=mending.credit - self._width)
+            steps, is_due = sqp.absorb(restoration.sqp, found, _held(restoration, space))
+            new = restoration._replace(sqp=steps, credit=restoration.credit - self._width)
             search, waits = (
-                search._replace(mending=select(live & mends, new, mending)),
-                jnp.where(mends, is_due, waits),
+                search._replace(restoration=select(live & restores, new, restoration)),
+                jnp.where(restores, is_due, waits),
             )
         need = jnp.where(live & waits, NEED_REGROUP, lane.need)
         return _answering(lane._replace(need=need, search=search), select(live, answer, lane.best))
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
         lane = lane._replace(need=jnp.asarray(NEED_VALUES))
-        if lane.search.mending is None:
+        if lane.search.restoration is None:
             lane = self._stepped(lane, space)
         else:
-            lane = lax.cond(lane.search.mending.left > 0, self._mended, self._stepped, lane, space)
+            lane = lax.cond(
+                lane.search.restoration.left > 0, self._restored, self._stepped, lane, space
+            )
         search = lane.search
         champion, is_over = search.run, jnp.asarray(True)
         if (contest := search.contest) is not None:
@@ -133,8 +140,8 @@ class Noisy(Extension):
             is_over = ~search.persist & (
                 _FRUITLESS_PER_CHALLENGER * contest.fruitless >= self.patience
             )
-        if search.mending is not None:
-            is_over &= search.mending.left == 0
+        if search.restoration is not None:
+            is_over &= search.restoration.left == 0
         is_flat = champion.ended & (champion.steps == champion.ties)
         lane = _answering(lane, search.answer)._replace(
             converged=(champion.ended | champion.is_settled) & ~is_flat
@@ -145,10 +152,12 @@ class Noisy(Extension):
         is_lost = (jnp.isnan(champion.spread)) & (champion.steps > _MOST_STEPS_WITHOUT_A_VALUE)
         lane = lane.finish(is_lost & (lane.best_fun == jnp.inf), code(Status.STALLED))
         is_far = (
-            ran_away(champion.swarm.centre, space.searched)
-            | ~jnp.isfinite(champion.swarm.centre).all()
+            ran_away(champion.strategy.centre, space.searched)
+            | ~jnp.isfinite(champion.strategy.centre).all()
         )
-        status = jnp.where(champion.agreement > 0.5, code(Status.UNBOUNDED), code(Status.STALLED))
+        status = jnp.where(
+            champion.agreement > _REAL_FALL, code(Status.UNBOUNDED), code(Status.STALLED)
+        )
         return lane._replace(converged=lane.converged & ~is_far).finish(is_far, status)
 
     def _phase(self, lane: Lane) -> str:
@@ -160,7 +169,7 @@ class Noisy(Extension):
         """`x` as an answer: feasible if its constraints' `means` hold, to within their `error`."""
         if not self._is_constrained:
             return Best(x, notes[0], None)
-        allowed = 2 * error + (0 if space.ctol is None else space.ctol)
+        allowed = _SURE * error + (0 if space.ctol is None else space.ctol)
         holds = jnp.all(violations(means[1:], self._is_equality) <= allowed)
         return Best(x, jnp.where(holds, notes[0], jnp.inf), notes)
 
@@ -174,7 +183,7 @@ class Noisy(Extension):
         means, errors = found.means[0], found.deviations / jnp.sqrt(found.counts[:, 0].sum())
         # Only a value that is surely low enough may stop the search at its target.
         notes = means.at[0].set(
-            run.value + jnp.where(search.persist, 2 * jnp.sqrt(run.variance), 0)
+            run.value + jnp.where(search.persist, _SURE * jnp.sqrt(run.variance), 0)
         )
         offered = self._judged(found.points[0], notes, means, errors[1:], space)
         is_champion, search = ~is_first, search._replace(run=run)
@@ -187,9 +196,9 @@ class Noisy(Extension):
             search = select(is_first, search, search._replace(run=run, contest=contest))
         takes = (offered.fun < jnp.inf) | offered.beats(search.answer, self._is_equality)
         search = search._replace(answer=select(is_champion & takes, offered, search.answer))
-        if (mending := search.mending) is not None:
-            credit = mending.credit + _MENDING_SHARE * found.done.astype(means.dtype)
-            mends = (
+        if (restoration := search.restoration) is not None:
+            credit = restoration.credit + _RESTORING_SHARE * found.done.astype(means.dtype)
+            restores = (
                 is_champion
                 & (offered.fun == jnp.inf)
                 & (notes[0] < jnp.inf)
@@ -197,32 +206,36 @@ class Noisy(Extension):
             )
             steps = sqp.begin(Linear.unknown(space.encoded(offered.x), len(self._is_equality)))
             search = search._replace(
-                mending=Mending(steps, jnp.where(mends, _MOST_MENDS, jnp.int32(0)), credit)
+                restoration=Restoration(
+                    steps, jnp.where(restores, _MOST_RESTORING_STEPS, jnp.int32(0)), credit
+                )
             )
         points = search.run.points(lane.key, len(found.points) - 1, space)
         generation = Generation.at(points, len(means), search.run.repeats, self._width)
         search = search._replace(generation=generation, key=lane.key)
         return lane._replace(search=search, iterations=lane.iterations + 1)
 
-    def _mended(self, lane: Lane, space: Space) -> Lane:
-        search, mending = lane.search, lane.search.mending
-        held, model = _held(mending, space), mending.steps.model
-        steps, ending = sqp.regroup(mending.steps, self._is_equality, held)
+    def _restored(self, lane: Lane, space: Space) -> Lane:
+        search, restoration = lane.search, lane.search.restoration
+        held, model = _held(restoration, space), restoration.sqp.model
+        steps, ending = sqp.regroup(restoration.sqp, self._is_equality, held)
         holds = (ending.is_feasible | ending.is_nearly_feasible) & (model.value == 0)
         value = search.run.value
         if (contest := search.contest) is not None:
             value = jnp.where(contest.is_challenged, contest.resting.value, value)
-        mended = Best(space.decoded(model.x), value, feasibility.noted(value, model.constraints))
-        mending = mending._replace(
-            steps=steps, left=jnp.where(holds | ending.is_over, 0, mending.left - 1)
+        restored = Best(space.decoded(model.x), value, feasibility.noted(value, model.constraints))
+        restoration = restoration._replace(
+            steps=steps, left=jnp.where(holds | ending.is_over, 0, restoration.left - 1)
         )
         return lane._replace(
-            search=search._replace(answer=select(holds, mended, search.answer), mending=mending)
+            search=search._replace(
+                answer=select(holds, restored, search.answer), restoration=restoration
+            )
         )
 
 
-def _held(mending: Mending, space: Space) -> Space:
-    return space.searched.holding(space.whole, mending.steps.model.x)
+def _held(restoration: Restoration, space: Space) -> Space:
+    return space.searched.holding(space.whole, restoration.sqp.model.x)
 
 
 def _answering(lane: Lane, answer: Best) -> Lane:
