@@ -53,6 +53,6 @@ def test_two_equalities_on_five_numbers_give_the_enumerated_minimum():
         upper=15,
         integrality=True,
     )
-    lowest = list(map(lowest_by_enumeration, costs, weights, totals))
+    lowest = np.array(list(map(lowest_by_enumeration, costs, weights, totals)))
     assert result.success.all() and (result.fun[:seeds] == 107).all()
     assert np.mean(result.fun == lowest) >= 0.98
