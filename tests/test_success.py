@@ -140,26 +140,35 @@ def test_a_model_that_underflows_is_solved_or_called_flat(dtype):
     def loss(p):
         return jnp.sum((p[0] * jnp.exp(p[1] * years + p[2]) - sales) ** 2)
 
-    def is_honest(result):
-        if not result.success or result.fun == pytest.approx(72.289, rel=1e-2):
-            return True
-        return result.flat.all() and "does not feel any variable" in repr(result)
-
-    honest = [is_honest(rpss.minimize(loss, np.ones(3), method="pss", seed=s)) for s in range(20)]
+    seeds = {"seed": np.arange(100), "in_axes": {"seed": 0}}
+    result = rpss.minimize_batch(loss, np.ones(3), method="pss", **seeds)
+    is_solved, is_flat = np.isclose(result.fun, 72.289, rtol=1e-2), result.flat.all(axis=1)
+    assert np.mean(result.success & is_solved) >= 0.05
     # Now and then a float32 descent ends where the exponent's terms cancel: see docs/limits.md.
-    assert honest[0] and sum(honest) >= (18 if dtype is np.float32 else 20)
+    assert np.sum(result.success & ~is_solved & ~is_flat) <= (3 if dtype is np.float32 else 0)
+    assert "does not feel any variable" in repr(result[int(is_flat.argmax())])
 
 
 @pytest.mark.slow
-def test_a_meeting_of_many_kinks_is_no_success_short_of_the_minimum(x64):
-    grid = np.linspace(0, 1, 101)
+def test_a_meeting_of_kinks_is_a_success_only_at_the_minimum(x64):
+    grid, sizes = np.linspace(0, 1, 41), np.repeat([2, 3, 6], 8)
+    designs, wanted = np.vander(grid, 6) * (np.arange(6, 0, -1) <= sizes[:, None, None]), grid**0.5
 
-    def worst(p):
-        return jnp.max(jnp.abs(np.vander(grid, 6) @ p - np.sqrt(grid + 0.1)))
+    def least_by_a_linear_program(design):
+        rows = np.c_[np.r_[design, -design], -np.ones(2 * len(grid))]
+        return optimize.linprog(
+            np.eye(7)[-1], rows, np.r_[wanted, -wanted], bounds=(None, None)
+        ).fun
 
-    seeds = {"seed": np.arange(12), "in_axes": {"seed": 0}}
-    result = rpss.minimize_batch(worst, np.zeros(6), method="pss", **seeds)
-    assert np.all(~result.success | (result.fun < 0.000715))
+    result = rpss.minimize_batch(
+        lambda p, design: jnp.max(jnp.abs(design @ p - wanted)),
+        np.zeros(6),
+        args=(designs,),
+        method="pss",
+        max_evals=20_000,
+    )
+    is_minimum = result.fun < 1.001 * np.array(list(map(least_by_a_linear_program, designs)))
+    assert result.success[sizes == 2].all() and not np.any(result.success & ~is_minimum)
 
 
 @pytest.mark.parametrize("method", ["pss", "nelder-mead"])
