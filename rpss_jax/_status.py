@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     MAX_TIME = 15
     LOWER_MINIMUM = 16
     RUNAWAY = 17
+    BAD_GRADIENT = 18
 
     def __str__(self) -> str:
         return self.name
@@ -89,5 +90,10 @@ _MESSAGES = {
     Status.LOWER_MINIMUM: (
         "A profile found a lower value than this minimum's, so this is not the best fit. "
         'Try another guess, or `method="rpss"`.'
+    ),
+    Status.BAD_GRADIENT: (
+        "At the best point the gradient was not finite, did not agree with differences of `fun`, "
+        "or did not vanish, so no minimum was confirmed. Look for a kink, a step, noise or "
+        "`stop_gradient` in `fun`, or try float64, or no `jac`."
     ),
 }

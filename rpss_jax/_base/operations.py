@@ -9,6 +9,7 @@ from rpss_jax._base.trees import fusion_barrier
 # Up to this many variables, a masked pass over the whole simplex beats a gather or a scatter,
 # because it runs on many lanes at once. Beyond it, only the indexed form keeps a tick O(n).
 MASKED_UP_TO = 6
+_COMPARED_UP_TO = 256
 
 
 def last_where(mask: PerPoint) -> Integer:
@@ -45,7 +46,9 @@ def spread_of(rows: Array, counted: PerPoint) -> Array:
 
 
 def running_count(mask: PerPoint) -> PerPoint:
-    """How many entries are true, up to and including each. O(n²), so not for every tick."""
+    """How many entries are true, up to and including each."""
+    if mask.size > _COMPARED_UP_TO:
+        return jnp.cumsum(mask, dtype=jnp.int32)
     # A comparison rather than `cumsum`, which compiles to a cascade of operations on a CPU.
     index = jnp.arange(mask.size, dtype=jnp.int32)
     return jnp.sum(mask[None, :] & (index[None, :] <= index[:, None]), axis=1, dtype=jnp.int32)

@@ -11,6 +11,7 @@ from rpss_jax._call.habits import advising
 from rpss_jax._call.likelihood import read_kind
 from rpss_jax._call.solve import solve
 from rpss_jax._problem.batch import read_in_axes
+from rpss_jax._problem.gradients import with_gradients
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import read_record
 from rpss_jax._result import Result
@@ -56,8 +57,9 @@ def minimize(
     vectorized: bool = False,
     errors: bool = False,
     intervals: float | None = None,
+    jac: bool | Callable[..., Any] = False,
 ) -> Result:
-    """Find the minimum of `fun(x, *args)`, without derivatives.
+    """Find the minimum of `fun(x, *args)`, by default without derivatives.
 
     It works plainly and under `jit`, `vmap`, `scan` and `grad`, where `x0`, `args`, the bounds,
     `seed` and `target` may be traced. It solves `fun` as it is now, and compiles only if its
@@ -115,6 +117,9 @@ def minimize(
         errors: `fun` is a negative log-likelihood. The result is a `Fit`, whose covariance is the
             inverse Hessian: JAX's, or else one from differences.
         intervals: A confidence level, such as 0.95, for `Fit.interval`. It implies `errors`.
+        jac: True descends by L-BFGS, with the gradients of `fun` and the constraints from JAX. With
+            `host=True` it is as in SciPy: the gradient's function, or True if `fun` returns
+            `(value, gradient)`. A value with its gradient is one evaluation.
 
     Returns:
         A `Result`. After Ctrl-C it holds the best point so far, with `Status.INTERRUPTED`.
@@ -156,7 +161,7 @@ def minimize(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
-        record=read_record(has_aux, inequalities, equalities),
+        record=with_gradients(read_record(has_aux, inequalities, equalities), jac),
     )
     return _solved(fun, options, errors, intervals)
 
@@ -199,6 +204,7 @@ def minimize_batch(
     vectorized: bool = False,
     errors: bool = False,
     intervals: float | None = None,
+    jac: bool | Callable[..., Any] = False,
 ) -> Result:
     """Solve many problems at once. A lane that finishes one takes the next.
 
@@ -251,7 +257,7 @@ def minimize_batch(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
-        record=read_record(has_aux, inequalities, equalities),
+        record=with_gradients(read_record(has_aux, inequalities, equalities), jac),
     )
     return _solved(fun, options, errors, intervals)
 

@@ -74,7 +74,7 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         stages = tuple(
             stage._in_dtype(whole.layout.dtype)
             for solver in kind.stages(method, whole)
-            for stage in solver._for(traits)._stages()
+            for stage in solver._stages(traits)
         )
         reserve = (
             fresh_calls(whole.sizes.max_evals) if options.noisy else kind.reserve(whole, options)
@@ -139,7 +139,10 @@ def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
 
 
 def _refuse_what_cannot_work(options: Options, traits: Traits) -> None:
-    if options.polish and (others := [name for name in traits.keywords if name != "log"]):
+    if traits.gradient and traits.noisy:
+        raise ValueError("`jac` cannot go with `noisy`, since no noisy gradient can be checked.")
+    others = [name for name in traits.keywords if name not in ("log", "jac")]
+    if options.polish and others:
         raise ValueError(
             f"`polish` follows the gradient of `fun`, so it cannot go with `{others[0]}`."
         )

@@ -22,6 +22,8 @@ class Evaluation(NamedTuple):
     equalities: Array | None = None  # given whenever those are, though either may be empty
     points: Array | None = None  # where all this was found; the gate adds them
     products: Array | None = None  # of a whole tick's residuals; see `condensed`
+    gradient: Array | None = None  # (n,), of the value
+    constraint_gradients: Array | None = None  # (m, n), of the `constraints`; never on the host
 
     @property
     def constraints(self) -> Array:

@@ -12,6 +12,7 @@ from rpss_jax._base import modes
 from rpss_jax._problem import keys
 from rpss_jax._problem.arguments import Arguments
 from rpss_jax._problem.evaluation import Evaluation
+from rpss_jax._problem.gradients import Gradients
 from rpss_jax._problem.layout import Layout, arrays_on_device
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Record
@@ -86,8 +87,12 @@ class HostObjective:
 
     def measured(self, x: np.ndarray) -> "HostObjective":
         """With the shapes that the first problem shows at `x`. That call is kept for the search."""
-        if type(self.options.record) is Record:
+        record = self.options.record
+        if type(record) is Record:
             return self
+        if isinstance(record, Gradients) and type(record.values) is Record:
+            zeros: Any = np.zeros(x.size)
+            return dataclasses.replace(self, shapes=_SCALAR._replace(gradient=zeros))
         found: list[Evaluation] = []
         self.evaluate(x[None], [0], found)
         shapes = jax.tree.map(np.zeros_like, found[0])

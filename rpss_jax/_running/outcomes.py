@@ -12,7 +12,8 @@ from rpss_jax._running.counter import Count
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._status import Status
 
-_ROW, _STATUS, _CONVERGED, _NFEV_HIGH, _NFEV_LOW, _NIT_HIGH, _NIT_LOW, _FLAT = range(8)
+_ROW, _STATUS, _CONVERGED, _NFEV_HIGH, _NFEV_LOW, _NIT_HIGH, _NIT_LOW = range(7)
+_HITS, _DESCENTS, _FLAT = range(7, 10)
 
 
 class Outcomes(NamedTuple):
@@ -28,6 +29,7 @@ class Outcomes(NamedTuple):
     ) -> "Outcomes":
         module = array_module([lane.status])
         counts = [row, lane.status, lane.converged.astype(np.int32), *spent, *iterations]
+        counts += [lane.hits, lane.descents]
         numbers = module.concatenate([lane.best_fun[..., None], lane.best_x, history], axis=-1)
         counts = [module.stack(counts, axis=-1), lane.flat.astype(np.int32)]
         return cls(numbers, module.concatenate(counts, axis=-1), lane.notes)
@@ -49,10 +51,11 @@ class Outcomes(NamedTuple):
         """The reverse of `columns`."""
         nfev, nit = (divmod(columns[name], counter.BASE) for name in ("nfev", "nit"))
         counts = [np.arange(len(columns["fun"])), columns["status"], columns["converged"]]
+        tallies = [columns.get(name, np.zeros_like(counts[0])) for name in ("hits", "descents")]
         numbers = [columns["fun"][:, None], columns["x"], columns["history"]]
         return cls(
             np.hstack(numbers),
-            np.column_stack([*counts, *nfev, *nit, columns["flat"]]).astype(np.int32),
+            np.column_stack([*counts, *nfev, *nit, *tallies, columns["flat"]]).astype(np.int32),
             columns.get("notes"),
         )
 
@@ -60,7 +63,7 @@ class Outcomes(NamedTuple):
         """A table of all the starts, by the names that a checkpoint gives its columns."""
         named = {
             name: getattr(self, name)
-            for name in ("fun", "nfev", "nit", "status", "converged", "flat")
+            for name in ("fun", "nfev", "nit", "status", "converged", "flat", "hits", "descents")
         }
         named |= {} if self.notes is None else {"notes": self.notes}
         return named | {"x": self.x(size), "history": self.history(size)}
@@ -80,6 +83,14 @@ class Outcomes(NamedTuple):
     @property
     def flat(self) -> AnyArray:
         return self.counts[..., _FLAT:] > 0
+
+    @property
+    def hits(self) -> AnyArray:
+        return self.counts[..., _HITS]
+
+    @property
+    def descents(self) -> AnyArray:
+        return self.counts[..., _DESCENTS]
 
     @property
     def spent(self) -> Count:

@@ -151,6 +151,8 @@ def _continued(pool: Pool, earlier: Outcomes) -> Pool:
         converged=earlier.converged,
         flat=earlier.flat,
         notes=earlier.notes,
+        hits=earlier.hits,
+        descents=earlier.descents,
         iterations=earlier.iterations.low,
         # With its first key it would repeat the restarts that it has made.
         key=random.fold_in(pool.lane.key, earlier.spent.low),

@@ -44,7 +44,8 @@ class Run:
     def result(self, unfinished: Status) -> Result:
         """The flat result so far, in which the starts that still run are `unfinished`."""
         table = self.table if self.finished else self.table.copy()
-        return summarize(table, self.batch, self.task.stages[0]._width, unfinished)
+        first = self.task.stages[0]
+        return summarize(table, self.batch, first._width, unfinished, first._shares)
 
     def prepare(self) -> Stage:
         """The stage that is due."""

@@ -12,11 +12,14 @@ from rpss_jax._result import History, Result, Runs
 from rpss_jax._running import counter, history
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._solvers import feasibility
+from rpss_jax._solvers.descent.tolerances import SAME_MINIMUM
 from rpss_jax._solvers.lane import code
 from rpss_jax._status import Status
 
 
-def summarize(table: Outcomes, batch: Batch, width: int, unfinished: Status) -> Result:
+def summarize(
+    table: Outcomes, batch: Batch, width: int, unfinished: Status, has_hits: bool
+) -> Result:
     """A result with flat points and an axis of problems. Running starts are `unfinished`."""
     sizes, size = batch.sizes, batch.layout.size
     module = array_module(table)
@@ -52,6 +55,8 @@ def summarize(table: Outcomes, batch: Batch, width: int, unfinished: Status) -> 
         runs=runs,
         history=History(*history.read(recorded, nfev, width)) if recorded.shape[-1] else None,
         flat=flat,
+        hits=_hits(table, runs.fun[best]) if has_hits else None,
+        _descents=table.descents.sum(axis=1, dtype=np.int32) if has_hits else None,
         _notes=None if table.notes is None else table.notes[best],
         _scale=module.broadcast_to(
             _scale(batch.region.space, runs.x[best]), (sizes.problems, size)
@@ -80,6 +85,13 @@ def _of_problems(
     missed = status == code(Status.CONVERGED)
     reached = status == code(Status.TARGET_REACHED)
     return array_module([status]).where(missed, code(Status.TARGET_MISSED), status), reached
+
+
+def _hits(table: Outcomes, lowest: AnyArray) -> AnyArray:
+    """Of all the starts that have reached the `lowest` value, within rounding."""
+    module, rounding = array_module(table), max(1e-12, 8 * float(np.finfo(lowest.dtype).eps))
+    level = lowest + SAME_MINIMUM * rounding * module.where(module.isfinite(lowest), abs(lowest), 0)
+    return module.where(table.fun <= level[:, None], table.hits, 0).sum(axis=1, dtype=np.int32)
 
 
 def _infeasible(status: AnyArray, fun: AnyArray, violation: AnyArray) -> AnyArray:

@@ -25,17 +25,17 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
 # Under `vmap` without `jit`, each of its operations would be compiled apart.
-_summarize_traced = jax.jit(summarize, static_argnums=(2, 3))
+_summarize_traced = jax.jit(summarize, static_argnums=(2, 3, 4))
 
 
 def run_traced(task: Task) -> Result:
     """The flat result."""
     plans = tuple(make_plan(task, stage, traced=True) for stage in range(len(task.stages)))
-    batch, width = task.batch, task.stages[0]._width
+    batch, first = task.batch, task.stages[0]
     table = _table(task.stages, batch, plans, task.mesh)
     if not is_traced(table.numbers):  # as under `grad` without `jit`
-        return summarize(on_host(table), batch, width, Status.STOPPED)
-    return _summarize_traced(table, batch, width, Status.STOPPED)
+        return summarize(on_host(table), batch, first._width, Status.STOPPED, first._shares)
+    return _summarize_traced(table, batch, first._width, Status.STOPPED, first._shares)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -116,7 +116,7 @@ class Outlook(NamedTuple):
     is_checking: Flag  # whether it only confirms what it has found
     is_surveying: Flag | bool = False  # whether that costs as much as a descent
     is_conclusive: Flag | bool = True  # whether its end is a verdict on all the variables
-    is_final: Flag | bool = False  # whether no value anywhere can be lower
+    is_final: Flag | bool = False  # whether, after its verdict, more restarts would be in vain
     is_slow: Flag | bool = False  # whether it drags on, as in a rugged place
     spread: Vector | None = None  # then the size of its steps
 

@@ -58,9 +58,13 @@ class Logarithmic(Solver):
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         assert told.points is not None
+        growth = jnp.where(space.log[None, :], told.points, 1)
         if told.jacobian is not None:
-            growth = jnp.where(space.log[None, :], told.points, 1)
             told = told._replace(jacobian=told.jacobian * growth[:, :, None])
+        if told.gradient is not None:
+            told = told._replace(gradient=told.gradient * growth)
+        if (rows := told.constraint_gradients) is not None:
+            told = told._replace(constraint_gradients=rows * growth[:, None, :])
         assert told.points is not None
         told = told._replace(points=space.encoded(told.points))
         after = self._back(

@@ -9,7 +9,7 @@ from jax import Array
 from rpss_jax._base.trees import select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.adapting import local_search
+from rpss_jax._solvers.adapting import has_fallback, local_search
 from rpss_jax._solvers.descent import crawl, start, strides, tick
 from rpss_jax._solvers.descent.regroup import regroup
 from rpss_jax._solvers.descent.simplex import PENDING
@@ -69,6 +69,12 @@ class PSS(Solver):
         if traits.noisy:
             return Noisy(candidates=self.candidates, traits=traits)
         return local_search(self, traits)
+
+    def _stages(self, traits: Traits) -> tuple[Solver, ...]:
+        first = self._for(traits)
+        if not has_fallback(traits):
+            return (first,)
+        return first, dataclasses.replace(self, candidates=1)._for(traits._replace(gradient=0))
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         descent = lane.search

@@ -16,6 +16,9 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
 
+# With a gradient, a descent costs less than a generation of a cloud in many variables.
+_MOST_FOR_CLOUDS, _HOP_SHARE = 30, 8.0
+
 
 class RPSS(PSS):
     """The tuned global search, and the default. It has the settings of `PSS`, and these.
@@ -74,6 +77,12 @@ class RPSS(PSS):
             descent = PSS(candidates=self.candidates, jitter=self.jitter, model=self.model)
             samples = max(self.samples, self.candidates)
             return self._around(local_search(descent, traits), traits=traits, samples=samples)
+        if traits.gradient:
+            plain = Traits(gradient=traits.gradient)
+            clouds = self.cloud_share if traits.gradient <= _MOST_FOR_CLOUDS else None
+            changes = {"cloud_share": clouds, "hop_share": _HOP_SHARE, "watches": True}
+            restarts = self._around(local_search(self, plain), traits=plain, **changes)
+            return restarts._for(traits._replace(gradient=0))
         return self._around(self._descent(self.candidates), swarms=True)._for(traits)
 
     def _descent(self, candidates: int) -> Solver:

@@ -268,9 +268,9 @@ class Solver(abc.ABC):
             'Use `method="rpss"` or `"pss"`.'
         )
 
-    def _stages(self) -> "tuple[Solver, ...]":
+    def _stages(self, traits: Traits) -> "tuple[Solver, ...]":
         """The solvers that do its work in turn. Each takes the starts that the last stalled on."""
-        return (self,)
+        return (self._for(traits),)
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         """How a local search stands, for one that runs it as a part of its own."""

@@ -24,7 +24,9 @@ class Traits(NamedTuple):
         ]
         coding = space.coding
         whole = coding.whole if coding and any(coding.whole) else ()
-        return cls(counts[0], counts[1], whole, bool(coding and any(coding.log)), bool(noisy))
+        log = bool(coding and any(coding.log))
+        gradient = 0 if shapes.gradient is None else len(shapes.gradient)
+        return cls(counts[0], counts[1], whole, log, bool(noisy), gradient)
 
     @property
     def is_constrained(self) -> bool:

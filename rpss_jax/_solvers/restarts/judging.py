@@ -52,9 +52,9 @@ def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
         flat=jnp.where(judges, local.flat, lane.flat),
         search=search,
     )
-    is_final = (local.status == code(Status.UNBOUNDED)) | (
-        judges & outlook.is_final & ~search.persist
-    )
+    # With a target, only a failure that is for the next stage to mend ends the search.
+    is_final = judges & outlook.is_final & ~(search.persist & local.converged)
+    is_final |= local.status == code(Status.UNBOUNDED)
     return lane.finish(is_best & is_final, local.status)
 
 
