@@ -9,7 +9,6 @@ import pytest
 from hypothesis import settings
 
 from rpss_jax._running import disk, launcher, run, traced
-from rpss_jax._speedups import compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -26,7 +25,6 @@ def pytest_configure(config):
         # Unoptimized programs fuse a multiply and an add in different places, so none may.
         flags = "--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX"
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-        compiler.OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -14,16 +14,15 @@ import jax
 from rpss_jax._base import unstable
 from rpss_jax._base.garbage import no_collections
 from rpss_jax._running.programs import Keep, Program, at_once
-from rpss_jax._speedups.native import native
+from rpss_jax._speedups.native import NotNative, native
 from rpss_jax._speedups.packing import PackedProgram
 
-# Together these compile a little sooner, and a batch of fits runs faster. JAX 0.12 no longer has
-# the older emitters. Code is no slower at the second level of optimization, which unrolls less.
-OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
-    "xla_cpu_prefer_vector_width": 512,
-}
+# An option can abort the process, which nothing can catch. So each is set only for the programs
+# that gain a fifth by it. The older emitters, which JAX 0.12 lacks, compile in half the time.
+OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# The third level unrolls the loops over lanes before it would vectorize them.
+LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
 _WITHOUT_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
@@ -33,8 +32,12 @@ def compile_program(
     around: Any = None,
     keep: Keep = at_once,
     one_function: bool = False,
+    options: dict[str, Any] | None = None,
 ) -> Program:
-    """The first of `ways` that XLA takes, within `around`. It tries `one_function` first."""
+    """The first of `ways` that XLA takes, within `around`. It tries `one_function` first.
+
+    The `options` are for the first attempt alone.
+    """
     program: Callable[..., Program] = Program
     if one_function and around is None:
         packed = PackedProgram.of(*arguments[1:])
@@ -42,12 +45,13 @@ def compile_program(
         program = functools.partial(dataclasses.replace, packed)
 
     def build() -> Any:
-        attempts = [(way, OPTIONS) for way in ways]
+        first = OPTIONS | (options or {})
+        attempts = [(way, OPTIONS if at or one_function else first) for at, way in enumerate(ways)]
         if one_function:
-            attempts.insert(0, (native(ways[0]), OPTIONS | _WITHOUT_LIBRARIES))
-        for way, options in attempts:
-            with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing):
-                return _compile_with(_lowered(way, arguments, around), options)
+            attempts.insert(0, (native(ways[0]), first | _WITHOUT_LIBRARIES))
+        for way, chosen in attempts:
+            with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing, NotNative):
+                return _compile_with(_lowered(way, arguments, around), chosen)
         return _lowered(ways[-1], arguments, around).compile()
 
     return program(compiled=keep(build))

@@ -4,6 +4,7 @@ Their solver needs no regroup, so a tick is the same arithmetic in every lane, a
 vector units. Most lanes end within a few ticks of each other, and then take new jobs together.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._base.trees import array_module, fusion_barrier
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Job, Window
@@ -80,7 +81,7 @@ class InStep(AtOnce):
         return _last(pool)
 
     def leave(self, pool: Pool) -> Pool:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), pool)
+        return _first(pool)
 
     def _begun(self, job: Job) -> Pool:
         pool = self.fresh_lane(job)
@@ -97,12 +98,44 @@ class InStep(AtOnce):
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
-        whole = functools.partial(run, cls)
-        return compiler.compile_program([whole], arguments, one_function=True, **keywords)
+        keywords |= {
+            "one_function": True,
+            "options": compiler.WIDE_VECTORS | compiler.LESS_UNROLLING,
+        }
+        if keywords.get("around") is not None:
+            whole = functools.partial(run, cls)
+            return compiler.compile_program([whole], arguments, **keywords)
+
+        # The pool stays with its lanes last between calls, since turning it is slow to compile.
+        def turned(common: tuple, pool: Pool, given: tuple) -> tuple:
+            pool, report = run(cls, common, _first(pool), given)
+            return _last(pool), report
+
+        common, pool, given = arguments
+        program = compiler.compile_program([turned], (common, _last(pool), given), **keywords)
+        return _Turned(program.compiled, program)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Turned(Program):
+    inner: Program
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
+        return self.inner(*arguments, **keywords)
+
+    def hold(self, state: Any) -> Any:
+        return self.inner.hold(_last(state))
+
+    def release(self, held: Any) -> Any:
+        return _first(self.inner.release(held))
 
 
 def _last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, 0, -1), tree)
+
+
+def _first(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, -1, 0), tree)
 
 
 def _rows(leaf: Array, rows: Array) -> Array:

@@ -27,7 +27,9 @@ _ELEMENTWISE = frozenset(
 )
 
 
-# Over a few rows these are quicker written out than as calls of a library.
+# These are quicker written out than as calls of a library, or than as short loops, around which
+# the lanes are not vectorized.
+_FEW_ROWS = 8
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 
@@ -102,13 +104,11 @@ class _Mapper:
             return lax.broadcast_in_dim(operands[0], (*result, self.lanes), axes)
         if name == "reshape" and parameters["dimensions"] is None:
             return lax.reshape(operands[0], (*result, self.lanes))
-        if (
-            name in _REDUCTIONS
-            and len(parameters["axes"]) == 1
-            and operands[0].size >= LIBRARY_ELEMENTS
-        ):
-            rows = jnp.unstack(operands[0], axis=parameters["axes"][0])
-            return fusion_barrier(functools.reduce(_REDUCTIONS[name], rows))
+        if name in _REDUCTIONS and len(parameters["axes"]) == 1:
+            (axis,), (operand,) = parameters["axes"], operands
+            if 0 < operand.shape[axis] <= _FEW_ROWS or operand.size >= LIBRARY_ELEMENTS:
+                rows = jnp.unstack(operand, axis=axis)
+                return fusion_barrier(functools.reduce(_REDUCTIONS[name], rows))
         return jax.vmap(functools.partial(_bind, equation), in_axes, out_axes=-1)(*operands)
 
     def _branch(self, branches: Sequence[Any], index: Array, operands: list[Array]) -> list[Array]:

@@ -22,6 +22,7 @@ from rpss_jax._speedups.products import LIBRARY_ELEMENTS, is_small_product, with
 _LAST_KNOWN_JAX = (0, 12)
 _COSTLY_WORK = 10_000  # numbers computed in one call of `fun`
 
+_IN_A_LIBRARY = ("sort", "top_k", "dot_general")
 # The operations that XLA emits as plain loops. Sorts, scatters and factorizations are not.
 PLAIN_OPERATIONS = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -33,6 +34,10 @@ PLAIN_OPERATIONS = frozenset(
     reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
+
+
+class NotNative(Exception):
+    """XLA would call its library for an operation, and print an error on failing to link it."""
 
 
 def fits_one_function(objective: Objective) -> bool:
@@ -61,6 +66,8 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
         computed = [leaf is None for leaf in unchanged]
         plain = without_small_products(closed.jaxpr)
         jaxpr, used = unstable.without_dead_code(plain, computed, keeps_inputs=False)
+        if any(each.primitive.name in _IN_A_LIBRARY for each in equations(jaxpr)):
+            raise NotNative
         given = [leaf for leaf, kept in zip(leaves, used, strict=True) if kept]
         kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
 

@@ -129,7 +129,7 @@ class ByStrides(AtOnce):
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
         ways = [functools.partial(run, form) for form in (_Forced, _Unfused)]
-        return compiler.compile_program(ways, arguments, **keywords)
+        return compiler.compile_program(ways, arguments, options=compiler.WIDE_VECTORS, **keywords)
 
 
 class _Forced(ByStrides):

@@ -47,7 +47,7 @@ def aimed(newton: Newton, space: Space, exact: bool) -> tuple[Newton, Forecast]:
     undamped, inverse = solved(model, barrier, moving)
     damped, _ = solved(model, barrier + _damping(newton, sizes, moving), moving)
 
-    wanted = root * newton.terms(space)  # the change in the residuals that a probe should make
+    wanted = root * newton.terms  # the change in the residuals that a probe should make
     probes = jnp.where(model.felt, wanted * model.lengths, jnp.inf)
     probes = jnp.minimum(probes, fourth_root * sizes)
     least = jnp.where(moving, jnp.minimum(probes / fourth_root, fourth_root * sizes), 0)
@@ -73,7 +73,7 @@ def aimed(newton: Newton, space: Space, exact: bool) -> tuple[Newton, Forecast]:
         feels_a_bound=shaping > 0.1,
         spread=jnp.where(is_accurate, spread(model, inverse), jnp.nan),
     )
-    progress = _noted(newton, forecast.reduction, space)
+    progress = _noted(newton, forecast.reduction)
     return newton._replace(
         trial=Trial(trial, inwards(trial, probes, space), reduction, newton.trial.alone),
         progress=progress._replace(
@@ -113,12 +113,12 @@ def _downhill_bound(newton: Newton, space: Space) -> Vector:
     return jnp.where(newton.model.gradient < 0, space.upper, space.lower)
 
 
-def _noted(newton: Newton, reduction: Scalar, space: Space) -> Progress:
+def _noted(newton: Newton, reduction: Scalar) -> Progress:
     progress, value = newton.progress, newton.model.value
     falls = (value < (1 - SLIGHT) * progress.value) | (reduction < progress.reduction / 4)
     # In a narrow, curved valley each step gains next to nothing, but the simplex would take its
     # floor for a minimum. So the last attempt goes on, while the model sees much to gain.
-    creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding(space))
+    creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding)
     falls |= creeps & (newton.attempt == len(FIRST_DAMPING) - 1) & (progress.steps < _MOST_STEPS)
     return progress._replace(
         value=jnp.where(falls, value, progress.value),

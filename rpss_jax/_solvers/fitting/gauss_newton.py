@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
@@ -85,14 +84,14 @@ class GaussNewton(Solver):
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         attempts, live = lane.search, lane.need == NEED_VALUES
         measured = linearized(told, attempts.newton.trial.probes)
-        newton, accepted = _judged(attempts.newton, measured, space)
-        newton = _calibrated(attempts.newton, newton, measured, space)
+        newton, accepted = _judged(attempts.newton, measured)
+        newton = _calibrated(attempts.newton, newton.with_terms(space), measured, space)
         newton, forecast = aimed(newton, space, self.jacobian)
         arrived, tolerance = _has_arrived(newton, forecast, accepted, space)
         is_lost = (newton.progress.idle > _MOST_IDLE) | ~newton.model.is_finite
         ended = arrived | (is_lost & (newton.progress.steps >= 0))
         if self.frugal:
-            newton, awaits = _sparing(attempts.newton, newton, measured.value, accepted, space)
+            newton, awaits = _sparing(attempts.newton, newton, measured.value, accepted)
             ended &= ~awaits
         ended = fusion_barrier(live & ended)
 
@@ -118,7 +117,7 @@ class GaussNewton(Solver):
             is_doubtful = differs | (newton.progress.misled > _MISLED * newton.attempt)
             again = ended & (is_doubtful | ~lane.converged) & (lane.best_fun < jnp.inf)
             again &= (newton.attempt + 1 < len(FIRST_DAMPING)) & ~(lane.converged & (floor <= 0))
-            search = lax.cond(again, self._again, lambda lane, _: lane.search, lane, space)
+            search = select(fusion_barrier(again), self._again(lane, space), lane.search)
             lane, ended = lane._replace(search=search), ended & ~again
         failure = jnp.where(ran_away & self.retries, code(Status.RUNAWAY), code(Status.STALLED))
         return lane.finish(ended, jnp.where(lane.converged, code(Status.CONVERGED), failure))
@@ -126,25 +125,27 @@ class GaussNewton(Solver):
     def _again(self, lane: Lane, space: Space) -> Attempts:
         last = lane.search.newton
         newton = begin(last.start, space, self.jacobian, last.eps, last.attempt + 1)
+        # The first trial is accepted whatever the model, so only its value need be forgotten.
+        newton = newton._replace(model=last.model._replace(value=newton.model.value))
         return lane.search._replace(newton=newton, record=lane.best_fun)
 
 
-def _is_better(newton: Newton, value: Scalar, space: Space) -> Flag:
+def _is_better(newton: Newton, value: Scalar) -> Flag:
     """A step may lose what rounding hides, and twice what it was meant to."""
-    allowed = newton.rounding(space) + 2 * jnp.maximum(0, -newton.trial.reduction)
+    allowed = newton.rounding + 2 * jnp.maximum(0, -newton.trial.reduction)
     return value < newton.model.value + allowed
 
 
-def _judged(newton: Newton, measured: Linear, space: Space) -> tuple[Newton, Flag]:
+def _judged(newton: Newton, measured: Linear) -> tuple[Newton, Flag]:
     """Accept the trial or reject it, and set the damping by Nielsen's rule (1999)."""
     trial, progress, is_first = newton.trial, newton.progress, newton.progress.steps <= 0
     # A probe that seeks a variable's size may overshoot, which says nothing of the trial.
     measured = measured._replace(
         changes=jnp.where(newton.sought & ~measured.felt, 0, measured.changes)
     )
-    is_better = measured.is_finite & _is_better(newton, measured.value, space)
+    is_better = measured.is_finite & _is_better(newton, measured.value)
     accepted = fusion_barrier(is_first | is_better)
-    is_clear = ~is_first & (trial.reduction > _SAME_MINIMUM * newton.rounding(space))
+    is_clear = ~is_first & (trial.reduction > _SAME_MINIMUM * newton.rounding)
     ratio = jnp.where(is_clear, (newton.model.value - measured.value) / trial.reduction, 1)
     eased = jnp.maximum(_LEAST_FACTOR, 1 - (2 * jnp.clip(ratio, 0, 1) - 1) ** 3)
     factor = jnp.where(accepted, jnp.where(is_first, 1, eased), newton.factor)
@@ -172,7 +173,7 @@ def _judged(newton: Newton, measured: Linear, space: Space) -> tuple[Newton, Fla
 
 def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> Newton:
     """With what the probes have shown of the sizes of variables, and of the residuals' rounding."""
-    reach = jnp.maximum(jnp.sqrt(new.first_value), new.own_terms())
+    reach = jnp.maximum(jnp.sqrt(new.first_value), new.own_terms)
     shown, guessed = reach * new.model.lengths, new.guessed
     is_wrong = (new.start == 0) & new.model.felt & (shown > 0) & (_UNLIKE * shown < guessed)
     sought = new.sought & ~(
@@ -195,7 +196,7 @@ def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> New
     narrow = jnp.sqrt(new.eps) * new.typical(space)
     missed = new.effect(jnp.where(old.model.changes == 0, narrow, 0))
     is_second = (old.progress.steps == -1) & (old.model.value == new.model.value)
-    is_single = is_second & (missed > _ROUNDINGS_FELT * new.eps * new.terms(space))
+    is_single = is_second & (missed > _ROUNDINGS_FELT * new.eps * new.terms)
     return new._replace(eps=jnp.where(is_single, jnp.maximum(new.eps, _SINGLE_PRECISION), new.eps))
 
 
@@ -212,11 +213,9 @@ def _runs_away(newton: Newton, forecast: Forecast, space: Space) -> Flag:
     return jnp.any(has_grown & (room > size)) & cancels & is_far_above
 
 
-def _sparing(
-    old: Newton, new: Newton, value: Scalar, accepted: Flag, space: Space
-) -> tuple[Newton, Flag]:
+def _sparing(old: Newton, new: Newton, value: Scalar, accepted: Flag) -> tuple[Newton, Flag]:
     """After a rejection a trial goes alone. If it is better, it awaits its probes."""
-    awaits = old.trial.alone & _is_better(old, value, space)
+    awaits = old.trial.alone & _is_better(old, value)
     again = old._replace(trial=old.trial._replace(alone=jnp.asarray(False)))
     return select(awaits, again, new._replace(trial=new.trial._replace(alone=~accepted))), awaits
 
@@ -230,7 +229,7 @@ def _has_arrived(
     tolerance = value * (default if space.ftol is None else space.ftol / _SAME_MINIMUM)
     # Once a step has failed, the errors of the probes may be all that the model still sees.
     tolerance = jnp.maximum(tolerance, jnp.where(accepted, 0, noise_slack(value) * default * value))
-    tolerance = jnp.maximum(tolerance, newton.rounding(space))
+    tolerance = jnp.maximum(tolerance, newton.rounding)
     if space.xtol is not None:
         # In noise the model is random, and its steps are short. Then few gain as predicted.
         is_short = jnp.abs(forecast.step) <= space.xtol * magnitude(newton.x, space.fine)
@@ -239,7 +238,7 @@ def _has_arrived(
     # At a step in the model, narrow probes feel nothing and wide ones a slope.
     is_sure = (forecast.inflation < 0.01 / newton.eps) & ~forecast.feels_a_bound & newton.is_steady
     # No sum of squares is below zero, however many variables are spare.
-    is_exact = jnp.sqrt(value) <= _EXACT * float(jnp.finfo(value.dtype).eps) * newton.own_terms()
+    is_exact = jnp.sqrt(value) <= _EXACT * float(jnp.finfo(value.dtype).eps) * newton.own_terms
     is_exact &= newton.model.felt.any() & (progress.steps > 0)
     is_exact &= (value == 0) | (newton.is_steady & (progress.agreed == 0)) | (progress.idle > 0)
     tolerance = jnp.where(is_exact, jnp.maximum(tolerance, value), tolerance)

@@ -72,7 +72,7 @@ class RestartableFit(Solver):
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         newton = lane.search.steps.newton
-        is_exact = jnp.sqrt(lane.best_fun) <= _ROUNDINGS * newton.eps * newton.terms(space)
+        is_exact = jnp.sqrt(lane.best_fun) <= _ROUNDINGS * newton.eps * newton.terms
         simplex = self.simplex._outlook(_of("simplex", lane), space)
         steps = self.steps._outlook(_of("steps", lane), space)._replace(
             is_conclusive=lane.converged, is_final=lane.converged & is_exact

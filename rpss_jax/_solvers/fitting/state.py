@@ -43,6 +43,8 @@ class Newton(NamedTuple):
     guessed: Vector  # each variable's size, where the probes have shown the start to belie it
     sought: Array  # the variables that no probe has yet moved the residuals clearly by
     first_value: Scalar
+    terms: Scalar  # the size of what the residuals are differences of, and so of their rounding
+    own_terms: Scalar  # the same, as far as the variables' own values show it
     eps: Scalar  # of the residuals' arithmetic, which may be coarser than the dtype's
     progress: Progress
     start: Vector
@@ -56,36 +58,30 @@ class Newton(NamedTuple):
     def typical(self, space: Space) -> Vector:
         """Each variable's size, as the start and the box tell it, or else the probes."""
         is_guessed = (self.start == 0) | (self.guessed > 4 * space.scale)
-        return jnp.where(is_guessed, self.guessed, 4 * space.steps_at(self.x))
+        return fusion_barrier(jnp.where(is_guessed, self.guessed, 4 * space.steps_at(self.x)))
 
     def effect(self, sizes: Vector) -> Scalar:
         """The most that one variable's change by its size would change the residuals."""
-        return jnp.max(jnp.where(self.model.felt, sizes / self.model.lengths, 0))
+        effects = fusion_barrier(jnp.where(self.model.felt, sizes / self.model.lengths, 0))
+        return fusion_barrier(jnp.max(effects))
 
-    def own_terms(self) -> Scalar:
-        """The size of the terms of which the residuals are differences, and so of their rounding.
+    def with_terms(self, space: Space) -> "Newton":
+        """A variable's size tells its terms, unless that is mostly an offset, like a peak's centre.
 
-        A variable's size tells it, unless that is mostly an offset, like a narrow peak's centre.
+        Variables that are all near zero show none, so then a share of their typical sizes stands
+        in. That falls with the residuals, or a start far above the answer would set its tolerance.
         """
+        norm, first = jnp.sqrt(self.model.value), _TERMS * jnp.sqrt(self.first_value)
         largest = self.effect(jnp.abs(self.x))
-        most = jnp.maximum(_TERMS * jnp.sqrt(self.first_value), SLIGHT * largest)
-        return jnp.minimum(largest, most)
+        own = jnp.minimum(largest, jnp.maximum(first, SLIGHT * largest))
+        hidden = jnp.minimum(SLIGHT / 4 * self.effect(self.typical(space)), first)
+        hidden = jnp.clip(hidden, norm, norm / jnp.sqrt(self.eps))
+        return self._replace(own_terms=own, terms=fusion_barrier(jnp.maximum(own, hidden)))
 
-    def terms(self, space: Space) -> Scalar:
-        """Variables that are all near zero show none, so then a share of their sizes stands in.
-
-        That must fall with the residuals, or a start far above the answer would set its tolerance.
-        """
-        norm = jnp.sqrt(self.model.value)
-        hidden = jnp.minimum(
-            self.effect(SLIGHT / 4 * self.typical(space)), norm / jnp.sqrt(self.eps)
-        )
-        hidden = jnp.minimum(hidden, _TERMS * jnp.sqrt(self.first_value))
-        return fusion_barrier(jnp.maximum(jnp.maximum(norm, hidden), self.own_terms()))
-
-    def rounding(self, space: Space) -> Scalar:
+    @property
+    def rounding(self) -> Scalar:
         """Of the value."""
-        return 2 * self.eps * self.terms(space) * jnp.sqrt(self.model.value)
+        return 2 * self.eps * self.terms * jnp.sqrt(self.model.value)
 
 
 def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -> Newton:
@@ -105,6 +101,8 @@ def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -
         guessed=sizes,
         sought=space.free,
         first_value=unknown,
+        terms=unknown,
+        own_terms=unknown,
         eps=eps,
         progress=Progress(unknown, unknown, count, steps, count, count),
         start=x,
