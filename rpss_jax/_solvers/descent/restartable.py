@@ -34,6 +34,8 @@ class Restartable(Solver):
     jitter: Any
     model: bool = dataclasses.field(metadata={"static": True})
 
+    _regroups = True
+
     @property
     def _width(self) -> int:
         return self.candidates

@@ -30,6 +30,8 @@ class RestartableFit(Solver):
     steps: GaussNewton
     simplex: Solver  # as wide as `steps`
 
+    _regroups = True
+
     @property
     def _width(self) -> int:
         return self.steps._width

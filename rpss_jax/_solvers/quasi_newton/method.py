@@ -50,6 +50,8 @@ class QuasiNewton(Solver):
     # Whether a later stage takes over where the check fails. It then ends as `STALLED`.
     hands_over: bool = dataclasses.field(default=False, metadata={"static": True})
 
+    _regroups = True
+
     @property
     def _width(self) -> int:
         return 1
