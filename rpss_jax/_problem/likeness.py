@@ -10,6 +10,7 @@ from rpss_jax._base.trees import is_traced
 
 # Their own closures are made afresh at each trace, and never changed.
 _LIBRARIES = ("jax", "equinox")
+_INCOMPARABLE = (RecursionError, TypeError, ValueError)  # from a cycle, an array or an empty cell
 
 
 class Alike:
@@ -28,11 +29,7 @@ class Alike:
     def __eq__(self, other: object) -> bool:
         try:
             return isinstance(other, Alike) and _alike(self.value, other.value, frozen=False)
-        except (
-            RecursionError,
-            TypeError,
-            ValueError,
-        ):  # as from a cycle, an array or an empty cell
+        except _INCOMPARABLE:
             return False
 
 

@@ -1,4 +1,4 @@
-"""The NumPy arrays that a function can read, as far as Python shows them."""
+"""What a function can read, as far as Python shows it."""
 
 import collections
 import gc
@@ -37,7 +37,7 @@ def _parts(value: Any) -> list:
         parts = [value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)]
         if _is_a_librarys(value.__globals__.get("__name__")):
             return parts
-        return parts + [value.__globals__.get(name) for name in _names(value.__code__)]
+        return parts + globals_named_by(value)
     if isinstance(value, types.ModuleType):
         if _is_a_librarys(getattr(value, "__name__", None)):
             return []
@@ -50,11 +50,17 @@ def _parts(value: Any) -> list:
     return gc.get_referents(value)[:_MOST_ITEMS]
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
+    """It and that of each function defined inside it."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from codes_in(constant)
+
+
+def globals_named_by(function: types.FunctionType) -> list:
+    names = (name for code in codes_in(function.__code__) for name in code.co_names)
+    return list(map(function.__globals__.get, names))
 
 
 def _is_a_librarys(module: object) -> bool:

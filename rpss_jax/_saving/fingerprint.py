@@ -1,4 +1,7 @@
-"""Digests that are the same in every process, to tell one problem from another."""
+"""Digests that are the same in every process, to tell one problem from another.
+
+They go by contents. Within a process, `_problem/likeness.py` must also tell equal lists apart.
+"""
 
 import functools
 import hashlib
@@ -12,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rpss_jax._problem.reachable import codes_in, globals_named_by
 from rpss_jax._problem.seeds import is_key
 
 _DEPTH = 4  # how many functions and objects deep a signature looks
@@ -96,22 +100,14 @@ def _workings(value: Any) -> list:
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, types.FunctionType):
-        codes = list(_codes(value.__code__))
         return [
-            [(code.co_code, code.co_names, code.co_consts) for code in codes],
-            [value.__globals__.get(name) for code in codes for name in code.co_names],
+            [(code.co_code, code.co_names, code.co_consts) for code in codes_in(value.__code__)],
+            globals_named_by(value),
             [_held(cell) for cell in value.__closure__ or ()],
             value.__defaults__,
             value.__kwdefaults__,
         ]
     return [getattr(value, "__dict__", None), type(value).__call__ if callable(value) else None]
-
-
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
 
 
 def _held(cell: types.CellType) -> Any:
