@@ -94,3 +94,12 @@ def test_the_size_of_the_batch_changes_neither(size):
     cases = jax.tree.map(lambda leaf: leaf[:size], cases)
     counts = honesty.count(cases, honesty.solve(cases))
     assert counts.false_successes == 0 and counts.solved >= 0.995 * size
+
+
+@slow
+def test_gradients_change_neither():
+    both = [honesty.make_cases(name, np.float32, 10, 1) for name in honesty.DISGUISES]
+    cases = jax.tree.map(lambda *leaves: np.concatenate(leaves), *both)
+    result = honesty.solve(cases, jac=True)
+    counts = honesty.count(cases, result)
+    assert counts.false_successes == 0 and counts.solved >= 0.99 * len(cases.x0)

@@ -287,3 +287,21 @@ def test_calls_at_the_answer_are_charged_to_its_start_though_none_is_feasible():
     )
     assert result.x.tolist() == [[2, 2]]
     assert charged(result, np.array([3])).runs.nfev.tolist() == [[1, 4]]
+
+
+@slow
+def test_gradients_spare_the_probes_and_a_false_one_costs_only_evaluations():
+    def fun(x, centre, kind):
+        hidden = jnp.where((kind == 1) & (np.arange(12) < 6), jax.lax.stop_gradient(x), x)
+        return distance(hidden, centre) + jnp.sqrt(jnp.where(kind == 2, 0, 1) + 0 * x[0]) * 0
+
+    centres, kinds = np.random.default_rng(0).normal(size=(30, 12)), np.arange(30) % 3
+    lowest = (np.linalg.norm(centres, axis=1) - 1) ** 2
+    call = {"args": (centres, kinds), "inequalities": disc, "method": "pss", "jac": True}
+    call["in_axes"] = {"args": 0, "target": 0}
+    quick = rpss.minimize_batch(fun, jnp.ones(12), **call, target=1.0001 * lowest)
+    # By probes a step takes 13 evaluations, and it needs several.
+    assert quick.success.all() and np.median(quick.nfev[kinds == 0]) < 26
+    whole = rpss.minimize_batch(fun, jnp.ones(12), **call, target=np.full(30, -np.inf))
+    assert (whole.status == Status.TARGET_MISSED).all()  # so it converged
+    np.testing.assert_allclose(whole.fun, lowest, rtol=1e-4)

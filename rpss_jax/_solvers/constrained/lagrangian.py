@@ -42,6 +42,7 @@ _MOST_ROUNDS, _MOST_CALIBRATIONS = 10, 8
 _LEAST_UNIT = 1 / 16  # of a constraint's own value, for one that hardly changes
 _FIRST_SHARE = 1 / 16  # of the margin
 _MOST_CURVATURE = 4  # over a typical step, in the terms of `fun` nearby
+_TICKS_WITH_GRADIENTS = 4  # a step is then a trial or two, and no probe
 _ESCAPE = 4  # units of violation
 _NEAR = 1 / 16  # of each variable's size: what is known of sizes holds so far
 _SAME_ROUNDINGS = 64  # between two points that are the same
@@ -70,12 +71,16 @@ class Constrained(Extension):
     def _width(self) -> int:
         return self.simplex._width
 
+    def _ticks_per_regroup(self, size: int) -> int:
+        usual = super()._ticks_per_regroup(size)
+        return min(usual, _TICKS_WITH_GRADIENTS) if self.traits.gradient else usual
+
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Rounds:
         model = Linear.unknown(x, len(self._is_equality))
         zeros, zero = jnp.zeros_like(model.constraints), jnp.zeros((), x.dtype)
         return Rounds(
             phase=jnp.asarray(_SQP),
-            sqp=sqp.begin(model),
+            sqp=sqp.begin(model, self.traits.gradient > 0),
             calibration=Calibration.of(model),
             calibrated_at=jnp.full_like(x, jnp.nan),
             calibrations=jnp.int32(0),
@@ -261,11 +266,14 @@ class Constrained(Extension):
 
 
 def _anew(search: Rounds, model: Linear, phase: Integer | np.int32) -> Rounds:
-    """About to probe at the point of `model`, with what is known of the problem's sizes."""
+    """About to probe at the point of `model`, with what is known of the problem's sizes.
+
+    Any gradients have had their turn, and may be why SQP fell short.
+    """
     calibrates = jnp.asarray(phase == _CALIBRATION)
     return search._replace(
         phase=jnp.asarray(phase),
-        sqp=sqp.begin(model)._replace(curvature=search.sqp.curvature),
+        sqp=sqp.begin(model, False)._replace(curvature=search.sqp.curvature),
         calibration=Calibration.of(model),
         calibrated_at=jnp.where(calibrates, model.x, search.calibrated_at),
         calibrations=search.calibrations + calibrates.astype(np.int32),

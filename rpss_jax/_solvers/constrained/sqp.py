@@ -40,6 +40,7 @@ class Iterate(NamedTuple):
     model: Linear
     on_line: Flag  # else it probes
     probes: Probes
+    trusts_gradients: Flag  # that evaluations bring, so that it need not probe
     factor: Array  # (n, n): the inverse Hessian of the Lagrangian is factor.T @ factor
     step: Step
     line: Line
@@ -65,7 +66,7 @@ class Ending(NamedTuple):
     is_nearly_feasible: Flag  # within the loose tolerance, and no step can do better
 
 
-def begin(model: Linear) -> Iterate:
+def begin(model: Linear, trusts_gradients: Flag | bool) -> Iterate:
     """From the point of a `model` that is yet to be made."""
     x = model.x
     zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
@@ -75,6 +76,7 @@ def begin(model: Linear) -> Iterate:
         model=model,
         on_line=no,
         probes=Probes.first(x),
+        trusts_gradients=jnp.asarray(trusts_gradients),
         factor=jnp.zeros((x.size, x.size), x.dtype),
         step=step,
         line=Line.along(step, Merit(~no, each), zero, zero),
@@ -94,7 +96,8 @@ def begin(model: Linear) -> Iterate:
 
 
 def wanted(state: Iterate, space: Space, width: int) -> Integer:
-    return jnp.where(state.on_line, 1, jnp.minimum(state.probes.left(space), width))
+    is_single = state.on_line | (state.trusts_gradients & (state.probes.done < 0))
+    return jnp.where(is_single, 1, jnp.minimum(state.probes.left(space), width))
 
 
 def propose(state: Iterate, space: Space, width: int) -> Points:
@@ -110,7 +113,16 @@ def absorb(state: Iterate, told: Evaluation, space: Space) -> tuple[Iterate, Fla
     probes, model = state.probes.told(state.model, values, space)
     is_full = (probes.left(space) <= 0) | (model.value == jnp.inf)
     probed = state._replace(model=model, probes=probes), is_full
-    return select(state.on_line, _tried(state, told.points[0], values[0], told.is_equality), probed)
+    tried = _tried(state, told.points[0], values[0], told.is_equality)
+    new, is_due = select(state.on_line, tried, probed)
+    if told.gradient is None or told.constraint_gradients is None:
+        return new, is_due
+    jacobian = jnp.concatenate([told.gradient[:1], told.constraint_gradients[0]])
+    jacobian = jnp.where(space.free[None, :], jacobian, 0)
+    is_new_point = jnp.where(state.on_line, ~new.on_line, state.probes.done < 0)
+    is_exact = fusion_barrier(state.trusts_gradients & is_new_point & jnp.isfinite(jacobian).all())
+    exact = new.model._replace(jacobian=jacobian, intervals=jnp.zeros_like(new.model.x))
+    return new._replace(model=select(is_exact, exact, new.model)), is_due | is_exact
 
 
 def _tried(
@@ -138,14 +150,14 @@ def _tried(
 class _Progress(NamedTuple):
     """How the last line search bears on the next."""
 
-    widens: Flag  # the probes, before any step
+    widens: Flag  # the probes, or turns to them from the gradients, before any step
     resets: Flag  # the Hessian
     restorations: Integer
     has_arrived: Flag  # it is stuck with next to nothing left to gain
 
 
 def _progress(state: Iterate, is_unfelt: Flag, tolerance: Scalar) -> _Progress:
-    """A model that has misled is made afresh. If a fresh one has, so are its probes."""
+    """A model that has misled is made afresh. If a fresh one has, so is its Jacobian."""
     is_stuck = state.on_line | (state.idle >= _MOST_IDLE)
     is_unresolved = jnp.all(jnp.abs(combined(state.step.y, state.factor)) <= state.model.intervals)
     is_slight = (state.reduction < noise_slack(tolerance) * tolerance) | (is_stuck & is_unresolved)
@@ -220,11 +232,11 @@ def _ending(
 
 
 def _with_wider_probes(state: Iterate) -> Iterate:
-    probes = state.probes.again()._replace(
-        share=jnp.minimum(_WIDENING * state.probes.share, _WIDEST)
-    )
-    count = jnp.int32(0)
-    return state._replace(on_line=jnp.asarray(False), probes=probes, updates=count, idle=count)
+    """A gradient that has misled gives way to probes of the usual length."""
+    share, count, no = state.probes.share, jnp.int32(0), jnp.asarray(False)
+    share = jnp.where(state.trusts_gradients, share, jnp.minimum(_WIDENING * share, _WIDEST))
+    probes = state.probes.again()._replace(share=share)
+    return state._replace(on_line=no, probes=probes, trusts_gradients=no, updates=count, idle=count)
 
 
 def _merit(state: Iterate, step: Step, changes: Array, progress: _Progress) -> Merit:

@@ -85,7 +85,7 @@ class Noisy(Extension):
             key=jnp.uint32(0),
             answer=Best(x, zero + jnp.inf, notes),
             contest=None if self.patience is None else contest,
-            restoration=Restoration(sqp.begin(Linear.unknown(x, count)), jnp.int32(0), zero)
+            restoration=Restoration(sqp.begin(Linear.unknown(x, count), False), jnp.int32(0), zero)
             if count
             else None,
             persist=persist,
@@ -204,7 +204,9 @@ class Noisy(Extension):
                 & (notes[0] < jnp.inf)
                 & ((credit > 0) | run.ended)
             )
-            steps = sqp.begin(Linear.unknown(space.encoded(offered.x), len(self._is_equality)))
+            steps = sqp.begin(
+                Linear.unknown(space.encoded(offered.x), len(self._is_equality)), False
+            )
             search = search._replace(
                 restoration=Restoration(
                     steps, jnp.where(restores, _MOST_RESTORING_STEPS, jnp.int32(0)), credit
