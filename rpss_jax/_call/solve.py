@@ -70,7 +70,7 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         whole, early = _measured(whole, options)
         early += kind.spent
         traits = Traits.of(whole.objective.shapes, whole.region.space, options.noisy)
-        _refuse_what_cannot_work(options, traits)
+        _refuse_what_cannot_work(options, traits, transformed)
         stages = tuple(
             stage._in_dtype(whole.layout.dtype)
             for solver in kind.stages(method, whole)
@@ -138,7 +138,10 @@ def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
     return dataclasses.replace(batch, objective=objective), int(unused)
 
 
-def _refuse_what_cannot_work(options: Options, traits: Traits) -> None:
+def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool) -> None:
+    for name in _PLAIN_ONLY if transformed else ():
+        if options[name]:
+            raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
     if traits.gradient and traits.noisy:
         raise ValueError("`jac` cannot go with `noisy`, since no noisy gradient can be checked.")
     others = [name for name in traits.keywords if name not in ("log", "jac")]
@@ -166,9 +169,6 @@ def _estimated(flat: Result, batch: Batch, options: Options, transformed: bool) 
 
 
 def _solve_traced(fun: Callable[..., Any], task: Task, options: Options) -> Result:
-    for name in _PLAIN_ONLY:
-        if options[name]:
-            raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
     whole = task.batch
     batch = leave_room_to_polish(whole) if options.polish else whole
     stages, batch = jax.lax.stop_gradient((task.stages, batch))

@@ -39,11 +39,11 @@ from rpss_jax._running.loop import FORMS, Loop, Queue, report
 from rpss_jax._running.plan import Block, Plan
 from rpss_jax._running.pool import Asked, Pool, free_pool
 from rpss_jax._running.programs import Program, cached, shapes_of
-from rpss_jax._solvers.lane import NEED_REGROUP
+from rpss_jax._solvers.lane import NEED_BEGIN, NEED_REGROUP, NEED_RESTART
 from rpss_jax._solvers.solver import Solver, serve_fully
 
 _SECONDS_PER_CALL = 0.2
-_PAUSE, _EVALUATE, _SERVE = range(3)  # what is to follow a step
+_PAUSE, _EVALUATE, _SERVE, _REGROUP = range(4)  # what is to follow a step
 
 
 class _State(NamedTuple):
@@ -54,10 +54,11 @@ class _State(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """Two programs, since a call takes time for all of a native function's arrays, used or not."""
+    """Several programs compile side by side, and a call takes time for all that one holds."""
 
     tick: Program
     serve: Program
+    regroup: Program | None = None
 
 
 class ApartLauncher:
@@ -82,7 +83,7 @@ class ApartLauncher:
             self._caller = functools.partial(CompiledCaller, fun)
 
     def call(self, held: Pool, windows: list[Window]) -> Reply:
-        (window,), (tick, serve), evaluate = windows, self.kept.program, self._caller()
+        (window,), (tick, serve, _), evaluate = windows, self.kept.program, self._caller()
         step = self._step if self._x64 == setting("jax_enable_x64") else self._step_in_float64
         state, request, _, _ = step(serve, serve.hold(self._state(held, window)), None)
         ticks_per_round = self._solver._ticks_per_regroup(self._size)
@@ -114,11 +115,12 @@ class ApartLauncher:
     def _step(self, first: Program, state: Any, told: Any) -> tuple[Any, Request, int, bool]:
         """Call the `first` program, and then serve the lanes until none waits."""
         state, (follows, request) = first.step(told, state)
-        was_served = False
+        was_served, steps = False, self.kept.program
         # A lane that ends as it is served makes room for another, which must be served too.
-        while (follows := np.asarray(follows).item()) == _SERVE:
-            state, (follows, request) = self.kept.program.serve.step(None, state)
-            was_served = True
+        while (follows := np.asarray(follows).item()) >= _SERVE:
+            was_served |= follows == _SERVE
+            program = steps.serve if follows == _SERVE else steps.regroup
+            state, (follows, request) = program.step(None, state)
         return state, request, follows, was_served
 
     def _step_in_float64(self, *arguments: Any) -> tuple[Any, Request, int, bool]:
@@ -140,12 +142,13 @@ class ApartLauncher:
                 return form.compiled(run, told, self._state(pool, sample), None, keep=keep)
 
         # A thread inherits none of the caller's modes, nor its stack, which a program would record.
-        with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        with concurrent.futures.ThreadPoolExecutor(len(_Steps._fields)) as threads:
+            regroup = [threads.submit(compiled, _regroup, None)] if self._solver._regroups else []
             serve, tick = (
                 threads.submit(compiled, _serve, None),
                 threads.submit(compiled, _tick, told),
             )
-        return Kept(_Steps(tick.result(), serve.result()), pool)
+        return Kept(_Steps(*(each.result() for each in (tick, serve, *regroup))), pool)
 
     @contextlib.contextmanager
     def _at_home(self) -> Iterator[None]:
@@ -165,17 +168,28 @@ def _tick(block: Block, form: type[Loop], told: Evaluation, state: _State, _: No
     return _handed_back(loop, state._replace(pool=pool), points)
 
 
+def _regroup(block: Block, form: type[Loop], told: None, state: _State, _: None) -> tuple:
+    return _served(form(state.solver, block), state, (NEED_REGROUP,))
+
+
 def _serve(block: Block, form: type[Loop], told: None, state: _State, _: None) -> tuple:
-    """Give free lanes new jobs, and bring every lane to where it needs values."""
-    solver, loop = state.solver, form(state.solver, block)
-
-    def serve(pool: Pool) -> tuple[Pool, Array]:
-        pool = pool._replace(lane=serve_fully(solver, pool.lane, pool.job.space, pool.job.persists))
-        return pool, lanes.ask(solver, pool).points
-
+    """Give free lanes new jobs, and begin or restart those that need it."""
+    loop = form(state.solver, block)
     pool, queue = loop.between_rounds(*state[1:])
-    pool, points = loop.each(serve)(pool)
-    return _handed_back(loop, state._replace(pool=pool, queue=queue), points)
+    needs = (NEED_RESTART, NEED_BEGIN) if state.solver._restarts else (NEED_BEGIN,)
+    return _served(loop, state._replace(pool=pool, queue=queue), needs)
+
+
+def _served(loop: Loop, state: _State, needs: tuple) -> tuple:
+    def serve(pool: Pool) -> tuple[Pool, Array]:
+        job = pool.job
+        pool = pool._replace(
+            lane=serve_fully(state.solver, pool.lane, job.space, job.persists, needs)
+        )
+        return pool, lanes.ask(state.solver, pool).points
+
+    pool, points = loop.each(serve)(state.pool)
+    return _handed_back(loop, state._replace(pool=pool), points)
 
 
 def _handed_back(loop: Loop, state: _State, points: Array) -> tuple[_State, tuple[Array, Request]]:
@@ -185,6 +199,7 @@ def _handed_back(loop: Loop, state: _State, points: Array) -> tuple[_State, tupl
     words = jax.vmap(functools.partial(lanes.key_words, state.solver))(pool)
     vacant = (queue.taken < window.waiting) & loop.free_teams(pool).any()
     follows = jnp.where(loop.has_work(pool, queue, window), _EVALUATE, _PAUSE)
-    follows = jnp.where(jnp.any(pool.lane.need >= NEED_REGROUP) | vacant, _SERVE, follows)
+    follows = jnp.where(jnp.any(pool.lane.need > NEED_REGROUP) | vacant, _SERVE, follows)
+    follows = jnp.where(jnp.any(pool.lane.need == NEED_REGROUP), _REGROUP, follows)
     request = Request(Asked(points, wanted, words), pool.job.problem)
     return state._replace(pool=pool), (follows.astype(np.int32), request)

@@ -215,12 +215,14 @@ class Loop:
         halted = reached & (pool.lane.need != NEED_NOTHING)
         return pool._replace(lane=pool.lane.finish(halted, code(Status.STOPPED)))
 
-    def new_queue(self, pool: Pool, window: Window) -> Queue:
+    def new_queue(self, pool: Pool, window: Window, spare: int = 0) -> Queue:
         evicted, module = None, array_module([pool.limit])
         if self.block.window:
             (_, size), (_, marks) = window.jobs.x.shape, pool.history.shape
             columns = size, marks, self.solver._notes
-            evicted = Outcomes.blank(len(window.jobs.x), *columns, pool.history.dtype, module)
+            evicted = Outcomes.blank(
+                len(window.jobs.x) + spare, *columns, pool.history.dtype, module
+            )
         return Queue(module.zeros((), np.int32), evicted)
 
     def has_work(self, pool: Pool, queue: Queue, window: Window) -> Array:

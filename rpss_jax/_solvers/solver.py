@@ -28,6 +28,7 @@ from rpss_jax._solvers.descent.tolerances import value_margin
 from rpss_jax._solvers.lane import (
     NEED_BEGIN,
     NEED_REGROUP,
+    NEED_RESTART,
     NEED_VALUES,
     Lane,
     Outlook,
@@ -358,13 +359,18 @@ def serve_need(need: int, solver: Solver, lane: Lane, space: Space, persist: Arr
     return (solver._regroup if need == NEED_REGROUP else solver._restart)(lane, space)
 
 
-def serve_fully(solver: Solver, lane: Lane, space: Space, persist: Array) -> Lane:
-    """Serve the lane until it needs values or nothing."""
-    needs = range(NEED_REGROUP, NEED_BEGIN + 1)
-    services = [functools.partial(serve_need, need, solver) for need in needs]
+def serve_fully(
+    solver: Solver,
+    lane: Lane,
+    space: Space,
+    persist: Array,
+    needs: tuple = (NEED_REGROUP, NEED_RESTART, NEED_BEGIN),
+) -> Lane:
+    """Serve the lane until it has none of these `needs`, which are consecutive."""
+    services = [functools.partial(serve_need, int(need), solver) for need in needs]
     return lax.while_loop(
-        lambda lane: lane.need >= NEED_REGROUP,
-        lambda lane: lax.switch(lane.need - NEED_REGROUP, services, lane, space, persist),
+        lambda lane: (lane.need >= needs[0]) & (lane.need <= needs[-1]),
+        lambda lane: lax.switch(lane.need - needs[0], services, lane, space, persist),
         lane,
     )
 

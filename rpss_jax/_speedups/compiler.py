@@ -23,7 +23,7 @@ OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # The third level unrolls the loops over lanes before it would vectorize them.
 LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
-_WITHOUT_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
+NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def compile_program(
@@ -48,7 +48,7 @@ def compile_program(
         first = OPTIONS | (options or {})
         attempts = [(way, OPTIONS if at or one_function else first) for at, way in enumerate(ways)]
         if one_function:
-            attempts.insert(0, (native(ways[0]), first | _WITHOUT_LIBRARIES))
+            attempts.insert(0, (native(ways[0]), first | NO_LIBRARIES))
         for way, chosen in attempts:
             with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing, NotNative):
                 return _compile_with(_lowered(way, arguments, around), chosen)

@@ -4,7 +4,6 @@ Their solver needs no regroup, so a tick is the same arithmetic in every lane, a
 vector units. Most lanes end within a few ticks of each other, and then take new jobs together.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base.trees import array_module, fusion_barrier
-from rpss_jax._problem.objective import Objective
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Job, Window
 from rpss_jax._running.loop import Queue
+from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.pool import Pool
 from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_VALUES
@@ -38,9 +37,12 @@ class InStep(AtOnce):
     form = "in step"
 
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
+        # Two native functions compile in half the time of one.
         pool, queue = self.refill(pool, queue, window)
         stragglers = jnp.where(queue.taken < window.waiting, _STRAGGLERS, 0)
+        return self._fused(self._ticks)(pool, stragglers), queue
 
+    def _ticks(self, pool: Pool, stragglers: Array) -> Pool:
         def goes_on(carry: tuple[Pool, Array]) -> Array:
             busy = jnp.sum(carry[0].lane.need == NEED_VALUES, dtype=np.int32)
             return (busy > stragglers) & (carry[1] < _MOST_TICKS)
@@ -48,34 +50,44 @@ class InStep(AtOnce):
         def step(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
             return lanes_last(self._tick_of_one)(carry[0]), carry[1] + 1
 
-        return lax.while_loop(goes_on, step, (pool, jnp.int32(0)))[0], queue
+        return lax.while_loop(goes_on, step, (pool, jnp.int32(0)))[0]
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
-        """It also begins the lanes. Gathers and one slice do it, as a native function can."""
+        """It also begins the lanes."""
+        pool, taken, ended = self._fused(self._refilled)(pool, queue.taken, window)
+        if queue.evicted is None:
+            return pool, Queue(taken, None)
+
+        def evict(box: Array, rows: Array) -> Array:  # in place, as a native function would not
+            return lax.dynamic_update_slice_in_dim(
+                box, rows, queue.taken, 0, allow_negative_indices=False
+            )
+
+        return pool, Queue(taken, jax.tree.map(evict, queue.evicted, ended))
+
+    def _refilled(self, pool: Pool, taken: Array, window: Window) -> tuple[Pool, Array, Outcomes]:
+        """Also the outcomes of the jobs that made room, in the first rows. The rest are of none."""
         index = np.arange(self.block.lanes, dtype=np.int32)
         free = pool.lane.need == NEED_NOTHING
         place = fusion_barrier(jnp.sum(free[None] & (index[None] < index[:, None]), 1, np.int32))
-        takes = fusion_barrier(free & (queue.taken + place < window.waiting))
-        rows = jnp.minimum(queue.taken + place, len(window.jobs.x) - 1)
-        jobs = _last(jax.tree.map(lambda leaf: _rows(leaf, rows), window.jobs))
-        count, evicted = jnp.sum(takes, dtype=np.int32), queue.evicted
-        if evicted is not None:
-            # A slice that would overrun the window begins earlier, and keeps what stands there.
-            first = jnp.minimum(queue.taken, len(window.jobs.x) - len(index))
-            turn = index + first - queue.taken
-            is_its = takes[None] & (place[None] == turn[:, None])
-            source = fusion_barrier(jnp.max(jnp.where(is_its, index[None], 0), axis=1))
-            is_new = ((turn >= 0) & (turn < count))[:, None]
+        takes = fusion_barrier(free & (taken + place < window.waiting))
+        is_its = takes[None] & (place[None] == index[:, None])
+        source = fusion_barrier(jnp.max(jnp.where(is_its, index[None], 0), axis=1))
+        count = jnp.sum(takes, dtype=np.int32)
+        outcomes = lanes_last(lambda one: one.outcomes)(pool)
+        ended = jax.tree.map(lambda leaf: _rows(leaf.T, source), outcomes)
+        ended = ended._replace(counts=jnp.where((index < count)[:, None], ended.counts, -1))
 
-            def evict(box: Array, new: Array) -> Array:
-                old = lax.dynamic_slice_in_dim(box, first, len(index))
-                rows = fusion_barrier(jnp.where(is_new, _rows(new.T, source), old))
-                return lax.dynamic_update_slice_in_dim(box, rows, first, 0)
-
-            evicted = jax.tree.map(evict, evicted, lanes_last(lambda one: one.outcomes)(pool))
-        fresh = lanes_last(self._begun)(jobs)
+        rows = jnp.minimum(taken + place, len(window.jobs.x) - 1)
+        fresh = lanes_last(self._begun)(
+            _last(jax.tree.map(lambda leaf: _rows(leaf, rows), window.jobs))
+        )
         pool = jax.tree.map(lambda new, old: jnp.where(_like(takes, old), new, old), fresh, pool)
-        return pool, Queue(queue.taken + count, evicted)
+        return pool, taken + count, ended
+
+    def new_queue(self, pool: Pool, window: Window, spare: int = 0) -> Queue:
+        """A refill writes a row for every lane, so the last needs room beyond the window."""
+        return super().new_queue(pool, window, self.block.lanes)
 
     def enter(self, pool: Pool) -> Pool:
         return _last(pool)
@@ -92,42 +104,49 @@ class InStep(AtOnce):
         asked = lanes.ask(self.solver, pool)
         return lanes.tell(self.solver, pool, asked, self.evaluate_lane(asked, pool.job.operands))
 
-    @classmethod
-    def inlined(cls, run: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
-        return native.native_if_safe(run, in_turn=True)
+    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        return native.native_if_safe(step, in_turn=True)
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
-        keywords |= {
-            "one_function": True,
-            "options": compiler.WIDE_VECTORS | compiler.LESS_UNROLLING,
-        }
+        keywords["options"] = (
+            compiler.WIDE_VECTORS | compiler.LESS_UNROLLING | compiler.NO_LIBRARIES
+        )
+        forms = _Forced, _Unfused
         if keywords.get("around") is not None:
-            whole = functools.partial(run, cls)
-            return compiler.compile_program([whole], arguments, **keywords)
+            return compiler.compile_program(
+                [functools.partial(run, form) for form in forms], arguments, **keywords
+            )
 
         # The pool stays with its lanes last between calls, since turning it is slow to compile.
-        def turned(common: tuple, pool: Pool, given: tuple) -> tuple:
-            pool, report = run(cls, common, _first(pool), given)
+        def turned(form: type[InStep], common: tuple, pool: Pool, given: tuple) -> tuple:
+            pool, report = run(form, common, _first(pool), given)
             return _last(pool), report
 
-        common, pool, given = arguments
-        program = compiler.compile_program([turned], (common, _last(pool), given), **keywords)
-        return _Turned(program.compiled, program)
+        ways, (common, pool, given) = [functools.partial(turned, form) for form in forms], arguments
+        return _Turned(
+            compiler.compile_program(ways, (common, _last(pool), given), **keywords).compiled
+        )
 
 
-@dataclasses.dataclass(frozen=True)
+class _Forced(InStep):
+    """A plain call can catch XLA's refusal, so it need not ask first whether a step is safe."""
+
+    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        return native.native(step)
+
+
+class _Unfused(InStep):
+    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        return step
+
+
 class _Turned(Program):
-    inner: Program
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
-        return self.inner(*arguments, **keywords)
-
     def hold(self, state: Any) -> Any:
-        return self.inner.hold(_last(state))
+        return _last(state)
 
     def release(self, held: Any) -> Any:
-        return _first(self.inner.release(held))
+        return _first(super().release(held))
 
 
 def _last(tree: Any) -> Any:
