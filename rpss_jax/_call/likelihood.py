@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,12 +24,12 @@ from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Record
 from rpss_jax._result import Result
 from rpss_jax._result.charging import answering_start, charged
-from rpss_jax._result.fit import Fit
+from rpss_jax._result.fit import UNDETERMINED, Fit
 from rpss_jax._status import Status
 
 _MOST_TICKS, _USUAL_TICKS = 16, 6
 _BUDGET_SHARE = 4  # at most one part in so many is kept from the search
-_TOLERANCE = 1e-10  # squared standard errors
+_TOLERANCE, _CONFIRMED = 1e-10, 1e-4  # squared standard errors
 _WITHOUT_ERRORS = (Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED, Status.INTERRUPTED)
 
 
@@ -100,7 +101,8 @@ class Likelihood(Kind):
                 axes={"args": options.axes.get("args"), "seed": 0},
                 record=Record(has_aux=options.has_aux),
             )
-            found = read_batch(self.fun, again, transformed=True)
+            with warnings.catch_warnings(action="ignore"):  # the first trace has given them
+                found = read_batch(self.fun, again, transformed=True)
             return dataclasses.replace(
                 batch, objective=found.objective, operands=found.operands, layout=found.layout
             )
@@ -135,7 +137,7 @@ def _with_errors(flat: Result, batch: Batch, evaluate: Evaluator) -> tuple[Fit, 
     # Along a valley of equal minima, what is left of the gradient shows as a curvature.
     held = on_a_bound(model, x, box)
     bias = module.where(held, 0, abs(model.gradient) * module.minimum(model.lengths / abs(x), 1))
-    model = model._replace(floor=model.floor + bias.sum(axis=1))
+    model = model._replace(floor=model.floor + bias.sum(axis=1, keepdims=True))
     errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
 
     moves = module.isfinite(found.descent.model.value) & (x != start.x).any(axis=1)
@@ -143,12 +145,26 @@ def _with_errors(flat: Result, batch: Batch, evaluate: Evaluator) -> tuple[Fit, 
     x, fun = lanes.where(moves, (x.astype(dtype), value.astype(dtype)), (flat.x, flat.fun))
     flat = charged(flat, spent)
     best = answering_start(flat)
+    # Newton's steps may confirm a minimum where the search, in its rounding, could not.
+    confirms = (flat.status == np.int32(Status.STALLED)) & (model.value < np.inf)
+    confirms &= (found.promise < _CONFIRMED) & (errors.marks != UNDETERMINED).all(axis=1)
+    confirms &= not batch.sizes.has_target
+    converged = np.int32(Status.CONVERGED)
     runs = dataclasses.replace(
         flat.runs,
+        status=module.where(best & confirms[:, None], converged, flat.runs.status),
+        converged=flat.runs.converged | (best & confirms[:, None]),
         x=module.where(best[..., None], x[:, None], flat.runs.x),
         fun=module.where(best, fun[:, None], flat.runs.fun),
     )
-    known: dict[str, Any] = vars(flat) | {"x": x, "fun": fun, "runs": runs}
+    known: dict[str, Any] = vars(flat) | {
+        "x": x,
+        "fun": fun,
+        "runs": runs,
+        "status": module.where(confirms, converged, flat.status),
+        "success": flat.success | confirms,
+        "flat": flat.flat & ~module.isfinite(errors.stderr),
+    }
     if interrupt is not None:
         known["status"] = np.full_like(flat.status, intervals.interrupted(interrupt))
     return Fit(
@@ -195,7 +211,7 @@ def _checked(
     return (
         model._replace(
             value=module.where(other.value < np.inf, model.value, np.inf),
-            floor=model.floor + abs(change).sum(axis=2).max(axis=1) * 2,
+            floor=model.floor + 2 * abs(change).sum(axis=2),
         ),
         again.ticks,
         interrupt,

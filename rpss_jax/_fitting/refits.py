@@ -15,6 +15,7 @@ from rpss_jax._result.fit import Fit
 from rpss_jax._status import Status
 
 _MODELS_KEPT = 12  # for so many models of each curve, a refit leaves the evaluations
+_MANY_CURVES = 2048
 
 
 class Ended(Exception):
@@ -77,6 +78,7 @@ class Refits:
             lower=layout.unflatten(lower),
             upper=layout.unflatten(upper),
             bounds=None,
+            fuse=self._fuse,
             axes={**self.options.axes, "x0": 0},
             max_evals=budget and self.left // curves - self._kept,
             max_time=seconds and max(seconds - (time.monotonic() - self.began), 1e-6),
@@ -88,6 +90,13 @@ class Refits:
         if (fits.status == Status.INTERRUPTED).any():
             self.ended = Status.INTERRUPTED
         return np.concatenate(layout.flatten("x", fits.x, (0,)), axis=1)[self.rows].astype(float)
+
+    @property
+    def _fuse(self) -> bool | None:
+        """A loop of small calls that leaves this open is advised to fuse, but this one is ours."""
+        is_small = self.batch.sizes.problems * self.batch.sizes.starts < _MANY_CURVES
+        is_open = self.options.fuse is None and self.options.mesh is None
+        return False if is_small and is_open else self.options.fuse
 
     @property
     def _kept(self) -> int:

@@ -21,7 +21,7 @@ def profiled(
     curves, best = projected.curves, projected.best
     shared, (count, size) = curves.shared, best.x.shape
     points = np.full((count, size, 2, profile.POINTS, 2), np.nan)
-    is_free, statuses = curves.box.lower < curves.box.upper, []
+    is_free, lower = curves.box.lower < curves.box.upper, []
 
     def walked(
         surface: Surface, x: np.ndarray, steps: np.ndarray, box: Box, wanted: np.ndarray
@@ -32,8 +32,10 @@ def profiled(
         refits.charge(0 if surface is projected else found.spent.sum())
         if interrupt is not None:
             raise Ended(interrupted(interrupt))
-        if not np.isnan(found.lower).all():
-            statuses.append(Status.LOWER_MINIMUM)
+        if (is_lower := ~np.isnan(found.lower[:, 0])).any():
+            rows = curves.problems[np.flatnonzero(is_lower)]
+            some = f" for {len(rows):,} of the curves, first number {rows[0]}"
+            lower.append(some if isinstance(surface, AmongMany) else "")
         return found.points
 
     if not wanted:
@@ -53,9 +55,9 @@ def profiled(
     except Ended as ended:
         if ended.status is Status.INTERRUPTED:
             return points, ended.status
-    if statuses:
+    if lower:
         warn(
-            "A profile found a lower minimum. So the fit is not the best, and its status is "
-            '`LOWER_MINIMUM`. Try another guess, or `method="rpss"`.'
+            f"A profile found a lower minimum{lower[0]}. So the fit is not the best, and its "
+            'status is `LOWER_MINIMUM`. Try another guess, or `method="rpss"`.'
         )
-    return points, next(iter(statuses), None)
+    return points, Status.LOWER_MINIMUM if lower else None

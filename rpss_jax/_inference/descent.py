@@ -27,7 +27,7 @@ class Descent(NamedTuple):
         module = array_module([x])
         zeros, matrices = module.zeros_like(x[:, 0]), module.zeros((*x.shape, x.shape[1]), x.dtype)
         model = Quadratic(
-            zeros + np.inf, module.zeros_like(x), matrices, steps, steps, zeros, zeros
+            zeros + np.inf, module.zeros_like(x), matrices, steps, steps, zeros, 0 * steps
         )
         return cls(problems, box, x, model, x, zeros, zeros, zeros == 0)
 

@@ -44,7 +44,7 @@ class ByDerivatives:
             lengths=steps,
             steps=steps,
             rounding=8 * eps * module.maximum(abs(value), 1),
-            floor=module.full_like(value, max(100 * eps, 1e-12)),
+            floor=module.full_like(x, max(100 * eps, 1e-12)),
         )
         model = Quadratic.normalized(raw, box.sizes_at(x))
         return model._replace(steps=module.minimum(model.lengths, box.sizes_at(x)))
@@ -102,7 +102,7 @@ class ByDifferences:
             lengths=steps,
             steps=module.minimum(steps * factors, sizes / 4),
             rounding=2 * noise,
-            floor=3 * noise / module.where(is_felt, own, np.inf).min(axis=1),
+            floor=3 * noise[:, None] / module.where(is_felt, own, np.inf),
         )
         return Quadratic.normalized(raw, sizes)
 

@@ -22,7 +22,9 @@ _TOLERANCE = 1e-3  # of the rise at the end: what may be left to gain at a stop
 _NEAR = 0.02  # from here one more Newton step, which is not evaluated, gives the end
 _NARROW = 1e-3  # a bracket that holds a jump or a wall
 _GROWTH = 4
+_FAR_OFF = 1  # times the rise at the end
 _FAR = 1e3  # sizes of the parameter: a profile that is still level there is taken to stay so
+_FAR_IN_NOISE = 10  # the same, once rounding begins to show
 _LOWER = 0.05  # a fall of so much shows that the fit is not the best
 
 
@@ -64,6 +66,8 @@ class _Walk(NamedTuple):
     scale: AnyArray
     inside: _Stop  # the furthest stop that was below the level
     outside: AnyArray  # the distance of the nearest that was not, or +inf
+    reach: AnyArray  # the longest stride that it may take
+    opening: AnyArray  # the rise at the point that was predicted for this stop
     points: AnyArray  # (POINTS, 2)
     stops: AnyArray  # how many of those there are
     lowest: AnyArray  # the lowest rise that was seen
@@ -163,7 +167,7 @@ def _set_out(
     curvature, rise = abs(dot(tangent, times(model.curvature, tangent))), (quantile / 2) ** 2
     distance = length * rise / (slope + module.sqrt(slope**2 + curvature * rise))
     distance = module.fmin(distance, module.where(curvature > 1e-4, np.inf, size))
-    tangent = tangent * model.lengths * (direction.sum(axis=1) / length)[:, None]
+    is_determined = curvature > dot(tangent**2, model.floor)
     walk = _Walk(
         descent=descent._replace(damping=zeros),
         direction=direction,
@@ -171,8 +175,10 @@ def _set_out(
         base=base,
         quantile=quantile,
         scale=module.maximum(size, distance),
-        inside=_Stop(x, zeros, zeros, zeros, tangent),
+        inside=_Stop(x, zeros, zeros, zeros, _outwards(tangent, descent, direction)),
         outside=zeros + np.inf,
+        reach=zeros + np.inf,
+        opening=zeros,
         points=module.full((len(x), POINTS, 2), np.nan, x.dtype),
         stops=0 * allowed,
         lowest=zeros,
@@ -182,7 +188,7 @@ def _set_out(
         allowed=allowed,
     )
     # Where rounding hides the rise, the interval is too short to be anything but the model's.
-    is_hidden = (model.rounding > rise / 2) & (curvature > model.floor)
+    is_hidden = (model.rounding > rise / 2) & is_determined
     linear = origin + walk.side * module.minimum(2 * distance, abs(walk.bound - origin))
     is_blocked = walk.bound == origin
     walk = _ended(walk, wanted & (is_hidden | is_blocked), module.where(is_blocked, origin, linear))
@@ -193,52 +199,54 @@ def _tick(surface: Surface, walk: _Walk) -> _Walk:
     module, level = array_module([walk.base]), walk.quantile**2
     descent, outlook = advanced(surface, walk.descent, _TOLERANCE * level, walk.direction != 0)
     stop, is_settled = _stop(walk, descent, outlook)
-    seen = descent.model.value + 4 * descent.model.rounding - walk.base
-    lowest, lowest_x = lanes.where(
-        seen < walk.lowest, (seen, descent.x), (walk.lowest, walk.lowest_x)
-    )
-    walk = walk._replace(descent=descent, lowest=lowest, lowest_x=lowest_x)
+    rise = descent.model.value - walk.base
+    seen = rise + 4 * descent.model.rounding, descent.x
+    lowest, lowest_x = lanes.where(seen[0] < walk.lowest, seen, (walk.lowest, walk.lowest_x))
+    opening = module.where(walk.descent.fresh, rise, walk.opening)
+    walk = walk._replace(descent=descent, lowest=lowest, lowest_x=lowest_x, opening=opening)
 
-    is_inside, root = stop.rise < level, module.sqrt(module.maximum(stop.rise, 0))
+    # From a prediction that was far off, the others may have slid into another valley. Unless
+    # that is as low as the last, the lane tries a shorter stride.
+    stride = stop.distance - walk.inside.distance
+    is_astray = (opening - stop.rise > _FAR_OFF * level) & (stride > _NARROW * stop.distance)
+    is_astray &= is_settled & (stop.rise > walk.inside.rise + level / 10)
+    if is_traced(is_astray) or is_astray.any():
+        again = _sent(surface, walk, walk.inside, walk.inside.distance + stride / 2)
+        walk = lanes.where(is_astray, walk._replace(descent=again, reach=stride / 2), walk)
+    return lanes.where(is_settled & ~is_astray, _onwards(surface, walk, stop), walk)
+
+
+def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
+    """From a stop to the next, or to the end."""
+    module, is_inside = array_module([walk.base]), stop.rise < walk.quantile**2
+    root = module.sqrt(module.maximum(stop.rise, 0))
     rises = (stop.slope > 0) & (root > 0) & (root < np.inf)
-    newton = module.where(
-        rises, stop.distance + 2 * root * (walk.quantile - root) / stop.slope, np.inf
-    )
+    newton = stop.distance + 2 * root * (walk.quantile - root) / stop.slope
+    newton = module.where(rises, newton, np.inf)
     ends, end = _end(surface, walk, stop, root, newton)
 
-    inside = lanes.where(is_settled & is_inside, stop, walk.inside)
     # A stop that seemed outside may have been reached badly, so a nearer start may overturn it.
-    outside = module.where(is_inside & (stop.distance >= walk.outside), np.inf, walk.outside)
-    outside = module.where(
-        is_settled, module.where(is_inside, outside, stop.distance), walk.outside
-    )
-    onwards = module.minimum(module.minimum(newton, _GROWTH * stop.distance), outside)
-    gap = stop.distance - inside.distance
-    trusts = (root < 2 * walk.quantile) & (newton > inside.distance + gap / 10) & rises
-    back = module.where(trusts, newton, inside.distance + gap / 2)
-    sent = _sent(
-        surface, walk, lanes.where(trusts, stop, inside), module.where(is_inside, onwards, back)
-    )
+    outside = module.where(stop.distance >= walk.outside, np.inf, walk.outside)
+    stride = stop.distance - walk.inside.distance
+    reach = module.where(is_inside, module.maximum(walk.reach, 2 * stride), walk.reach)
+    further = module.stack([newton, _GROWTH * stop.distance, stop.distance + reach, outside])
+    trusts = rises & (root < 2 * walk.quantile) & (newton > walk.inside.distance + stride / 10)
+    back = module.where(trusts, newton, walk.inside.distance + stride / 2)
+    start = lanes.where(is_inside | trusts, stop, walk.inside)
+    descent = _sent(surface, walk, start, module.where(is_inside, further.min(axis=0), back))
 
-    is_kept = is_settled & is_inside & (walk.stops < POINTS - 1)
-    is_last = (
-        is_settled & is_inside & (walk.own(descent.x) == walk.bound)
-    )  # it shows the rise there
-    is_kept |= is_last
-    place = is_kept[:, None] & (
-        module.minimum(walk.stops, POINTS - 2)[:, None] == np.arange(POINTS)[None, :]
-    )
-    point = module.stack([walk.own(descent.x), root], axis=1)
+    here = walk.own(stop.x)
+    is_kept = is_inside & ((walk.stops < POINTS - 1) | (here == walk.bound))
+    places = module.where(is_kept, module.minimum(walk.stops, POINTS - 2), -1)
     walk = walk._replace(
-        descent=descent._replace(
-            trial=lanes.where(is_settled, sent.trial, descent.trial), fresh=is_settled
-        ),
-        inside=inside,
-        outside=outside,
-        points=module.where(place[..., None], point[:, None, :], walk.points),
+        descent=descent,
+        inside=lanes.where(is_inside, stop, walk.inside),
+        outside=module.where(is_inside, outside, stop.distance),
+        reach=reach,
+        points=_entered(walk.points, places, here, root),
         stops=walk.stops + is_kept,
     )
-    return _ended(walk, is_settled & ends, end)
+    return _ended(walk, ends, end)
 
 
 def _stop(walk: _Walk, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyArray]:
@@ -253,13 +261,20 @@ def _stop(walk: _Walk, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyAr
     is_near |= outlook.promise < (rise - level) / 100
     move = module.where(is_near[:, None], outlook.step.move, 0)
     stop = _Stop(
-        x=descent.x + move * model.lengths,
+        x=descent.x,
         distance=abs(walk.own(descent.x) - walk.origin),
         rise=rise - module.where(is_near, outlook.promise, 0),
         slope=2 * dot(walk.direction, model.gradient + times(model.curvature, move)) / length,
-        tangent=outlook.step.tangent * model.lengths * (walk.side / length)[:, None],
+        tangent=_outwards(outlook.step.tangent, descent, walk.direction),
     )
     return stop, is_near | outlook.is_stuck
+
+
+def _outwards(tangent: AnyArray, descent: Descent, direction: AnyArray) -> AnyArray:
+    """In the variables' units. One that is barely felt would leap, so it is left where it is."""
+    lengths = descent.model.lengths
+    is_felt = lengths <= descent.box.sizes_at(descent.x)
+    return tangent * is_felt * lengths / dot(direction, lengths)[:, None]
 
 
 def _end(
@@ -272,16 +287,18 @@ def _end(
     miss, is_on_bound = abs(newton - stop.distance), here == walk.bound
     crosses = (abs(root - walk.quantile) < _NEAR * walk.quantile) & (miss < _NEAR * stop.distance)
     crosses |= miss <= grain
-    is_level = is_inside & (stop.rise - walk.inside.rise < (level - stop.rise) / 100)
-    is_far = stop.distance > module.where(rounding > level / 100, 1, _FAR) * walk.scale
-    is_level &= stop.distance > 2 * walk.inside.distance
+    growth = module.minimum(stop.distance / walk.inside.distance - 1, 1)
+    is_level = stop.rise - walk.inside.rise < rounding + growth * (level - stop.rise) / 100
+    is_far = stop.distance > module.where(rounding > level / 1000, _FAR_IN_NOISE, _FAR) * walk.scale
+    is_lost = (rounding > level / 4) & (stop.rise < 100 * rounding)  # in the rounding
     is_narrow = ~is_inside & (
         stop.distance - walk.inside.distance <= _NARROW * stop.distance + grain
     )
     crossing = walk.origin + walk.side * module.minimum(newton, abs(walk.bound - walk.origin))
     outcomes = [
         (is_inside & is_on_bound, walk.bound),
-        (is_level & is_far, walk.bound),
+        (is_inside & is_level & is_far, walk.bound),
+        (is_lost, module.where(is_far, walk.bound, np.nan)),
         (crosses, crossing),
         (is_narrow & is_on_bound, walk.bound),
         # The others might lead round a wall of NaN, so that is no end. A jump is.
@@ -305,8 +322,13 @@ def _sent(surface: Surface, walk: _Walk, start: _Stop, distance: AnyArray) -> De
 
 
 def _ended(walk: _Walk, ends: AnyArray, end: AnyArray) -> _Walk:
-    module = array_module([end])
-    place = ends[:, None] & (np.arange(POINTS) == POINTS - 1)[None, :]
-    point = module.stack([end, walk.quantile], axis=1)
-    points = module.where(place[..., None], point[:, None, :], walk.points)
+    places = array_module([end, ends]).where(ends, POINTS - 1, -1)
+    points = _entered(walk.points, places, end, walk.quantile)
     return walk._replace(points=points, done=walk.done | ends)
+
+
+def _entered(points: AnyArray, places: AnyArray, value: AnyArray, root: AnyArray) -> AnyArray:
+    """With one more point in each lane whose place is not -1."""
+    module = array_module([points, places, value])
+    is_place = places[:, None] == np.arange(POINTS)[None, :]
+    return module.where(is_place[..., None], module.stack([value, root], axis=1)[:, None], points)

@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
     lengths: AnyArray
     steps: AnyArray  # for the differences at the next point
     rounding: AnyArray  # of the value
-    floor: AnyArray  # an eigenvalue of the curvature below this may be zero
+    floor: AnyArray  # for each variable: a curvature along it below this may be zero
 
     @classmethod
     def normalized(cls, raw: "Quadratic", sizes: AnyArray) -> "Quadratic":
@@ -124,8 +124,8 @@ def inverted(curvature: AnyArray, held: AnyArray, floor: AnyArray) -> Inverse:
     module, identity = array_module([curvature]), np.eye(held.shape[1], dtype=bool)[None]
     is_out = held[:, :, None] | held[:, None, :]
     values, vectors = module.linalg.eigh(module.where(is_out, identity, curvature))
-    floor = module.maximum(floor, 30 * float(np.finfo(curvature.dtype).eps))
-    is_null = values < floor[:, None]
+    floors = times(vectors.swapaxes(1, 2) ** 2, module.where(held, 0, floor))
+    is_null = values < floors + 30 * float(np.finfo(curvature.dtype).eps)
     weights = module.where(is_null, 0, 1 / module.where(is_null, 1, values))
     matrix = products(vectors * weights[:, None, :], vectors.swapaxes(1, 2))
     return Inverse(module.where(is_out, 0, matrix), module.where(is_null[:, None, :], vectors, 0))
@@ -150,7 +150,9 @@ def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> E
     module, identity = array_module([*inverse, held]), np.eye(held.shape[1], dtype=bool)[None]
     is_known = module.isfinite(model.value)[:, None]
     parts = module.sqrt((inverse.null**2).sum(axis=2))
-    is_null = is_known & (parts > module.clip(module.sqrt(model.floor), _SHARE, 0.1)[:, None])
+    is_null = is_known & (
+        parts > module.clip(module.sqrt(model.floor.max(axis=1)), _SHARE, 0.1)[:, None]
+    )
     marks = module.where(held & is_known, ON_A_BOUND, module.where(is_null, UNDETERMINED, FREE))
     marks = module.where(box.lower < box.upper, marks, FIXED).astype(np.int8)
     roots = module.where((marks == FREE) & is_known, module.sqrt(diagonal(inverse.matrix)), np.nan)

@@ -51,7 +51,7 @@ class Blocks(NamedTuple):
             lengths=parts.lengths[:1],
             steps=parts.lengths[:1],
             rounding=2 * np.sqrt((parts.rounding**2).sum(keepdims=True)),
-            floor=parts.floor.sum(keepdims=True),
+            floor=parts.floor.sum(axis=0, keepdims=True),
         )
 
 
@@ -92,7 +92,7 @@ class Curves:
             curvature=model.curvature[:, shared] @ tangent,
             lengths=model.lengths[:, shared],
             steps=model.steps[:, shared],
-            floor=model.floor * diagonal(model.curvature)[:, shared].max(axis=1),
+            floor=times(tangent.swapaxes(1, 2) ** 2, model.floor * diagonal(model.curvature)),
         )
         return Blocks(x, model, held, own, tangent, reduced)
 
@@ -130,7 +130,11 @@ class Projected:
 
     def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
         totals = [self.at(point).total for point in x]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *totals)._replace(steps=steps)
+        model = jax.tree.map(lambda *leaves: np.concatenate(leaves), *totals)
+        # Along a valley of equal minima the gradient is noise, which a step would follow far.
+        null = inverted(model.curvature, box.lower >= box.upper, model.floor).null
+        noise = times(null, times(null.swapaxes(1, 2), model.gradient))
+        return model._replace(gradient=model.gradient - noise, steps=steps)
 
     def at(self, point: np.ndarray) -> Blocks:
         """The curves' own parameters begin where they were at the nearest point that is kept."""
@@ -199,7 +203,13 @@ class Joint:
             shortest[:, own] = np.minimum(shortest[:, own], each.steps[:, curve])
         value, rounding = each.value.sum(axis=1), each.rounding.sum(axis=1)
         raw = Quadratic(
-            value, gradient, curvature, steps, shortest, rounding, each.floor.max(axis=1)
+            value,
+            gradient,
+            curvature,
+            steps,
+            shortest,
+            rounding,
+            each.floor.max(axis=(1, 2))[:, None] + 0 * x,
         )
         return Quadratic.normalized(raw, box.sizes_at(x))
 

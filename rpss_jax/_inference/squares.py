@@ -71,7 +71,7 @@ class SumOfSquares:
         is_felt = changes > _NOISE * noise[:, None]
         wanted = module.minimum(share * terms, module.maximum(value**0.5 / 30, eps**0.6 * terms))
         steps = module.where(changes > 0, widths * (wanted[:, None] / changes), np.inf)
-        error = noise / module.where(is_felt, changes, np.inf).min(axis=1) + share**2
+        error = noise[:, None] / module.where(is_felt, changes, np.inf) + share**2
         raw = Quadratic(
             value=value,
             gradient=module.where(is_felt, times(rows, centre), 0),
