@@ -267,12 +267,13 @@ def test_curves_may_have_their_own_x_and_lengths(host):
         ({"t": TIMES, "dose": np.array([1, 2, 3])}, lambda x: (x["t"], x["dose"])),
         (list(zip(TIMES, [1, 2, 3], strict=True)), lambda x: x),
         ([np.stack([t, 0 * t + at]) for at, t in enumerate(TIMES, 1)], lambda x: x),
+        ([np.column_stack([t, 0 * t + at]) for at, t in enumerate(TIMES, 1)], lambda x: x.T),
         (
             [pd.DataFrame({"t": t, "dose": at, "note": "a"}) for at, t in enumerate(TIMES, 1)],
             lambda x: (x.t, x.dose),
         ),
     ],
-    ids=["tuple", "dict", "tuples", "arrays", "tables"],
+    ids=["tuple", "dict", "tuples", "rows", "columns", "tables"],
 )
 def test_each_curve_may_have_several_variables(xdata, unpack):
     calls = []

@@ -107,9 +107,8 @@ def curve_fit(
             fit = jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[1:]), fit)
     if is_padded:
         fit = padding.checked(fit, curves, options.on_host)
-    return dataclasses.replace(
-        fit, _order=leaf_order(start, fit.x), _coordinates=curves.coordinates
-    )
+    order = leaf_order(dict.fromkeys(p0.keys()), fit.x) if hasattr(p0, "keys") else None
+    return dataclasses.replace(fit, _order=order, _coordinates=curves.coordinates)
 
 
 def _check(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:

@@ -147,15 +147,15 @@ def _readings_of_x(
         yield from ((x, None) for x in predictors.common(xdata, on_host))
         return
     is_listed = len(set(shapes)) > 1 or predictors.is_list_of_curves(xdata, shapes)
-    errors, ranks = [], [1] if is_listed else range(len(shape) - 1, 0, -1)
-    for rank in ranks:
+    errors, is_read = [], False
+    for rank in [1] if is_listed else range(len(shape) - 1, 0, -1):
         try:
-            found = list(predictors.per_curve(xdata, shape[:rank], shapes, on_host))
+            for x in predictors.per_curve(xdata, shape[:rank], shapes, on_host):
+                is_read = True
+                yield x, shape[:rank]
         except ValueError as error:
             errors.append(error)
-            continue
-        yield from ((x, shape[:rank]) for x in found)
-    if len(errors) == len(ranks):
+    if not is_read:
         raise errors[0]
 
 

@@ -221,4 +221,4 @@ def _has_dims(value: Any) -> bool:
 
 
 def _is_labelled(value: Any) -> bool:
-    return _has_dims(value) or hasattr(type(value), "reindex")
+    return _has_dims(value) or all(hasattr(type(value), name) for name in ("iloc", "axes"))

@@ -36,7 +36,13 @@ def _require_unfelt(curves: Curves, row: int, parameters: Any, on_host: bool) ->
     kept = tuple(map(slice, shape))
     leaves, structure = flatten(curves.curve(row)[0])
     arrays = list(filter(is_numeric, leaves))
-    short = [each[..., *kept] if each.shape[-len(own) :] == own else each for each in arrays]
+
+    def shortened(array: Any) -> Any:
+        if array.shape[-len(own) :] == own:
+            return array[..., *kept]
+        return array[kept] if array.shape[: len(own)] == own else array
+
+    short = list(map(shortened, arrays))
 
     def at(parameters: Any, arrays: list) -> Any:
         remaining = iter(arrays)

@@ -32,9 +32,9 @@ def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> It
     """The readings with one axis of problems. `shapes` are those of the curves, if they are few."""
     if is_list_of_curves(xdata, shapes):
         readings = zip(*map(_as_trees, xdata), strict=False)
-        trees = [_joined(each, shapes) for each in readings]
+        trees = (_joined(each, shapes) for each in readings)
     else:
-        trees = [_with_one_axis(each, lead) for each in _as_trees(xdata, shapes)]
+        trees = (_with_one_axis(each, lead) for each in _as_trees(xdata, shapes))
     for tree in trees:
         yield from _in_any_type(tree, 1, on_host)
 
@@ -133,7 +133,7 @@ def _joined(trees: Any, shapes: list[Shape]) -> Any:
         whole, found = padded("xdata", rows, repeats=True), [row.shape for row in rows]
         if len(set(found)) > 1 or whole.shape[1:][-len(own) :] == own:
             for at, (shape, wanted) in enumerate(zip(found, shapes, strict=True)):
-                if shape[-len(own) :] != wanted:
+                if wanted not in (shape[-len(own) :], shape[: len(own)]):
                     raise ValueError(
                         f"Curve {at} has shape {shape} in `xdata`, but {wanted} in `ydata`."
                     )

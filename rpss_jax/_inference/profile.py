@@ -16,7 +16,7 @@ from rpss_jax._inference.descent import Descent, Outlook, advanced, minimized
 from rpss_jax._inference.quadratic import Box, Surface, dot, newton_step, times
 
 POINTS = 6  # that are kept of each side, with its end
-_MOST_TICKS, _CENTRING_TICKS = 300, 8
+_MOST_TICKS, _CENTRING_TICKS, _TICKS_FOR_A_HINT = 300, 8, 12
 _NUMBERS_AT_ONCE = 2**19
 _TOLERANCE = 1e-3  # of the rise at the end: what may be left to gain at a stop
 _NEAR = 0.02  # from here one more Newton step, which is not evaluated, gives the end
@@ -25,6 +25,7 @@ _GROWTH = 4
 _FAR_OFF = 1  # times the rise at the end
 _FAR = 1e3  # sizes of the parameter: a profile that is still level there is taken to stay so
 _FAR_IN_NOISE = 10  # the same, once rounding begins to show
+_STEEP = 3  # a parabola's slope times its distance is twice its rise
 _LOWER = 0.05  # a fall of so much shows that the fit is not the best
 
 
@@ -72,6 +73,7 @@ class _Walk(NamedTuple):
     stops: AnyArray  # how many of those there are
     lowest: AnyArray  # the lowest rise that was seen
     lowest_x: AnyArray
+    hint: AnyArray  # a point that may lie in another valley, or NaN
     done: AnyArray
     ticks: AnyArray
     allowed: AnyArray
@@ -127,6 +129,8 @@ def _of_some(
     directions = np.tile(np.kron(np.eye(size), [[-1], [1]]), (count, 1)).astype(start.x.dtype)
     walk = _set_out(surface, descent, directions, module.repeat(wanted.reshape(-1), 2), *rest)
     walk, caught = lanes.run(lambda walk: _tick(surface, walk), walk)
+    if caught is None:
+        walk, caught = _with_hints_followed(surface, walk)
 
     falls = module.concatenate(
         [
@@ -145,6 +149,26 @@ def _of_some(
         lower=module.where(is_lower[:, None], lowest, np.nan),
         spent=surface.cost * (centre.ticks + walk.ticks.reshape(count, -1).sum(axis=1)),
     ), interrupt or caught
+
+
+def _with_hints_followed(surface: Surface, walk: _Walk) -> tuple[_Walk, KeyboardInterrupt | None]:
+    """A stride may pass over a lower minimum, which a free descent from beside it finds."""
+    module, has_hint = array_module([walk.base]), walk.hint[:, 0] == walk.hint[:, 0]
+    old = walk.descent
+    start = Descent.begin(
+        lanes.where(has_hint, walk.hint, old.x), old.model.steps, old.box, old.problem
+    )
+    allowed = module.where(
+        has_hint, module.minimum(walk.allowed - walk.ticks, _TICKS_FOR_A_HINT), 0
+    )
+    found, interrupt = minimized(surface, start, _LOWER / 5, allowed)
+    return _having_seen(walk, found.descent)._replace(ticks=walk.ticks + found.ticks), interrupt
+
+
+def _having_seen(walk: _Walk, descent: Descent) -> _Walk:
+    rise = descent.model.value + 4 * descent.model.rounding - walk.base
+    lowest, x = lanes.where(rise < walk.lowest, (rise, descent.x), (walk.lowest, walk.lowest_x))
+    return walk._replace(lowest=lowest, lowest_x=x)
 
 
 def _set_out(
@@ -183,6 +207,7 @@ def _set_out(
         stops=0 * allowed,
         lowest=zeros,
         lowest_x=x,
+        hint=x + np.nan,
         done=~wanted,
         ticks=0 * allowed,
         allowed=allowed,
@@ -199,11 +224,8 @@ def _tick(surface: Surface, walk: _Walk) -> _Walk:
     module, level = array_module([walk.base]), walk.quantile**2
     descent, outlook = advanced(surface, walk.descent, _TOLERANCE * level, walk.direction != 0)
     stop, is_settled = _stop(walk, descent, outlook)
-    rise = descent.model.value - walk.base
-    seen = rise + 4 * descent.model.rounding, descent.x
-    lowest, lowest_x = lanes.where(seen[0] < walk.lowest, seen, (walk.lowest, walk.lowest_x))
-    opening = module.where(walk.descent.fresh, rise, walk.opening)
-    walk = walk._replace(descent=descent, lowest=lowest, lowest_x=lowest_x, opening=opening)
+    opening = module.where(walk.descent.fresh, descent.model.value - walk.base, walk.opening)
+    walk = _having_seen(walk, descent)._replace(descent=descent, opening=opening)
 
     # From a prediction that was far off, the others may have slid into another valley. Unless
     # that is as low as the last, the lane tries a shorter stride.
@@ -235,6 +257,9 @@ def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
     start = lanes.where(is_inside | trusts, stop, walk.inside)
     descent = _sent(surface, walk, start, module.where(is_inside, further.min(axis=0), back))
 
+    # A profile that falls, or that ends far more steeply than it rose, has another valley.
+    steepness = stop.slope * stop.distance
+    hints = (is_inside & (steepness < -_LOWER)) | (ends & (steepness > _STEEP * stop.rise + _LOWER))
     here = walk.own(stop.x)
     is_kept = is_inside & ((walk.stops < POINTS - 1) | (here == walk.bound))
     places = module.where(is_kept, module.minimum(walk.stops, POINTS - 2), -1)
@@ -243,6 +268,7 @@ def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
         inside=lanes.where(is_inside, stop, walk.inside),
         outside=module.where(is_inside, outside, stop.distance),
         reach=reach,
+        hint=lanes.where(hints & module.isnan(walk.hint[:, 0]), stop.x, walk.hint),
         points=_entered(walk.points, places, here, root),
         stops=walk.stops + is_kept,
     )

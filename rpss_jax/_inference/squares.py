@@ -34,8 +34,8 @@ class SumOfSquares:
         given = x, steps, box, problems
         if is_traced(x):
             return self._measure(*given)
-        shapes: Any = self.evaluate.batch.objective.shapes
-        width = max(1, _NUMBERS_AT_ONCE // (self.cost * shapes.residuals.size))
+        like: Any = self.evaluate.batch.objective.shapes.residuals  # None if not yet called
+        width = max(1, _NUMBERS_AT_ONCE // (self.cost * np.size(like)))
         parts = [
             self._measure(*jax.tree.map(lambda each, at=first: each[at : at + width], given))
             for first in range(0, len(x), width)

@@ -148,7 +148,7 @@ class Fit(Result):
         part = self._of_curves(index) if self._shared else super()._taken(index)
         if self._coordinates is not None and not any(map(is_traced, index)):
             labels = self._coordinates.taken(index, self._lead)
-        return dataclasses.replace(part, _coordinates=labels)
+        return dataclasses.replace(part, _order=self._order, _coordinates=labels)
 
     def _of_curves(self, index: tuple) -> Self:
         """It is still the one fit, so `fun`, `dof` and the verdict are the whole's."""
