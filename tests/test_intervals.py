@@ -134,17 +134,17 @@ def test_a_level_that_is_none_is_refused(level):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A profile found a lower")
 @pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
 def test_small_samples_are_covered_at_the_level(likelihood):
-    random, truth = np.random.default_rng(0), np.array([10, 3])
-    expected = np.tile(saturation(X, *truth), (2000, 1))
-    y = random.normal(expected, 0.5) if likelihood == "gaussian" else random.poisson(expected)
+    def decay(x, height, rate):
+        return height * np.e ** (-rate * x)
+
+    random, truth = np.random.default_rng(0), np.array([12, 0.5])
+    expected = np.tile(decay(X, *truth), (2000, 1))
+    y = random.normal(expected, 1.5) if likelihood == "gaussian" else random.poisson(expected)
     for level in 0.68, 0.95:
-        with np.testing.suppress_warnings() as ignored:
-            ignored.filter(UserWarning, "A profile found a lower")
-            fits = fitted(
-                saturation, y, truth, host=False, intervals=level, lower=0, likelihood=likelihood
-            )
+        fits = fitted(decay, y, truth, host=False, intervals=level, likelihood=likelihood)
         low, high = fits.interval
         assert_allclose(np.mean((low <= truth) & (truth <= high), axis=0), level, atol=0.03)
 

@@ -41,6 +41,14 @@ def test_a_normal_sample_has_the_errors_and_intervals_of_the_formulas(host, unit
     assert_allclose(np.divide(fit.interval, unit), exact_interval(), rtol=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("host", [False, True])
+def test_a_search_by_gradients_has_them_too(host):
+    fun = jax.jit(jax.value_and_grad(normal)) if host else normal
+    fit = rpss.minimize(fun, [1, 1], lower=0.01, jac=True, host=host, **LOCAL)
+    assert_allclose(fit.interval, exact_interval(), rtol=0.01)
+
+
 def test_float32_inside_a_function_on_the_host_is_noticed():
     fit = rpss.minimize(jax.jit(normal), [1, 1], lower=0.01, host=True, **LOCAL)
     assert_allclose(fit.stderr, ERRORS, rtol=0.02)

@@ -17,7 +17,14 @@ from rpss_jax._inference import lanes, quantiles
 from rpss_jax._inference.descent import Descent, Minimum, minimized
 from rpss_jax._inference.evaluator import Evaluator, evaluator_of
 from rpss_jax._inference.likelihood import ByDerivatives, ByDifferences
-from rpss_jax._inference.quadratic import Quadratic, Surface, errors_of, inverted, on_a_bound
+from rpss_jax._inference.quadratic import (
+    Quadratic,
+    Surface,
+    diagonal,
+    errors_of,
+    inverted,
+    on_a_bound,
+)
 from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
@@ -136,7 +143,8 @@ def _with_errors(flat: Result, batch: Batch, evaluate: Evaluator) -> tuple[Fit, 
 
     # Along a valley of equal minima, what is left of the gradient shows as a curvature.
     held = on_a_bound(model, x, box)
-    bias = module.where(held, 0, abs(model.gradient) * module.minimum(model.lengths / abs(x), 1))
+    bias = abs(model.gradient) * module.minimum(model.lengths / abs(x), 1)
+    bias = module.where(held | (diagonal(model.curvature) == 0), 0, bias)
     model = model._replace(floor=model.floor + bias.sum(axis=1, keepdims=True))
     errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
 
