@@ -52,7 +52,7 @@ class Probes(NamedTuple):
         quotients = (found - centre[:, None]) / offsets[None, :]
         quotients = jnp.where(jnp.isfinite(quotients), quotients, 0)
         jacobian = jnp.where(probed.any(axis=0)[None, :], quotients, model.jacobian)
-        model = model._replace(values=centre, jacobian=jacobian, intervals=jnp.abs(offsets))
+        model = model._replace(values=centre, jacobian=jacobian, offsets=offsets)
         return self._replace(done=self.done + len(values)), model
 
     def _probed(self, space: Space, width: int) -> Array:

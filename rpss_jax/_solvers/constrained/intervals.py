@@ -43,6 +43,7 @@ class Estimate(NamedTuple):
 
 class Calibration(NamedTuple):
     forward: Array  # the Jacobian from the first side
+    offsets: Vector  # of those probes
     best: Estimate
     is_first: Flag  # whether `best` is yet to be made
     is_open: Array  # the variables whose probes may be shortened further
@@ -51,13 +52,13 @@ class Calibration(NamedTuple):
     def of(cls, model: Linear) -> "Calibration":
         zeros = jnp.zeros_like(model.jacobian)
         best = Estimate(model.ceiling, zeros, zeros)
-        return cls(zeros, best, jnp.asarray(True), jnp.ones(model.x.size, bool))
+        return cls(zeros, model.offsets, best, jnp.asarray(True), jnp.ones(model.x.size, bool))
 
     def regroup(
         self, probes: Probes, model: Linear, is_equality: np.ndarray, space: Space
     ) -> tuple["Calibration", Probes, Linear, Flag]:
         """After the probes to one side. It also says whether the model's ceiling is now final."""
-        new = self._estimate(probes, model, space)
+        new = self._estimate(model, space)
         improves = self.is_first | (self.is_open & self._improves(new, model, is_equality, space))
         best = Estimate(*(jnp.where(improves, *pair) for pair in zip(new, self.best, strict=True)))
         shorter = best.sizes / _SHORTENING
@@ -66,12 +67,12 @@ class Calibration(NamedTuple):
             _SHORTENING * usual_share(model.x) * abs(model.x),
         )
         is_open = improves & space.free & (shorter >= least)
-        judged = Calibration(self.forward, best, jnp.asarray(False), is_open)
+        judged = Calibration(self.forward, self.offsets, best, jnp.asarray(False), is_open)
         ceiling = jnp.where(space.free, jnp.where(is_open, shorter, best.sizes), jnp.inf)
         calibration, ceiling = select(
             probes.is_mirrored,
             (judged, ceiling),
-            (self._replace(forward=model.jacobian), model.ceiling),
+            (self._replace(forward=model.jacobian, offsets=model.offsets), model.ceiling),
         )
         is_over = (probes.is_mirrored & ~is_open.any()) | ~(model.value < jnp.inf)
         probes = probes.again()._replace(is_mirrored=~probes.is_mirrored)
@@ -82,9 +83,8 @@ class Calibration(NamedTuple):
         has_shrunk = ~before.is_first & (self.best.sizes < before.best.sizes)
         return jnp.min(jnp.where(has_shrunk, self.best.sizes / before.best.sizes, 1))
 
-    def _estimate(self, probes: Probes, model: Linear, space: Space) -> Estimate:
-        first = probes._replace(is_mirrored=jnp.asarray(False)).offsets(model, space)
-        second = probes.offsets(model, space)
+    def _estimate(self, model: Linear, space: Space) -> Estimate:
+        first, second = self.offsets, model.offsets
         share = jnp.where(first != second, first / (first - second), 0)
         bias = (self.forward - model.jacobian) * share[None, :]  # by the parabola through all three
         return Estimate(model.sizes(space), self.forward - bias, jnp.abs(bias))

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base import random
 from rpss_jax._base.operations import lowest_row
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import nesting
+from rpss_jax._solvers import nesting, streams
 from rpss_jax._solvers.constrained import intervals, sqp
 from rpss_jax._solvers.constrained.intervals import Calibration
 from rpss_jax._solvers.constrained.linear import Linear
@@ -27,7 +28,15 @@ from rpss_jax._solvers.constrained.sqp import Iterate
 from rpss_jax._solvers.descent.regroup import ran_away
 from rpss_jax._solvers.descent.tolerances import noise_slack, value_tolerance
 from rpss_jax._solvers.feasibility import Best
-from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane, Outlook, code
+from rpss_jax._solvers.lane import (
+    NEED_NOTHING,
+    NEED_REGROUP,
+    NEED_VALUES,
+    Lane,
+    Outlook,
+    code,
+    new_lane,
+)
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
@@ -78,13 +87,14 @@ class Constrained(Extension):
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Rounds:
         model = Linear.unknown(x, len(self._is_equality))
         zeros, zero = jnp.zeros_like(model.constraints), jnp.zeros((), x.dtype)
+        simplex = jax.eval_shape(lambda: nesting.begun(self.simplex, x, space))
         return Rounds(
             phase=jnp.asarray(_SQP),
             sqp=sqp.begin(model, self.traits.gradient > 0),
             calibration=Calibration.of(model),
             calibrated_at=jnp.full_like(x, jnp.nan),
             calibrations=jnp.int32(0),
-            simplex=nesting.begun(self.simplex, x, space),
+            simplex=jax.tree.map(jnp.zeros_like, simplex),  # until SQP has ended
             penalty=Penalty(zeros, zeros + 1, zero + 1),
             goal=jnp.asarray(_LAGRANGIAN),
             lowest=zeros,
@@ -197,16 +207,18 @@ class Constrained(Extension):
         )
 
     def _to_simplex(self, lane: Lane, space: Space) -> Lane:
-        search, model = lane.search, lane.search.sqp.model
+        """The next regroup begins it, so that its beginning is compiled only once."""
+        search, key = lane.search, random.fold_in(lane.key, streams.INNER_LANE)
         goal = jnp.where(lane.best_fun < jnp.inf, _LAGRANGIAN, search.goal + 1)
         search = search._replace(
             phase=jnp.asarray(_SIMPLEX),
-            simplex=nesting.begun(self.simplex, lane.best_x, model.local(space), lane.key),
+            simplex=new_lane(lane.best_x, key)._replace(search=search.simplex.search),
             penalty=self._next_penalty(lane, space),
             goal=goal,
             lowest=jnp.zeros_like(search.lowest),
         )
-        return lane._replace(search=search).finish(goal > _LARGEST, code(Status.STALLED))
+        lane = lane._replace(need=jnp.asarray(NEED_REGROUP), search=search)
+        return lane.finish(goal > _LARGEST, code(Status.STALLED))
 
     def _next_penalty(self, lane: Lane, space: Space) -> Penalty:
         search, state, model = lane.search, lane.search.sqp, lane.search.sqp.model
@@ -250,14 +262,14 @@ class Constrained(Extension):
         updated = search.penalty.updated_multipliers(search.lowest, is_equality)
         multipliers = jnp.where(restores | has_escaped, search.penalty.multipliers, updated)
         phase = jnp.where(_may_calibrate(search, model, space), _CALIBRATION, _SQP)
+        search = search._replace(simplex=simplex, margin=margin)
         again = _anew(search, model, phase)._replace(
             penalty=search.penalty._replace(multipliers=multipliers),
             number=search.number + (~restores).astype(np.int32),
         )
-        search = search._replace(simplex=simplex, margin=margin)
         lane = lane._replace(
             need=jnp.where(is_over, NEED_VALUES, nesting.need_for(simplex)),
-            search=select(is_over & ~is_closed, again, search),
+            search=select(is_over & ~is_closed, again._replace(margin=lane.search.margin), search),
             converged=is_closed & (status == code(Status.CONVERGED)),
             flat=simplex.flat,
         )

@@ -27,7 +27,7 @@ class Linear(NamedTuple):
     x: Vector
     values: Array  # `fun` there, and then the constraints
     jacobian: Array  # (1 + m, n), of those
-    intervals: Vector  # of the differences that gave it
+    offsets: Vector  # of the probes that gave it; 0 if it is exact
     ceiling: Vector  # on each variable's size, where that was found to be less than the start's
     nearby_terms: Array  # the most that the terms of each have been within a step or so
 
@@ -45,6 +45,10 @@ class Linear(NamedTuple):
     @property
     def constraints(self) -> Array:
         return feasibility.constraints(self.values)
+
+    @property
+    def intervals(self) -> Vector:
+        return jnp.abs(self.offsets)
 
     def sizes(self, space: Space) -> Vector:
         """The length that each variable's probe is a share of."""

@@ -121,7 +121,7 @@ def absorb(state: Iterate, told: Evaluation, space: Space) -> tuple[Iterate, Fla
     jacobian = jnp.where(space.free[None, :], jacobian, 0)
     is_new_point = jnp.where(state.on_line, ~new.on_line, state.probes.done < 0)
     is_exact = fusion_barrier(state.trusts_gradients & is_new_point & jnp.isfinite(jacobian).all())
-    exact = new.model._replace(jacobian=jacobian, intervals=jnp.zeros_like(new.model.x))
+    exact = new.model._replace(jacobian=jacobian, offsets=jnp.zeros_like(new.model.x))
     return new._replace(model=select(is_exact, exact, new.model)), is_due | is_exact
 
 
