@@ -57,6 +57,12 @@ WORKLOADS: dict[str, tuple[Callable, list, int, int]] = {
         STARTS,
         _steps(10, 1),
     ),
+    '"pss", `jac=True`, 4,096 starts, n = 100': (
+        functools.partial(search, starts=STARTS, method="pss", jac=True),
+        [(100,)],
+        STARTS,
+        24,
+    ),
     '"rpss", 1,024 candidates, n = 10': (
         functools.partial(search, method=rpss.RPSS(candidates=1024)),
         [(10,)],

@@ -9,6 +9,7 @@ from rpss_jax._running import counter
 from rpss_jax._running.fusing import is_costly
 from rpss_jax._running.loop import Loop
 from rpss_jax._running.plan import Plan, ceil_divide, cores, lane_bytes, power_of_two_below, resized
+from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._speedups import in_step, native
 from rpss_jax._speedups.at_once import AtOnce
@@ -102,7 +103,8 @@ def _may_stride(plan: Plan, solver: Solver, batch: Batch, objective: Objective) 
 def _may_go_in_step(plan: Plan, solver: Solver, batch: Batch, objective: Objective) -> bool:
     sizes = batch.sizes
     return (
-        not (solver._regroups or solver._restarts or sizes.has_target or plan.block.history)
+        (not solver._regroups or isinstance(solver, QuasiNewton))
+        and not (solver._restarts or sizes.has_target or plan.block.history)
         and sizes.problems * sizes.starts >= _LANES_IN_STEP
         and sizes.max_evals < counter.BASE
         and batch.layout.size <= _MOST_VARIABLES_IN_STEP

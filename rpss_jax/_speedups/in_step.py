@@ -1,7 +1,7 @@
 """Lanes in step, along the last axis: the form for a long queue of small fits.
 
-Their solver needs no regroup, so a tick is the same arithmetic in every lane, and fills a CPU's
-vector units. Most lanes end within a few ticks of each other, and then take new jobs together.
+Their solver needs no regroup, or a cheap one, so a tick is the same arithmetic in every lane, and
+fills a CPU's vector units. Most lanes end at about the same time, and then take new jobs together.
 """
 
 import functools
@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base.trees import array_module, fusion_barrier
+from rpss_jax._problem.space import Space
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Job, Window
 from rpss_jax._running.loop import Queue
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.pool import Pool
 from rpss_jax._running.programs import Program
-from rpss_jax._solvers.lane import NEED_NOTHING, NEED_VALUES
+from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._solvers.solver import begin_lane
 from rpss_jax._speedups import compiler, native
 from rpss_jax._speedups.at_once import AtOnce
@@ -48,7 +49,10 @@ class InStep(AtOnce):
             return (busy > stragglers) & (carry[1] < _MOST_TICKS)
 
         def step(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
-            return lanes_last(self._tick_of_one)(carry[0]), carry[1] + 1
+            pool = lanes_last(self._tick_of_one)(carry[0])
+            if self.solver._regroups:
+                pool = pool._replace(lane=lanes_last(self._regrouped)(pool.lane, pool.job.space))
+            return pool, carry[1] + 1
 
         return lax.while_loop(goes_on, step, (pool, jnp.int32(0)))[0]
 
@@ -106,6 +110,10 @@ class InStep(AtOnce):
 
     def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
         return native.native_if_safe(step, in_turn=True)
+
+    def _regrouped(self, lane: Lane, space: Space) -> Lane:
+        due = lane.need == NEED_REGROUP
+        return lax.cond(due, self.solver._regroup, lambda lane, _: lane, lane, space)
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:

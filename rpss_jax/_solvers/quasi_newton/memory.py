@@ -15,7 +15,7 @@ from rpss_jax._base.algebra import combined, times
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
 from rpss_jax._base.trees import fusion_barrier
 
-_PAIRS = 10
+_PAIRS, _SPARE_PAIRS = 10, 2  # at most, and beyond the number of variables
 _MOST_GROWTH = 1e3  # of an entry of the diagonal, beside the others, in one step
 
 
@@ -29,7 +29,8 @@ class Memory(NamedTuple):
 
     @classmethod
     def blank(cls, x: Vector) -> "Memory":
-        rows, square = (jnp.zeros((_PAIRS, each), x.dtype) for each in (x.size, _PAIRS))
+        pairs = min(_PAIRS, x.size + _SPARE_PAIRS)
+        rows, square = (jnp.zeros((pairs, each), x.dtype) for each in (x.size, pairs))
         return cls(rows, rows, square[0], square, jnp.ones_like(x), jnp.int32(0))
 
     def sized(self, value: Scalar) -> "Memory":
@@ -43,14 +44,15 @@ class Memory(NamedTuple):
 
     def told(self, move: Vector, change: Vector, learns: Flag) -> "Memory":
         """With one more pair, if it `learns`."""
-        curvature = jnp.sum(move * change)
-        is_slot = learns & (np.arange(_PAIRS, dtype=np.int32) == self.learnt % _PAIRS)
+        curvature, pairs = jnp.sum(move * change), len(self.moves)
+        is_slot = learns & (np.arange(pairs, dtype=np.int32) == self.learnt % pairs)
+        moves = jnp.where(is_slot[:, None], move[None, :], self.moves)
         kept = jnp.where(is_slot[:, None] | is_slot[None, :], 0, self.inverse)
-        column = jnp.where(is_slot, 1, -times(kept, times(self.moves, change))) / curvature
+        column = jnp.where(is_slot, 1, -times(kept, times(moves, change))) / curvature
         diagonal = _updated(self.diagonal, move, change, curvature)
         takes = learns & (diagonal > 0) & (diagonal < jnp.inf)
         return Memory(
-            moves=jnp.where(is_slot[:, None], move[None, :], self.moves),
+            moves=moves,
             changes=jnp.where(is_slot[:, None], change[None, :], self.changes),
             curvatures=jnp.where(is_slot, curvature, self.curvatures),
             inverse=jnp.where(is_slot[None, :], column[:, None], kept),
