@@ -2,6 +2,7 @@
 
 import gc
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +74,12 @@ def test_a_scan_body_at_module_level_reads_the_new_data():
     for value in (1.0, 2.0, 5.0):
         TABLE[:] = value
         assert value_at_zero(lambda x: lax.scan(add_the_table, x, length=3)[0].sum()) == 6 * value
+
+
+def test_an_object_that_cannot_be_looked_at_is_passed_by():
+    model = Model(np.ones(2))
+    model.owner = weakref.proxy(Model(None))  # which is dead at once
+    assert value_at_zero(model.loss) == 2
 
 
 def test_the_users_own_trace_keeps_what_it_saw():

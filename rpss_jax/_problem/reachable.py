@@ -22,7 +22,8 @@ def arrays_read_by(*roots: Any) -> Iterator[np.ndarray]:
     queue, seen = collections.deque(roots), dict[int, Any]()
     while queue and len(seen) < _MOST_OBJECTS:
         value = queue.popleft()
-        if isinstance(value, _PLAIN) or id(value) in seen:
+        # By its type, since `isinstance` would run the code of a proxy.
+        if issubclass(type(value), _PLAIN) or id(value) in seen:
             continue
         seen[id(value)] = value
         if type(value) is np.ndarray:
@@ -33,20 +34,21 @@ def arrays_read_by(*roots: Any) -> Iterator[np.ndarray]:
 
 def _parts(value: Any) -> list:
     """What an object holds, or a function names. A library's own globals hold no data."""
-    if isinstance(value, types.FunctionType):
+    kind = type(value)
+    if issubclass(kind, types.FunctionType):
         parts = [value.__closure__, value.__defaults__, value.__kwdefaults__, vars(value)]
         if _is_a_librarys(value.__globals__.get("__name__")):
             return parts
         return parts + globals_named_by(value)
-    if isinstance(value, types.ModuleType):
+    if issubclass(kind, types.ModuleType):
         if _is_a_librarys(getattr(value, "__name__", None)):
             return []
-        return [each for name, each in vars(value).items() if not name.startswith("__")]
-    if isinstance(value, type):
+        return [each for name, each in list(vars(value).items()) if not name.startswith("__")]
+    if issubclass(kind, type):
         return [] if _is_a_librarys(value.__module__) else [*vars(value).values(), *value.__bases__]
-    if isinstance(value, dict | list | tuple):
-        items = dict.values(value) if isinstance(value, dict) else value
-        return [*itertools.islice(items, _MOST_ITEMS), type(value)]
+    if issubclass(kind, dict | list | tuple):
+        items = dict.values(value) if issubclass(kind, dict) else value
+        return [*itertools.islice(items, _MOST_ITEMS), kind]
     return gc.get_referents(value)[:_MOST_ITEMS]
 
 
