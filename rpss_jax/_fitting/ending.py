@@ -109,7 +109,7 @@ class Fitting(Kind):
             scatter = module.where(dof > 0, module.sqrt(fixed.fun / wanted.dof), np.inf)
             deviation = units if self.absolute else scatter
             deviation = deviation if record.loss == "linear" else module.ones_like(units)
-            found = errors.marked(measured.spread, deviation, place, flat.flat)
+            found = errors.marked(measured.spread, deviation, place, flat.flat, space.bounded)
         counted = charged(flat, measured.spent) if is_traced(lacks) or lacks.any() else flat
         stalled = module.where(measured.beaten, np.int32(Status.STALLED), flat.status)
         status = module.where(measured.interrupted, np.int32(Status.INTERRUPTED), stalled)

@@ -89,19 +89,26 @@ class Errors(NamedTuple):
     marks: AnyArray
 
 
-def marked(spread: AnyArray, deviation: AnyArray, place: Place, flat: AnyArray) -> Errors:
+def marked(
+    spread: AnyArray, deviation: AnyArray, place: Place, flat: AnyArray, is_bounded: bool
+) -> Errors:
     """`deviation` is that of a residual, and the search did not feel the `flat` variables."""
     module, (x, lower, upper, _) = array_module([spread, deviation, *place]), place
     identity, limits = np.eye(x.shape[1], dtype=bool)[None], np.finfo(x.dtype)
     own = module.diagonal(spread, axis1=1, axis2=2)
     errors = own * deviation[:, None]
-    marks = module.where(flat | (own == np.inf) | (errors == np.inf), UNDETERMINED, FREE)
-    room = module.minimum(x - lower, upper - x)
-    on_a_bound = place.held | ((room < _NEAR_A_BOUND * errors) & (marks == FREE))
-    marks = module.where(on_a_bound, module.where(lower < upper, ON_A_BOUND, FIXED), marks)
-    # Even a perfect fit knows a parameter only to its rounding.
-    errors = module.where(errors == 0, module.maximum(limits.eps * abs(x), limits.tiny), errors)
-    correlation = module.where(identity, 1, spread)
+    marks = np.int8(UNDETERMINED) * (flat | (own == np.inf) | (errors == np.inf))
+    if is_bounded:
+        room = module.minimum(x - lower, upper - x)
+        on_a_bound = place.held | ((room < _NEAR_A_BOUND * errors) & (marks == FREE))
+        marks = module.where(on_a_bound, module.where(lower < upper, ON_A_BOUND, FIXED), marks)
+    if (
+        is_traced(errors) or not errors.all()
+    ):  # a perfect fit knows a parameter only to its rounding
+        errors = module.where(errors == 0, module.maximum(limits.eps * abs(x), limits.tiny), errors)
+    correlation = module.where(identity.ravel()[None], 1, spread.reshape(len(x), -1)).reshape(
+        spread.shape
+    )
     if is_traced(marks) or marks.any():
         is_free = marks == FREE
         errors = module.where(is_free, errors, module.where(marks == UNDETERMINED, np.inf, np.nan))
@@ -114,7 +121,9 @@ def marked(spread: AnyArray, deviation: AnyArray, place: Place, flat: AnyArray) 
         (errors > limits.max**0.5) & (marks == FREE)
     )
     needed = correlation.astype(x.dtype) if is_traced(is_lost) or is_lost.any() else None
-    return Errors(errors.astype(x.dtype), matrix.astype(x.dtype), needed, marks.astype(np.int8))
+    return Errors(
+        errors.astype(x.dtype), module.asarray(matrix, x.dtype), needed, marks.astype(np.int8)
+    )
 
 
 def _measured(

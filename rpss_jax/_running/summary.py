@@ -109,6 +109,8 @@ def _scale(space: Space, x: AnyArray) -> AnyArray:
 
 def _best_start(runs: Runs, violation: AnyArray) -> tuple[AnyArray, Any]:
     """An index of each problem's lowest start; among equals, of one that converged."""
+    if runs.fun.shape[1] == 1:
+        return slice(None), 0
     lowest = runs.fun == runs.fun.min(axis=1, keepdims=True)
     if violation is not None:
         lowest &= (runs.fun < np.inf) | (violation == violation.min(axis=1, keepdims=True))

@@ -27,7 +27,7 @@ from rpss_jax._speedups import compiler, native
 from rpss_jax._speedups.at_once import AtOnce
 from rpss_jax._speedups.lanes_last import lanes_last
 
-LANES = 32
+LANES = 64
 _STRAGGLERS = LANES // 4  # so many do not hold up a refill
 _MOST_TICKS = 24  # in a round
 

@@ -22,6 +22,8 @@ from rpss_jax._speedups.products import LIBRARY_ELEMENTS, is_small_product, with
 _LAST_KNOWN_JAX = (0, 12)
 _COSTLY_WORK = 10_000  # numbers computed in one call of `fun`
 
+# XLA moves a constant into the function, and aborts if that leaves a large parameter unused.
+_MOST_CONSTANT_BYTES = 8192
 _IN_A_LIBRARY = ("sort", "top_k", "dot_general")
 # The operations that XLA emits as plain loops. Sorts, scatters and factorizations are not.
 PLAIN_OPERATIONS = frozenset(
@@ -71,10 +73,17 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
         given = [leaf for leaf, kept in zip(leaves, used, strict=True) if kept]
         kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
 
+        large = [at for at, each in enumerate(closed.consts) if each.nbytes > _MOST_CONSTANT_BYTES]
+        given += [closed.consts[at] for at in large]
+        kinds += [jaxpr.constvars[at].aval for at in large]
+
         def inner(*filled: Array) -> tuple[list, Array]:
             arrays = iter(filled)
             operands = [next(arrays) if each.size else _empty(each) for each in kinds]
-            results = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closed.consts))(*operands)
+            passed = dict(zip(large, operands[len(jaxpr.invars) :], strict=True))
+            constants = [passed.get(at, each) for at, each in enumerate(closed.consts)]
+            call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))
+            results = call(*operands[: len(jaxpr.invars)])
             updated = {(each.shape, each.dtype) for each in results if in_place}
             return results, _read([one for one in filled if (one.shape, one.dtype) not in updated])
 
