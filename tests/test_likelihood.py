@@ -69,7 +69,8 @@ def test_every_call_is_counted_and_within_the_budget_and_the_bounds(budget):
     assert (np.min(calls, axis=0) >= [0, 1.5]).all() and np.max(calls) <= 3.5
 
 
-@WAYS
+@pytest.mark.slow
+@pytest.mark.parametrize("host", [False, True])
 def test_parameters_on_a_bound_or_undetermined_are_marked(host):
     def marks(fun, **box):
         return rpss.minimize(fun, [1.0, 2.0], host=host, method="pss", errors=True, **box)

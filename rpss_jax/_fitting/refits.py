@@ -55,6 +55,18 @@ class Refits:
     def charge(self, evaluations: int) -> None:
         self.spent += int(evaluations)
 
+    def for_all(self, table: np.ndarray, absent: Any = None) -> np.ndarray:
+        """With a row for every curve. Those that are left out have only what is shared."""
+        if len(table) == self.batch.sizes.problems:
+            return table
+        whole = np.repeat(table[:1], self.batch.sizes.problems, axis=0)
+        if absent is not None:
+            whole[(slice(None), ~self.shared)[: table.ndim]] = absent
+            if table.ndim == 3:  # a matrix of the parameters
+                whole[:, :, ~self.shared] = absent
+        whole[self.rows] = table
+        return whole
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """From `x` (rows, n), the best for its shared parameters."""
         if self.ended is not None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from rpss_jax._base.warn import warn
-from rpss_jax._call.intervals import interrupted
+from rpss_jax._call.intervals import ends_of, interrupted
+from rpss_jax._fitting.projection import Search
 from rpss_jax._fitting.refits import Ended, Refits
 from rpss_jax._inference import profile
 from rpss_jax._inference.quadratic import Box, Surface
@@ -14,13 +15,23 @@ from rpss_jax._status import Status
 _FEW_PARAMETERS, _FEW_CURVES = 100, 8
 
 
-def profiled(
-    projected: Projected, refits: Refits, quantile: float, wanted: bool
-) -> tuple[np.ndarray, Status | None]:
-    """Each curve's points, as a `Fit` holds them, and a status if one changes the fit's."""
+def of(
+    search: Search, refits: Refits, status: Status, deviation: float, quantile: float
+) -> tuple[np.ndarray, tuple, Status]:
+    """Each curve's points, as a `Fit` holds them, the ends, and the fit's status after them."""
+    best, box, is_sound = search.surface.best, search.box, status is Status.CONVERGED
+    points = np.full((*best.x.shape, 2, profile.POINTS, 2), np.nan)
+    if is_sound and quantile < np.inf and refits.left >= refits.least:
+        search.begin(best.x, best.model.steps, deviation)
+        status = _profiled(search.surface, refits, quantile, points)
+    unlimited = (box.lower == box.upper) | (is_sound and quantile == np.inf)
+    return points, ends_of(points, box, refits.batch, unlimited), status
+
+
+def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.ndarray) -> Status:
+    """It fills `points`, as far as it gets."""
     curves, best = projected.curves, projected.best
-    shared, (count, size) = curves.shared, best.x.shape
-    points = np.full((count, size, 2, profile.POINTS, 2), np.nan)
+    shared, count = curves.shared, len(best.x)
     is_free, lower = curves.box.lower < curves.box.upper, []
 
     def walked(
@@ -38,26 +49,24 @@ def profiled(
             lower.append(some if isinstance(surface, AmongMany) else "")
         return found.points
 
-    if not wanted:
-        return points, None
     try:
         if count <= _FEW_CURVES or shared.sum() + count * (~shared).sum() <= _FEW_PARAMETERS:
             joint = Joint(curves)
             x, steps, free, *box = map(
                 joint.joined, (best.x, best.model.steps, is_free, *curves.box)
             )
-            points = walked(joint, x, steps, Box(*box), free)[0, joint.places]
+            points[:] = walked(joint, x, steps, Box(*box), free)[0, joint.places]
         else:
             among = AmongMany(curves, best, best.total)
-            points = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
+            points[:] = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
             x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
             points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
     except Ended as ended:
         if ended.status is Status.INTERRUPTED:
-            return points, ended.status
+            return ended.status
     if lower:
         warn(
             f"A profile found a lower minimum{lower[0]}. So the fit is not the best, and its "
             'status is `LOWER_MINIMUM`. Try another guess, or `method="rpss"`.'
         )
-    return points, Status.LOWER_MINIMUM if lower else None
+    return Status.LOWER_MINIMUM if lower else Status.CONVERGED
