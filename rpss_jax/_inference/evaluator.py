@@ -18,7 +18,7 @@ from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._running.processes import read_workers
 
-_NUMBERS_AT_ONCE, _MOST_POINTS = 2**19, 4096
+_NUMBERS_AT_ONCE, _MOST_POINTS = 2**18, 8192
 
 # What to work out from the objective, one problem's operands and one row of the inputs.
 Job = Callable[..., Any]
@@ -52,6 +52,8 @@ class Evaluator:
             places = np.minimum(np.arange(first, first + width), count - 1)
             block = [each[places] for each in rows]
             blocks.append(_of_rows(job, objective, width, self._operands, block))
+        if len(blocks) == 1:  # with no copy
+            return jax.tree.map(lambda part: np.asarray(part)[:count], blocks[0])
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
     def _width(self, objective: Objective, copies: int) -> int:
