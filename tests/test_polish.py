@@ -81,7 +81,7 @@ def test_a_misleading_gradient_changes_nothing_but_the_count():
 
     rough, fine = fit(fun=misleading), fit(fun=misleading, polish=True)
     assert_array_equal(fine.x, rough.x)
-    assert fine.fun == rough.fun and rough.nfev < fine.nfev < rough.nfev + 20
+    assert fine.fun == rough.fun and rough.nfev < fine.nfev < rough.nfev + 30
 
 
 @pytest.mark.slow
@@ -122,7 +122,7 @@ def test_a_second_call_compiles_nothing(caplog):
     fit(polish=True)
     with jax.log_compiles():
         fit(CENTRE + 1, upper=2.5, max_evals=5000, polish=True)
-    assert not caplog.records
+    assert "Compiling" not in caplog.text
 
 
 def test_it_is_refused_before_the_search_where_there_is_no_gradient():

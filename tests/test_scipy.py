@@ -172,12 +172,27 @@ def test_mistakes_are_refused_before_any_call(keywords, words):
         ours(pytest.fail, **keywords)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", [False, True], ids=["function", "pair"])
+def test_it_uses_a_gradient_that_it_is_given(pair):
+    def both(x):
+        return optimize.rosen(x), optimize.rosen_der(x)
+
+    fun, jac = (both, True) if pair else (optimize.rosen, optimize.rosen_der)
+    theirs, found = (
+        optimize.minimize(fun, [-1.2, 1], jac=jac, method=method)
+        for method in ("L-BFGS-B", rpss.scipy_method)
+    )
+    assert found.success and found.njev == found.nfev < 1.5 * theirs.nfev
+    np.testing.assert_allclose(found.x, 1, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("keywords", "kind", "words"),
     [
         ({"options": {"maxfun": 5}}, optimize.OptimizeWarning, "Unknown solver options: maxfun"),
         ({"bounds": [(0, 2)] * 2}, optimize.OptimizeWarning, "outside `bounds`"),
-        ({"jac": optimize.rosen_der}, RuntimeWarning, "does not use `jac`"),
+        ({"hess": optimize.rosen_hess}, RuntimeWarning, "does not use `hess`"),
     ],
 )
 def test_what_is_ignored_or_moved_gets_scipys_kind_of_warning(keywords, kind, words):

@@ -1,7 +1,4 @@
-"""Refining the answer with optax's L-BFGS, projected onto the box.
-
-optax's own line searches know nothing of bounds or budgets, so only its direction is used.
-"""
+"""`polish`: the steps of `jac=True` from each answer, with no verdict of their own."""
 
 import dataclasses
 import functools
@@ -16,14 +13,15 @@ from rpss_jax._base.trees import AnyArray, array_module, is_traced, select
 from rpss_jax._derivatives.gradient import NoDerivative, natural_unit, value_and_slope
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
+from rpss_jax._problem.space import Space
 from rpss_jax._result import History, Result, Runs
 from rpss_jax._result.charging import answering_start, charged
 from rpss_jax._solvers.lane import code
+from rpss_jax._solvers.quasi_newton.step import Steps, stepped
 from rpss_jax._status import Status
 
 _BUDGET_SHARE = 5  # at most one part in so many is kept from the search
 _FIRST_STEP = 1e-2  # in units of the variables
-_MOST_MISSES = 10
 _PROBLEMS_AT_ONCE = 256
 _LEFT_ALONE = (Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED, Status.INTERRUPTED)
 
@@ -43,16 +41,11 @@ class _Task(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    x: Array
+    steps: Steps
+    x: Array  # the best point
     value: Array
-    slope: Array
-    held: Array  # the variables that a bound blocks
-    memory: Any  # optax's state
-    step: Array  # to try next, in units of the variables
-    norm: Array  # of the first slope
-    misses: Array
     spent: Array
-    done: Array
+    is_over: Array
 
 
 def leave_room_to_polish(batch: Batch) -> Batch:
@@ -131,57 +124,24 @@ def _refine_all(objective: Objective, tasks: _Task, common: tuple) -> tuple[Arra
 
 def _refine(objective: Objective, task: _Task) -> tuple[Array, Array, Array]:
     """The best point, its value, and the evaluations spent. Each pass of the loop makes one."""
-    import optax  # slow to import, and seldom needed
-
-    lbfgs, dtype = optax.scale_by_lbfgs(), task.x.dtype
-    unit, zero = natural_unit(task.x, task.scale), jnp.zeros_like(task.x)
-    blank = lbfgs.init(zero)
-    blank = blank._replace(weights_memory=blank.weights_memory.astype(dtype))
-
-    def arrive(walk: _Walk, x: Array, value: Array, slope: Array) -> _Walk:
-        held = ((x <= task.lower) & ~(slope < 0)) | ((x >= task.upper) & ~(slope > 0))
-        slope, moved = jnp.where(held, 0, slope), (x - walk.x) / unit
-        first = walk.spent == 0
-        # Slopes are taken relative to the first, so that the size of `fun` does not matter.
-        norm = jnp.where(first, jnp.max(jnp.abs(slope)), walk.norm)
-        # What was learnt holds only on the same face of the box, and where `fun` curves up.
-        keeps = ~first & jnp.all(held == walk.held) & (jnp.sum((slope - walk.slope) * moved) > 0)
-        memory = select(keeps, walk.memory, blank)
-        with jax.default_matmul_precision("highest"):
-            uphill, memory = lbfgs.update(slope / norm, memory, (x - task.x) / unit)
-        length = jnp.where(first, _FIRST_STEP, 2 * jnp.max(jnp.abs(moved)))
-        step = -jnp.where(keeps, uphill, length * (slope / jnp.max(jnp.abs(slope))))
-        return _Walk(x, value, slope, held, memory, step, norm, jnp.int32(0), *walk[-2:])
-
-    def back_off(walk: _Walk, value: Array) -> _Walk:
-        fall = -jnp.sum(walk.slope * walk.step)
-        to_vertex = fall / (2 * (value - walk.value + fall))  # of the parabola through both
-        factor = jnp.where(to_vertex > 0.1, jnp.minimum(to_vertex, 0.5), 0.1)
-        return walk._replace(step=factor * walk.step, misses=walk.misses + 1)
-
-    def trial(walk: _Walk) -> Array:
-        return jnp.clip(walk.x + unit * walk.step, task.lower, task.upper)
+    unit, zero = natural_unit(task.x, task.scale), jnp.zeros_like(task.value)
+    space = Space(task.lower, task.upper, unit, unit, xtol=None, ftol=zero, bounded=True)
 
     def advance(walk: _Walk) -> _Walk:
-        x, first = trial(walk), walk.spent == 0
+        # Under `vmap` a walk that is over is still evaluated, so it must stay at a real point.
+        x = jnp.where(walk.is_over, walk.x, walk.steps.trial(space))
         value, slope = value_and_slope(objective, x, unit, task.operands)
-        gains = first | ((value < walk.value) & jnp.isfinite(value))
-        arrived = arrive(walk, x, jnp.where(first, walk.value, value), slope)
-        walk = select(gains, arrived, back_off(walk, value))
-        promise = -jnp.sum(walk.slope * walk.step)
-        worthwhile = (promise > jnp.finfo(dtype).eps * jnp.abs(walk.value)) & (
-            jnp.all(jnp.isfinite(trial(walk))) & jnp.any(trial(walk) != walk.x)
+        steps, is_over = stepped(walk.steps, x, value, slope / unit, jnp.asarray(True), space)
+        gains = (walk.spent > 0) & (value < walk.value) & jnp.isfinite(value)
+        best = select(gains, (x, value), (walk.x, walk.value))
+        return _Walk(
+            steps, *best, walk.spent + 1, is_over | ~jnp.isfinite(steps.trial(space)).all()
         )
-        done = ~worthwhile | (walk.misses >= _MOST_MISSES)
-        # Under `vmap` a walk that is done is still evaluated, so it must stay at a real point.
-        return walk._replace(step=jnp.where(done, 0, walk.step), spent=walk.spent + 1, done=done)
 
-    count = jnp.int32(0)
-    # The first evaluation only fetches the slope, so one alone is of no use.
-    walk = _Walk(
-        task.x, task.value, zero, zero > 0, blank, zero, zero[0], count, count, task.allowed < 2
-    )
-    walk = lax.while_loop(lambda walk: ~walk.done & (walk.spent < task.allowed), advance, walk)
+    steps = Steps.at(task.x, jnp.where(space.free, unit, 0), zero + _FIRST_STEP)
+    # The first evaluation only fetches the gradient, so one alone is of no use.
+    walk = _Walk(steps, task.x, task.value, jnp.int32(0), task.allowed < 2)
+    walk = lax.while_loop(lambda walk: ~walk.is_over & (walk.spent < task.allowed), advance, walk)
     return walk.x, walk.value, walk.spent
 
 

@@ -4,6 +4,7 @@ It is built on `minimize` alone. All that SciPy reports is taken from the calls 
 """
 
 import bisect
+import dataclasses
 import inspect
 import math
 import warnings
@@ -62,6 +63,7 @@ def scipy_method(
     It takes Nelder-Mead's options and returns its fields. An iteration ends at each new best
     point, or after n + 2 evaluations without one. `final_simplex` holds the n + 1 best points.
     It also takes `constraints`, in SciPy's three forms, and then reports `maxcv` too.
+    Without those, a `jac` makes the descents L-BFGS, and `njev` counts its calls.
 
     Args:
         restarts: An option. True makes the search global, with "rpss" in place of "pss".
@@ -75,7 +77,7 @@ def scipy_method(
     """
     from scipy import optimize  # slow to import, and seldom needed
 
-    for name, derivative in (("jac", jac), ("hess", hess), ("hessp", hessp)):
+    for name, derivative in (("hess", hess), ("hessp", hessp)):
         if derivative is not None:
             warnings.warn(f"`scipy_method` does not use `{name}`.", RuntimeWarning, stacklevel=3)
     if unknown_options:
@@ -101,6 +103,14 @@ def scipy_method(
     )
     settings = {"lower": lower, "upper": upper, "seed": seed}
     settings |= {} if limits is None else limits.keywords
+    # SciPy has turned `jac=True` into a function by now, and a kind of differences into None.
+    gradient = _Gradient(jac, args, dtype) if callable(jac) and limits is None else None
+    settings |= {} if gradient is None else {"jac": gradient}
+    if jac is not None and gradient is None:
+        complaint = (
+            "`scipy_method` does not use `jac` with `constraints`, or unless it is callable."
+        )
+        warnings.warn(complaint, RuntimeWarning, stacklevel=3)
     # With a limit of the user's there is no other. Without, `minimize` has its own.
     settings["max_evals"] = None if min(log.maxiter, log.maxfev) == math.inf else math.inf
     status, message = _search(log, points, min(tolerances), restarts, settings)
@@ -122,9 +132,25 @@ def scipy_method(
         success=status == _SUCCESS,
         message=message,
         final_simplex=(simplex, values),
+        **({} if gradient is None else {"njev": gradient.calls}),
         **({"allvecs": log.path} if return_all else {}),
         **({} if limits is None else {"maxcv": log.violation}),
     )
+
+
+@dataclasses.dataclass
+class _Gradient:
+    jac: Callable[..., Any]
+    args: tuple
+    dtype: Any
+    calls: int = 0
+
+    def __call__(self, x: np.ndarray) -> Any:
+        self.calls += 1
+        try:
+            return self.jac(x.astype(self.dtype), *self.args)
+        except KeyboardInterrupt as interrupt:
+            raise _Halt(interrupt) from None
 
 
 class _Entry(NamedTuple):

@@ -1,15 +1,15 @@
 """The inverse Hessian of L-BFGS, from the last few moves and the changes in the gradient.
 
-The two loops of Nocedal (1980) are triangular systems in R, where R[i, j] = move i · change j for
-i no later than j (Byrd, Nocedal and Schnabel, 1994). The inverse of R gains a column with each
-pair, and loses a row with the oldest. So it is kept, and a direction is a few sums with no loop.
+BFGS takes H to Vᵀ H V + s sᵀ, with V = I - y sᵀ, for a move s and a change y scaled to s·y = 1.
+Here each move is kept as the later Vᵀ have turned it, in a row of W. Then, with the changes in Y,
+H = (I - Wᵀ Y) D (I - Yᵀ W) + Wᵀ W. So the two loops of Nocedal (1980) become four sums.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rpss_jax._base.algebra import combined, times
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
@@ -20,52 +20,42 @@ _MOST_GROWTH = 1e3  # of an entry of the diagonal, beside the others, in one ste
 
 
 class Memory(NamedTuple):
-    moves: Array  # (pairs, n), in a ring
-    changes: Array  # (pairs, n)
-    curvatures: Array  # (pairs,): each move · its change
-    inverse: Array  # of R; an empty slot's row and column are zero
-    diagonal: Vector  # the inverse Hessian that the pairs correct
+    moves: Array  # W, (pairs, n), in a ring; an empty row is zero
+    changes: Array  # Y
+    diagonal: Vector  # D
     learnt: Integer  # how many pairs, in all
 
     @classmethod
     def blank(cls, x: Vector) -> "Memory":
-        pairs = min(_PAIRS, x.size + _SPARE_PAIRS)
-        rows, square = (jnp.zeros((pairs, each), x.dtype) for each in (x.size, pairs))
-        return cls(rows, rows, square[0], square, jnp.ones_like(x), jnp.int32(0))
-
-    def sized(self, value: Scalar) -> "Memory":
-        """Until it has a pair, the size of the `value` keeps its products in range."""
-        guess = 1 / jnp.abs(value)
-        is_new = (self.learnt == 0) & (guess > 0) & (guess < jnp.inf)
-        return self._replace(diagonal=jnp.where(is_new, guess, self.diagonal))
+        rows = jnp.zeros((min(_PAIRS, x.size + _SPARE_PAIRS), x.size), x.dtype)
+        return cls(rows, rows, jnp.ones_like(x), jnp.int32(0))
 
     def forgotten(self, condition: Flag) -> "Memory":
-        return self._replace(inverse=jnp.where(condition, 0, self.inverse))
+        return self._replace(moves=jnp.where(condition, 0, self.moves))
 
-    def told(self, move: Vector, change: Vector, learns: Flag) -> "Memory":
-        """With one more pair, if it `learns`."""
+    def told(self, move: Vector, change: Vector, learns: Flag, value: Scalar) -> "Memory":
+        """With one more pair, if it `learns`. Until it has one, `value` keeps products in range."""
         curvature, pairs = jnp.sum(move * change), len(self.moves)
-        is_slot = learns & (np.arange(pairs, dtype=np.int32) == self.learnt % pairs)
-        moves = jnp.where(is_slot[:, None], move[None, :], self.moves)
-        kept = jnp.where(is_slot[:, None] | is_slot[None, :], 0, self.inverse)
-        column = jnp.where(is_slot, 1, -times(kept, times(moves, change))) / curvature
         diagonal = _updated(self.diagonal, move, change, curvature)
-        takes = learns & (diagonal > 0) & (diagonal < jnp.inf)
+        diagonal = jnp.where(learns, diagonal, jnp.where(self.learnt == 0, 1 / jnp.abs(value), 0))
+        is_sound = (diagonal > 0) & (diagonal < jnp.inf)
+        move, change = (
+            jnp.where(learns, lax.rsqrt(curvature) * each, 0) for each in (move, change)
+        )
+        turned = self.moves - times(self.moves, change)[:, None] * move[None, :]
+        is_slot = (learns & (np.arange(pairs, dtype=np.int32) == self.learnt % pairs))[:, None]
         return Memory(
-            moves=moves,
-            changes=jnp.where(is_slot[:, None], change[None, :], self.changes),
-            curvatures=jnp.where(is_slot, curvature, self.curvatures),
-            inverse=jnp.where(is_slot[None, :], column[:, None], kept),
-            diagonal=fusion_barrier(jnp.where(takes, diagonal, self.diagonal)),
+            moves=jnp.where(is_slot, move[None, :], turned),
+            changes=jnp.where(is_slot, change[None, :], self.changes),
+            diagonal=fusion_barrier(jnp.where(is_sound, diagonal, self.diagonal)),
             learnt=self.learnt + learns.astype(np.int32),
         )
 
     def times(self, gradient: Vector) -> Vector:
-        """The inverse Hessian times `gradient`."""
-        first = times(self.inverse, times(self.moves, gradient))
-        rest = self.diagonal * (gradient - combined(first, self.changes))
-        second = combined(self.curvatures * first - times(self.changes, rest), self.inverse)
-        return rest + combined(second, self.moves)
+        """H times `gradient`."""
+        along = times(self.moves, gradient)
+        rest = self.diagonal * (gradient - combined(along, self.changes))
+        return rest + combined(along - times(self.changes, rest), self.moves)
 
 
 def _updated(diagonal: Vector, move: Vector, change: Vector, curvature: Scalar) -> Vector:

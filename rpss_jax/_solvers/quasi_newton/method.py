@@ -28,7 +28,8 @@ from rpss_jax._solvers.quasi_newton.step import Steps, stepped
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-_TICKS_PER_REGROUP = 6
+# Only checks need a regroup. A long descent can afford to wait longer for one.
+_FEW_VARIABLES, _SHORT_WAIT, _LONG_WAIT = 16, 6, 12
 # What follows each phase, in the order of their numbers.
 _NEXT = (
     check.opened,
@@ -57,7 +58,7 @@ class QuasiNewton(Solver):
         return 1
 
     def _ticks_per_regroup(self, size: int) -> int:
-        return _TICKS_PER_REGROUP
+        return _SHORT_WAIT if size <= _FEW_VARIABLES else _LONG_WAIT
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
         steps = Steps.at(x, space.steps_at(x), jnp.ones((), x.dtype))

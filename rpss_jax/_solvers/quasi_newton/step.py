@@ -111,7 +111,7 @@ def stepped(
     # The change in a variable that a bound holds tells nothing of those that move.
     change = jnp.where(_is_on_a_bound(x, space) & (move == 0), 0, new.gradient - old.gradient)
     here = select(accepted, new, old)
-    memory = steps.memory.told(move, change, learns).sized(here.value)
+    memory = steps.memory.told(move, change, learns, here.value)
 
     direction, free_gradient = _direction(here, memory, unit, space)
     least = relative(step_tolerance(here.x, unit, space), unit)
