@@ -14,7 +14,7 @@ from rpss_jax._base import unstable
 from rpss_jax._base.caches import Cache
 from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import AnyArray, flatten, setting
-from rpss_jax._problem import keys, precision
+from rpss_jax._problem import keys, precision, products
 from rpss_jax._problem.arguments import Arguments, names_of
 from rpss_jax._problem.layout import Layout, is_numeric
 from rpss_jax._problem.lifting import Lifted
@@ -160,7 +160,8 @@ def _jaxpr_of(function: Callable[..., Any], *arguments: Any) -> Any:
             errors.append(error)
             return []
 
-    closed = jax.make_jaxpr(guarded)(*arguments)
+    with products.in_full():
+        closed = jax.make_jaxpr(guarded)(*arguments)
     if errors and _is_untraceable(errors[0]):
         raise TypeError(f"JAX cannot trace `fun`. {_ADVICE}") from errors.pop()
     if errors:
