@@ -137,11 +137,13 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_where_the_model_fails_the_simplex_finds_the_minimum(name):
+def test_a_hard_fit_is_solved_and_the_simplex_runs_where_the_model_fails(name, plans):
     residuals, x0, lowest = HARD[name]
     with np.errstate(invalid="ignore"):
         fit = rpss.least_squares(residuals, x0, **ON_HOST)
     assert fit.success and fit.fun == pytest.approx(lowest, rel=2e-3, abs=1e-12)
+    by_steps = "a ridge of symmetry", "few residuals", "an exact start", "printed digits"
+    assert len(plans) == (1 if name in by_steps else 2)  # a plan for each stage that ran
 
 
 @pytest.mark.slow

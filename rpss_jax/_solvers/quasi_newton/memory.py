@@ -33,11 +33,11 @@ class Memory(NamedTuple):
     def forgotten(self, condition: Flag) -> "Memory":
         return self._replace(moves=jnp.where(condition, 0, self.moves))
 
-    def told(self, move: Vector, change: Vector, learns: Flag, value: Scalar) -> "Memory":
-        """With one more pair, if it `learns`. Until it has one, `value` keeps products in range."""
+    def told(self, move: Vector, change: Vector, learns: Flag, size: Scalar) -> "Memory":
+        """With one more pair, if it `learns`. Before any, the `size` of `fun` sets the scale."""
         curvature, pairs = jnp.sum(move * change), len(self.moves)
         diagonal = _updated(self.diagonal, move, change, curvature)
-        diagonal = jnp.where(learns, diagonal, jnp.where(self.learnt == 0, 1 / jnp.abs(value), 0))
+        diagonal = jnp.where(learns, diagonal, jnp.where(self.learnt == 0, 1 / jnp.abs(size), 0))
         is_sound = (diagonal > 0) & (diagonal < jnp.inf)
         move, change = (
             jnp.where(learns, lax.rsqrt(curvature) * each, 0) for each in (move, change)

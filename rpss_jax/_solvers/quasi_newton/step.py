@@ -111,7 +111,8 @@ def stepped(
     # The change in a variable that a bound holds tells nothing of those that move.
     change = jnp.where(_is_on_a_bound(x, space) & (move == 0), 0, new.gradient - old.gradient)
     here = select(accepted, new, old)
-    memory = steps.memory.told(move, change, learns, here.value)
+    height = jnp.where(steps.height < jnp.inf, steps.height, here.value)
+    memory = steps.memory.told(move, change, learns, height)
 
     direction, free_gradient = _direction(here, memory, unit, space)
     least = relative(step_tolerance(here.x, unit, space), unit)
@@ -137,7 +138,7 @@ def stepped(
         is_rejected=~accepted,
         is_level=is_level,
         reduction=jnp.where(learns, reduction, steps.reduction),
-        height=jnp.where(steps.height < jnp.inf, steps.height, here.value),
+        height=height,
         lowest=jnp.where(gained, here.value, steps.lowest),
         idle=jnp.where(gained, 0, steps.idle + 1),
         misled=jnp.where(accepted, jnp.maximum(steps.misled - 1, 0), steps.misled + 1),
