@@ -143,6 +143,15 @@ def test_a_guess_finds_its_problem_by_label():
     assert_allclose(fitted(X, cube, [by_row], model=even).x[..., 0], [[2, 2], [-2, -2]], rtol=1e-6)
 
 
+def test_a_dataset_as_xdata_is_read_by_its_variables():
+    def model(data, a, b):
+        return a + b * data["u"]
+
+    data = xr.Dataset({"u": labelled(X, "xarray")})
+    assert_as_scipy(fitted(data, Y, [0, 1], model=model))
+    assert_as_scipy(fitted(data, labelled(Y, "xarray")[SHUFFLE], [0, 1], model=model))
+
+
 def test_a_table_may_have_a_column_for_each_curve():
     frame = pd.DataFrame(ROWS.T, index=X, columns=list("abc"))
     fits = fitted(frame.index, frame, [0, 1])

@@ -24,7 +24,8 @@ def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, A
         return xdata, ydata, sigma
     ydata = ydata if per_curve else _with_own_axes_last(ydata, xdata)
     candidates = [*jax.tree.leaves(ydata), *(() if per_curve else jax.tree.leaves(xdata))]
-    like = next(filter(_is_labelled, candidates), None)
+    arrays = (each for each in candidates if not hasattr(each, "data_vars"))
+    like = next(filter(_is_labelled, arrays), None)
     if like is None or (like is not ydata and np.ndim(like) > 1 and not is_sequence(ydata)):
         return xdata, ydata, sigma
     if is_sequence(ydata):

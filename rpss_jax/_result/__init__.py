@@ -223,7 +223,7 @@ class Result:
         return {}
 
     def __repr__(self) -> str:
-        if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or is_traced(self.fun):
+        if not isinstance(self.fun, np.ndarray | np.generic | jax.Array) or not _is_here(self.fun):
             return f"{type(self).__name__}(x={self.x!r}, fun={self.fun!r}, ...)"
         with np.printoptions(precision=8, threshold=12, edgeitems=3):
             rows = self._batch_summary() if np.ndim(self.fun) else self._summary()
@@ -310,6 +310,13 @@ def taken(tree: Any, index: tuple, rank: int) -> Any:
         return _restored(np.asarray(part), isinstance(leaf, jax.Array))
 
     return jax.tree.map(of, tree)
+
+
+def _is_here(array: AnyArray) -> bool:
+    """Whether this process can read its values."""
+    if is_traced(array):
+        return False
+    return not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
 
 
 def _as_index(part: Any) -> Any:
