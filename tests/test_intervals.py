@@ -159,3 +159,22 @@ def test_they_work_under_jit_with_a_covariance():
 
     traced = jax.jit(fit)(jnp.asarray(y), covariance)
     assert_allclose(traced.interval, fit(y, covariance, host=True).interval, rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-20, 1e30])
+@pytest.mark.parametrize("shared", [None, ["half"]])
+@pytest.mark.parametrize("kind", ["scatter", "absolute", "robust"])
+def test_they_are_alike_in_every_unit_in_float32(kind, shared, unit):
+    y = saturation(X, np.array([[10], [7], [12]]), 3) + 0.3 * np.stack([NOISE, -NOISE, NOISE[::-1]])
+
+    def fit(unit, host):
+        keywords = {
+            "scatter": {},
+            "absolute": {"sigma": 0.3 * unit, "absolute_sigma": True},
+            "robust": {"loss": "soft_l1", "f_scale": 0.4 * unit},
+        }[kind]
+        found = fitted(saturation, unit * y, [8 * unit, 2], shared=shared, host=host, **keywords)
+        return np.array([found.x, found.stderr, *found.interval], float) / [unit, 1]
+
+    assert_allclose(fit(unit, host=False), fit(1, host=True), rtol=0.01)

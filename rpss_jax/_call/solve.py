@@ -18,6 +18,7 @@ from rpss_jax._call.estimate import estimated, fresh_calls
 from rpss_jax._call.present import present
 from rpss_jax._derivatives.implicit import with_derivatives
 from rpss_jax._derivatives.polish import leave_room_to_polish, polish
+from rpss_jax._problem import vectorized
 from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
@@ -63,6 +64,7 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
     method = read_method(options.method)
     mesh = None if options.mesh is None else read_mesh(options.mesh)
     _check_the_ways_to_run(options, mesh)
+    vectorized.check(fun, options)
     transformed, debugging = unstable.is_transformed((options.x0, options.args)), modes.debugging()
     options = dataclasses.replace(options, modes={} if transformed else debugging)
     with modes.ordinary():

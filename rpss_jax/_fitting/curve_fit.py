@@ -122,5 +122,7 @@ def _check(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any])
         raise ValueError(
             '`likelihood="poisson"` sets the weights, so it takes no `sigma` or `loss`.'
         )
+    if keywords.get("vectorized"):
+        raise TypeError("`curve_fit` takes no `vectorized`. Use `least_squares` for that.")
     for name in keywords.keys() & {"args", "has_aux", "in_axes"}:
         raise TypeError(f"`curve_fit` takes no `{name}`. Use `least_squares` for that.")

@@ -11,7 +11,7 @@ from rpss_jax._base.trees import AnyArray, array_module, is_traced
 from rpss_jax._call.solve import Kind
 from rpss_jax._fitting import errors
 from rpss_jax._fitting.differences import Place
-from rpss_jax._fitting.evaluator import sizes_at_the_start
+from rpss_jax._inference.evaluator import Evaluator
 from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
@@ -49,7 +49,7 @@ class Fitting(Kind):
             valid = batch.region.valid & ~self.invalid & (self.points > 0)
             batch = dataclasses.replace(batch, region=batch.region._replace(valid=valid))
         if self._measures_sizes(batch):
-            sizes = sizes_at_the_start(batch)
+            sizes = _sizes_at_the_start(batch)
         elif sizes is None and isinstance(objective, HostObjective) and batch.sizes.problems == 1:
             sizes = objective.early[0].evaluation.largest_residual[None]
         if sizes is None:
@@ -156,6 +156,15 @@ class Fitting(Kind):
         residuals: Any = batch.objective.shapes.residuals
         points = len(residuals) if self.points is None else self.points
         return points - batch.region.space.free.sum(axis=-1)
+
+
+def _sizes_at_the_start(batch: Batch) -> AnyArray:
+    """Each problem's largest residual at its first point, which takes one evaluation."""
+    if any(map(is_traced, jax.tree.leaves(batch))):
+        batch = jax.lax.stop_gradient(batch)
+    problems = np.arange(batch.sizes.problems, dtype=np.int32)
+    points = batch.region.points[np.minimum(problems, len(batch.region.points) - 1), 0]
+    return Evaluator(batch)(points, problems, "largest_residual")
 
 
 def _of_other_residuals(

@@ -19,8 +19,8 @@ from rpss_jax._fitting.differences import (
     finds_lower,
     least_evaluations,
 )
-from rpss_jax._fitting.evaluator import Evaluator
 from rpss_jax._fitting.robust import Loss
+from rpss_jax._inference.evaluator import Evaluator
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._result.fit import FIXED, FREE, ON_A_BOUND, UNDETERMINED
@@ -28,7 +28,6 @@ from rpss_jax._saving.watch import insists
 
 _NUMBERS_AT_ONCE, _MOST_PROBLEMS_AT_ONCE = 2**22, 256
 _NEAR_A_BOUND = 1e-3  # standard errors
-_CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
 
 
 class Wanted(NamedTuple):
@@ -153,13 +152,8 @@ def _measured(
         spread = module.where((is_sound | (spent > 0))[:, None, None], spread, np.nan)
         spent += wanted.allowed > 0
     if loss != "linear":
-        # Outliers belie a `sigma` that was to be taken at its word. It stands if it is the larger.
-        seen = robust.deviation(residuals, wanted.points, wanted.dof)
-        stated = robust.deviation_if_normal(wanted.sigma)
-        stands = (seen < _CLEARLY_LESS * stated) | (
-            (wanted.dof < _FEW_DEGREES) & ~module.isnan(stated)
-        )
-        spread = covariance.scaled(spread, module.where(stands, stated, seen))
+        deviation = robust.deviation(residuals, wanted.points, wanted.dof, wanted.sigma)
+        spread = covariance.scaled(spread, deviation)
     # Where a variable has no slope to measure, no model has vouched for the minimum.
     is_rough = (~(jacobian.errors < covariance.MOST_ERROR) & ~place.held).any(axis=1)
     left = module.where(is_rough, wanted.allowed - spent, 0)

@@ -4,17 +4,19 @@ Damped Gauss-Newton steps move the shared parameters. After each, every curve's 
 again by the ordinary call, so a hard curve holds back no other.
 """
 
+
 import numpy as np
 
 from rpss_jax._base.warn import warn
 from rpss_jax._call import intervals
-from rpss_jax._fitting.profiled import scatter
 from rpss_jax._fitting.refits import Ended, Refits
+from rpss_jax._fitting.robust import Loss, Scatter
 from rpss_jax._inference import lanes
 from rpss_jax._inference.descent import Descent, minimized
 from rpss_jax._inference.evaluator import Evaluator
 from rpss_jax._inference.sharing import Blocks, Curves, Projected
-from rpss_jax._inference.squares import Scatter, SumOfSquares
+from rpss_jax._inference.squares import SumOfSquares
+from rpss_jax._problem.records import Squares
 from rpss_jax._result.parameters import FREE, UNDETERMINED
 from rpss_jax._status import Status
 
@@ -45,7 +47,7 @@ class Search:
         _, steps, box = lanes.rows(intervals.surroundings(refits.for_all(x), errors, batch), rows)
         self.box, self.unit = box, 1.0
         self._doubted = np.ones(len(rows), bool)  # the curves not yet known to have converged
-        self.begin(x, steps, self.deviation(self.scatter(x)))
+        self.begin(x, steps, self._unit_at(x))
 
     def run(self) -> Status:
         try:
@@ -69,7 +71,7 @@ class Search:
         self.steps += int(found.ticks[0])
         if interrupt is not None:
             raise interrupt
-        best, deviation = surface.best, self.deviation(self.scatter(surface.best.x))
+        best, deviation = surface.best, self._unit_at(surface.best.x)
         if deviation < self.unit / 2:  # the tolerances were of a larger scatter
             self.begin(best.x, best.model.steps, deviation)
             return None
@@ -148,16 +150,22 @@ class Search:
         refits.charge(spent)
         self.surface = Projected(curves, refits, refits.charge, curves.blocks(x, model))
 
-    def scatter(self, x: np.ndarray) -> Scatter:
-        refits = self._refits
-        wanted = refits.for_all(np.ones(len(x), bool), False)
+    def scatter(self, x: np.ndarray, absolute: bool) -> Scatter:
+        """Of all the residuals together."""
+        refits, record = self._refits, self._refits.options.record
+        assert isinstance(record, Squares)
+        residuals = self._evaluate(x, refits.rows).astype(float).reshape(1, -1)
         refits.charge(len(x))
-        found = scatter(
-            self._evaluate, refits.for_all(x), refits.kind.points, refits.options.record, wanted
+        given = (
+            record.f_scale,
+            refits.kind.points[refits.rows].sum(),
+            self.dof,
+            1 if absolute else np.nan,
         )
-        return found.pooled()
+        scale, points, dof, sigma = np.array(given, float)[:, None]
+        return Scatter(*np.ravel(Loss(record.loss, scale).scatter(residuals, points, dof, sigma)))
 
-    def deviation(self, found: Scatter) -> float:
-        """Exact data show none, and keep the last."""
-        deviation = float(found.deviation(np.array([self.dof]))[0])
-        return deviation if 0 < deviation < np.inf else self.unit
+    def _unit_at(self, x: np.ndarray) -> float:
+        """Exact data show no scatter, and keep the last."""
+        rise = self.scatter(x, absolute=False).rise
+        return float(rise) if 0 < rise < np.inf else self.unit

@@ -12,6 +12,14 @@ from rpss_jax._base.trees import AnyArray, array_module
 
 _NORMAL_POINTS = np.linspace(-6, 6, 241)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_POINTS**2) / 2) / np.exp(-(_NORMAL_POINTS**2) / 2).sum()
+_CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
+
+
+class Scatter(NamedTuple):
+    """For a model of the sum that is made of the rescaled residuals."""
+
+    rise: AnyArray  # the root of the sum's rise at one standard error
+    error: AnyArray  # what turns that model's inverse into standard errors
 
 
 class Loss(NamedTuple):
@@ -28,7 +36,36 @@ class Loss(NamedTuple):
         squares = ((rho + 1) / 2) ** 2 if self.name == "huber" else module.expm1(rho)
         return residuals * module.sqrt(squares / rho)
 
-    def deviation(self, residuals: AnyArray, points: AnyArray, dof: AnyArray) -> AnyArray:
+    def scatter(
+        self, rescaled: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
+    ) -> Scatter:
+        """From the `rescaled` residuals (k, m), as `deviation` takes the rest."""
+        module = array_module([rescaled, self.scale, points, dof, sigma])
+        if self.name == "linear":
+            unit = abs(rescaled).max(axis=1)  # so that no square leaves the dtype's range
+            squares = ((rescaled / module.where(unit > 0, unit, 1)[:, None]) ** 2).sum(axis=1)
+            seen = unit * module.sqrt(squares / module.maximum(dof, 1))
+            return Scatter(*[module.where(module.isnan(sigma), seen, sigma)] * 2)
+        residuals = self.unweighted(rescaled[:, None])[:, 0]
+        influence, slope = self._influence(residuals)
+        weights = module.where(rescaled == 0, 1, influence * self.scale[:, None] / rescaled) ** 2
+        slope, weight = (1 + (each - 1).sum(axis=1) / points for each in (slope, weights))
+        deviation = self.deviation(residuals, points, dof, sigma)
+        return Scatter(deviation * module.sqrt(slope), deviation * module.sqrt(weight))
+
+    def deviation(
+        self, residuals: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
+    ) -> AnyArray:
+        """Outliers belie a `sigma` that was to be taken at its word, and is not NaN.
+
+        It stands if it is clearly the larger.
+        """
+        module = array_module([residuals, self.scale, points, dof, sigma])
+        seen, stated = self._seen(residuals, points, dof), self._if_normal(sigma)
+        stands = (seen < _CLEARLY_LESS * stated) | ((dof < _FEW_DEGREES) & ~module.isnan(stated))
+        return module.where(stands, stated, seen)
+
+    def _seen(self, residuals: AnyArray, points: AnyArray, dof: AnyArray) -> AnyArray:
         """For the user's own `residuals` (k, m), of which all but so many `points` are padding."""
         module = array_module([residuals, self.scale, points, dof])
         influence, slope = self._influence(residuals)
@@ -38,8 +75,8 @@ class Loss(NamedTuple):
         deviation = small_sample * module.sqrt((influence**2).sum(axis=1) / dof) / mean
         return module.where((mean > 0) & (dof > 0), deviation * self.scale, np.inf)
 
-    def deviation_if_normal(self, sigma: AnyArray) -> AnyArray:
-        """What `deviation` tends to, where the residuals are normal with this `sigma` (k,)."""
+    def _if_normal(self, sigma: AnyArray) -> AnyArray:
+        """What that tends to, where the residuals are normal with this `sigma` (k,)."""
         points, weights = (
             each.astype(sigma.dtype)[None] for each in (_NORMAL_POINTS, _NORMAL_WEIGHTS)
         )

@@ -100,22 +100,19 @@ def _rows(batch: Batch, kind: Profiled, shared: np.ndarray) -> np.ndarray:
 
 def _result(search: Search, refits: Refits, status: Status, level: float | None) -> Fit:
     """Flat, with an axis of curves in all that is shaped like the parameters."""
-    best, dtype, scatter = (
-        search.surface.best,
-        search.surface.dtype,
-        search.scatter(search.surface.best.x),
-    )
+    best, dtype = search.surface.best, search.surface.dtype
     fun = dtype.type(best.model.value.sum() * search.unit * search.unit)
-    deviation = 1.0 if refits.kind.absolute else search.deviation(scatter)
-    is_known = refits.kind.absolute or search.dof > 0
-    # A robust loss's Gauss-Newton model is steeper than the loss itself.
-    factor = deviation / search.unit * np.sqrt(scatter.weights / np.maximum(scatter.curvature, 1))
-    errors = _errors(search, refits, factor[0] if is_known else np.inf)
+    scatter = search.scatter(best.x, refits.kind.absolute)
+    is_known = (refits.kind.absolute or search.dof > 0) and scatter.rise < np.inf
+    # Exact data are known to the rounding that the search last saw.
+    deviation, error = scatter if scatter.rise else [search.unit * np.finfo(dtype).eps] * 2
+    errors = _errors(search, refits, error / search.unit if is_known else np.inf)
     more: dict[str, Any] = {}
     if level is not None:
         quantile = quantiles.normal(level)
         if not refits.kind.absolute:
-            quantile = quantiles.student(level, np.array(search.dof)) if is_known else np.inf
+            quantile = quantiles.student(level, np.array(search.dof))
+        quantile = quantile if is_known else np.inf
         points, ends, status = shared_intervals.of(search, refits, status, deviation, quantile)
         more = {
             "interval": tuple(refits.for_all(each, np.nan) for each in ends),

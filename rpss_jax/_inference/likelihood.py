@@ -32,9 +32,11 @@ class ByDerivatives:
         return self.evaluate.batch.layout.dtype
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
-        found = self.evaluate(_with_derivatives, problems, x, steps, copies=2 * x.shape[1])
-        value, gradient, hessian = (each.astype(x.dtype) for each in found)
-        module, eps = array_module([x]), _resolution(value, self.dtype)
+        module, given = array_module([x]), (x, steps)
+        found = self.evaluate(module.concatenate(given, axis=1), problems, _with_derivatives)
+        found = found.astype(x.dtype)
+        value, gradient, hessian = found[:, 0, 0], found[:, 1], found[:, 2:]
+        eps = _resolution(value, self.dtype)
         is_free = box.lower < box.upper  # at a fixed value there need be no derivative
         hessian = (hessian + hessian.swapaxes(1, 2)) / 2
         raw = Quadratic(
@@ -75,7 +77,7 @@ class ByDifferences:
         points = centre[:, None, :] + steps[:, None, :] * _stencil(size).astype(x.dtype)[None]
         points = module.clip(points, box.lower[:, None, :], box.upper[:, None, :])
         points = module.concatenate([x[:, None, :], points], axis=1).reshape(-1, size)
-        found = self.evaluate(evaluator.value, module.repeat(problems, self.cost), points)
+        found = self.evaluate(points, module.repeat(problems, self.cost), "value")
         found = found.reshape(len(x), self.cost).astype(x.dtype)
 
         value, (ahead, behind) = found[:, 0], module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
@@ -125,8 +127,10 @@ def _stencil(size: int) -> np.ndarray:
     return np.concatenate([np.zeros((1, size)), moves, -moves])
 
 
-def _with_derivatives(objective: Objective, operands: list, x: Array, units: Array) -> tuple:
-    """The value, and the gradient and Hessian per `units`, in which they stay in range."""
+def _with_derivatives(objective: Objective, given: Array, operands: list) -> Array:
+    """Rows of the value, the gradient and the Hessian. `given` is the point and then the units
+    per which those are taken, in which they stay in range.
+    """
 
     def reverse(x: Array, units: Array, operands: list) -> tuple[Array, Array]:
         value, back = jax.vjp(lambda x: objective(x, operands), x)
@@ -144,7 +148,9 @@ def _with_derivatives(objective: Objective, operands: list, x: Array, units: Arr
         return way
 
     # A `while_loop` has only a forward derivative.
-    return first_that_traces([twice(reverse), twice(forward)], x, units, operands)
+    ways = [twice(reverse), twice(forward)]
+    value, gradient, hessian = first_that_traces(ways, *jnp.split(given, 2), operands)
+    return jnp.vstack([jnp.full_like(gradient, value), gradient, hessian])
 
 
 def _along_each(function: Callable, x: Array, units: Array) -> tuple:

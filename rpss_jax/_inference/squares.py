@@ -1,7 +1,7 @@
 """A sum of squares, modelled by Gauss and Newton from central differences of its residuals."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -49,7 +49,7 @@ class SumOfSquares:
         axes = np.eye(size, dtype=bool)[None]
         points = [module.where(axes, each[:, None, :], x[:, None, :]) for each in (above, below)]
         points = module.concatenate([x[:, None, :], *points], axis=1).reshape(-1, size)
-        found = self.evaluate(evaluator.residuals, module.repeat(problems, self.cost), points)
+        found = self.evaluate(points, module.repeat(problems, self.cost))
         found = found.reshape(len(x), self.cost, -1)
         centre, ahead, behind = found[:, :1], found[:, 1 : size + 1], found[:, size + 1 :]
         if is_traced(found) or not np.isfinite(found).all():  # at a wall, one side must do
@@ -82,44 +82,3 @@ class SumOfSquares:
             floor=(3 * error) ** 2,
         )
         return Quadratic.normalized(raw, box.sizes_at(x))
-
-
-class Scatter(NamedTuple):
-    """Sums over each problem's residuals, from which a robust loss's variance follows too."""
-
-    unit: AnyArray  # the largest residual, in which the squares are measured
-    squares: AnyArray  # of ψ, the half of the loss's derivative
-    curvature: AnyArray  # ψ′
-    weights: AnyArray  # what stands for ψ′ in the Gauss-Newton model
-    points: AnyArray
-
-    @classmethod
-    def of(cls, residuals: AnyArray, points: AnyArray, loss: str, f_scale: Any) -> "Scatter":
-        """`residuals` (problems, m) are as the loss rescaled them, and zero where left out."""
-        module, left_out = array_module([residuals]), residuals.shape[1] - points
-        unit = abs(residuals).max(axis=1)
-        squares = (residuals / module.where(unit > 0, unit, 1)[:, None]) ** 2
-        if loss == "linear":
-            return cls(unit, squares.sum(axis=1), points, points, points)
-        rho = module.clip((residuals / f_scale) ** 2, 1e-4, 80 if loss == "cauchy" else 1e30)
-        if loss == "huber":
-            weights, curvature = 1 / module.maximum(rho, 1), 1.0 * (rho <= 1)
-        elif loss == "soft_l1":
-            weights, curvature = (1 + rho / 4) / (1 + rho / 2) ** 2, (1 + rho / 2) ** -3
-        else:
-            inverse = module.exp(-rho)
-            weights, curvature = -module.expm1(-rho) * inverse / rho, inverse * (2 * inverse - 1)
-        squares = (squares * weights).sum(axis=1)
-        curvature, weights = (each.sum(axis=1) - left_out for each in (curvature, weights))
-        return cls(unit, squares, curvature, weights, points)
-
-    def pooled(self) -> "Scatter":
-        unit = self.unit.max(keepdims=True)
-        squares = self.squares * (self.unit / np.where(unit > 0, unit, 1)) ** 2
-        return Scatter(unit, *(each.sum(keepdims=True) for each in (squares, *self[2:])))
-
-    def deviation(self, dof: AnyArray) -> AnyArray:
-        """Its square is the rise of the sum at one standard error: Huber's E ψ² / E ψ′."""
-        module = array_module([*self, dof])
-        mean = module.maximum(self.curvature, 1) / module.maximum(self.points, 1)
-        return self.unit * module.sqrt(self.squares / module.maximum(dof, 1) / mean)

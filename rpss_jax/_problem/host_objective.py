@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from rpss_jax._base import modes
-from rpss_jax._problem import keys
+from rpss_jax._problem import keys, vectorized
 from rpss_jax._problem.arguments import Arguments
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.gradients import Gradients
@@ -71,7 +72,9 @@ class HostObjective:
         ]
         count = 0
         with modes.under(self._modes):
-            for returned in self.map(_call, calls):
+            for returned in (
+                self._in_groups(pairs) if self.options.vectorized else self.map(_call, calls)
+            ):
                 if isinstance(returned, _Stopped):
                     raise returned.error
                 evaluation, aux = returned
@@ -106,6 +109,19 @@ class HostObjective:
     def _modes(self) -> dict[str, Any]:
         """The user's, but for the guards on transfers, which a call from the host must make."""
         return {name: mode for name, mode in self.options.modes.items() if "guard" not in name}
+
+    def _in_groups(self, pairs: list[tuple[np.ndarray, int]]) -> Iterator[Any]:
+        """The points of one problem go in one call, since they have the same `args`."""
+        for problem, group in itertools.groupby(pairs, key=lambda pair: pair[1]):
+            points, args = np.stack([x for x, _ in group]), self._args_of(problem)
+            try:
+                found = vectorized.evaluations(
+                    self.fun, self.options.record, self.layout, points, args
+                )
+            except StopIteration as error:
+                yield _Stopped(error)
+            else:
+                yield from found
 
     def _in_units(self, evaluation: Evaluation, problem: int) -> Evaluation:
         return evaluation if self.units is None else evaluation.scaled(self.units[problem])

@@ -316,7 +316,9 @@ def _is_here(array: AnyArray) -> bool:
     """Whether this process can read its values."""
     if is_traced(array):
         return False
-    return not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
+    return (
+        not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
+    )
 
 
 def _as_index(part: Any) -> Any:
