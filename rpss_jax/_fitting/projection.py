@@ -4,7 +4,6 @@ Damped Gauss-Newton steps move the shared parameters. After each, every curve's 
 again by the ordinary call, so a hard curve holds back no other.
 """
 
-
 import numpy as np
 
 from rpss_jax._base.warn import warn

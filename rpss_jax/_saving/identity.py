@@ -10,6 +10,7 @@ from jax import lax
 from jax.tree_util import keystr
 
 from rpss_jax._base.trees import on_host
+from rpss_jax._problem import products
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
@@ -94,7 +95,8 @@ def sign(fun: Callable[..., Any], options: Options, batch: Batch) -> str:
         return signature(functions)
     # The program does not show what a callback does.
     hidden = signature(functions) if objective.observable else None
-    return digest((without_addresses(str(objective.jaxpr)), _data(options, batch), hidden))
+    printed = products.unmarked(without_addresses(str(objective.jaxpr)))
+    return digest((printed, _data(options, batch), hidden))
 
 
 def _data(options: Options, batch: Batch) -> list:
