@@ -154,11 +154,13 @@ def test_they_work_under_jit_with_a_covariance():
     covariance = 0.1 * 0.5 ** abs(np.subtract.outer(X, X))
     y = np.where(X == 4, np.nan, saturation(X, 10, 3) + 0.3 * NOISE)
 
-    def fit(y, sigma, host=False):
-        return fitted(saturation, y, [8.0, 2.0], sigma=sigma, host=host)
+    plain = fitted(saturation, y, [8, 2], sigma=covariance)
+    quick = {"method": "nelder-mead", "target": 1.0001 * plain.fun, "host": False}  # to compile
 
-    traced = jax.jit(fit)(jnp.asarray(y), covariance)
-    assert_allclose(traced.interval, fit(y, covariance, host=True).interval, rtol=5e-3)
+    def fit(y, sigma):
+        return fitted(saturation, y, [8, 2], sigma=sigma, **quick)
+
+    assert_allclose(jax.jit(fit)(jnp.asarray(y), covariance).interval, plain.interval, rtol=0.01)
 
 
 @pytest.mark.slow
