@@ -10,6 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import rpss_jax as rpss
+from rpss_jax._running import jobs
+from tests.checks import assert_same_bits
+from tests.functions import sphere
+
 ROOT = Path(__file__).parents[1]
 
 ON_FOUR_DEVICES = """
@@ -56,18 +61,22 @@ np.testing.assert_allclose(found.x, np.c_[np.full(5, -3), centres[:5, 1].round()
 """
 
 
-# On a CPU, JAX's peers talk through Gloo, which would listen on the host name's address.
-ON_LOOPBACK_ONLY = """
-import functools, runpy
-from jaxlib import _jax
-gloo = _jax.make_gloo_tcp_collectives
-_jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
-runpy.run_path("docs/distributed.py")
+def program(name, *arguments):
+    """It compiles much and computes little, so its machine code is left unoptimized."""
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    command = [sys.executable, "-m", f"tests.sharded.{name}", *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, cwd=ROOT)
 
-import ipaddress, psutil
-bound = [ipaddress.ip_address(each.laddr.ip) for each in psutil.Process().net_connections()]
-assert bound and all((getattr(each, "ipv4_mapped", None) or each).is_loopback for each in bound)
-"""
+
+def outputs(*runs):
+    try:
+        said = [run.communicate(timeout=500)[0] for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+    assert [run.returncode for run in runs] == [0] * len(runs)
+    return said
 
 
 @pytest.mark.slow
@@ -76,25 +85,29 @@ def test_a_mesh_gives_one_devices_answers_for_counts_that_do_not_divide():
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_batch_and_each_gets_the_whole_answer():
+@pytest.mark.parametrize("checks", ["searches", "fits", "memory"])
+def test_sharded_inputs_stay_so_on_four_devices(checks):
+    outputs(program("four_devices", checks))
+
+
+@pytest.mark.slow
+def test_two_processes_each_hold_half_of_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-c", ON_LOOPBACK_ONLY, address, "2"]
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    runs = [
-        subprocess.Popen(
-            [*command, str(process)], stdout=subprocess.PIPE, env=environment, cwd=ROOT
-        )
-        for process in range(2)
-    ]
-    try:
-        said = [json.loads(run.communicate(timeout=300)[0].splitlines()[-1]) for run in runs]
-    finally:
-        for run in runs:
-            run.kill()
-    assert [run.returncode for run in runs] == [0, 0]
-    assert said[0] == said[1]
-    assert said[0]["devices"] == 2
-    assert said[0]["solved"] == 1001
-    np.testing.assert_allclose(said[0]["largest error"], 0, atol=1e-3)
+    for said in outputs(*(program("two_processes", address, "2", each) for each in "01")):
+        report = json.loads(said.splitlines()[-1])
+        assert (report["held"], report["solved"]) == (512, 1024)
+        assert report["largest error"] < 1e-3
+
+
+@pytest.mark.slow
+def test_the_last_evaluations_can_take_the_data_in_slices(monkeypatch):
+    def with_aux():
+        centres = np.arange(14, dtype=np.float32).reshape(7, 2)
+        keywords = {"args": (centres,), "has_aux": True, "method": "nelder-mead"}
+        return rpss.minimize_batch(lambda x, at: (sphere(x, at), x - at), np.ones(2), **keywords)
+
+    whole = with_aux()
+    monkeypatch.setattr(jobs, "_SLICE_BYTES", 24)
+    assert_same_bits(with_aux(), whole)

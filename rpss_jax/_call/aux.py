@@ -14,6 +14,7 @@ from rpss_jax._problem.layout import is_numeric
 from rpss_jax._problem.objective import Objective
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
+from rpss_jax._running.jobs import by_slices
 
 _PROBLEMS_AT_ONCE = 256
 
@@ -25,7 +26,7 @@ def with_aux(flat: Result, batch: Batch, batched: bool) -> tuple[Result, Any]:
         found, spent = _on_host(objective, flat.x)
         return charged(flat, spent), jax.tree.map(_stacked, *found) if batched else found[0]
     assert objective.aux is not None
-    arrays = iter(_of_all(objective, flat.x, batch.operands))
+    arrays = iter(by_slices(functools.partial(_of_all, objective), batch, flat.x))
     leaves = [
         (next(arrays) if batched else next(arrays)[0]) if other is None else other
         for other in objective.aux.others

@@ -14,8 +14,10 @@ from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
+from rpss_jax._problem.seeds import seeds_of
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
+from rpss_jax._running.jobs import by_slices
 from rpss_jax._solvers.lane import code
 from rpss_jax._solvers.starts import start_key
 from rpss_jax._status import Status
@@ -35,8 +37,8 @@ def estimated(flat: Result, batch: Batch) -> Result:
     calls, objective = fresh_calls(batch.sizes.max_evals), batch.objective
     module = array_module([flat.fun])
     wanted = ~module.isin(flat.status, np.array(_LEFT_ALONE, np.int32))
-    streams = np.arange(len(flat.fun), dtype=np.int32) * (not batch.sizes.own_seeds)
-    seeds = batch.seed[np.minimum(np.arange(len(streams)), len(batch.seed) - 1)]
+    problems = np.arange(len(flat.fun), dtype=np.int32)
+    seeds, streams = seeds_of(batch.seed, problems, batch.sizes.own_seeds)
     if isinstance(objective, HostObjective):
         keys = np.asarray(_keys(seeds, streams))
         rows = [
@@ -45,9 +47,8 @@ def estimated(flat: Result, batch: Batch) -> Result:
         ]
         means, errors = (np.array(part, flat.x.dtype) for part in zip(*rows, strict=True))
     else:
-        means, errors = map(
-            module.asarray, _of_all(objective, calls, flat.x, _keys(seeds, streams), batch.operands)
-        )
+        of_all = functools.partial(_of_all, objective, calls)
+        means, errors = map(module.asarray, by_slices(of_all, batch, flat.x, _keys(seeds, streams)))
 
     fun = module.where(
         wanted, module.where(module.isnan(means[:, 0]), np.inf, means[:, 0]), flat.fun

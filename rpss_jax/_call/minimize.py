@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from rpss_jax._call.habits import advising
 from rpss_jax._call.likelihood import read_kind
-from rpss_jax._call.solve import solve
+from rpss_jax._call.sharded import solve_in_place
 from rpss_jax._problem.batch import read_in_axes
 from rpss_jax._problem.gradients import with_gradients
 from rpss_jax._problem.options import Options
@@ -263,7 +263,7 @@ def minimize_batch(
 
 
 def _solved(fun: Callable[..., Any], options: Options, errors: Any, intervals: Any) -> Result:
-    result = solve(fun, options, read_kind(fun, options, errors, intervals))
+    result = solve_in_place(fun, options, lambda part: read_kind(fun, part, errors, intervals))
     if isinstance(result, Fit):
         return dataclasses.replace(result, _order=leaf_order(options.x0, result.x))
     return result

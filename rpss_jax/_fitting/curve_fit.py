@@ -13,6 +13,7 @@ from rpss_jax._call.solve import solve
 from rpss_jax._fitting import data, guess, padding, residuals, units
 from rpss_jax._fitting.least_squares import read_options
 from rpss_jax._fitting.profiled import Profiled
+from rpss_jax._fitting.sharded import keeping_shards
 from rpss_jax._fitting.shared import fit_shared, read_names
 from rpss_jax._inference.quantiles import read_level
 from rpss_jax._result.fit import Fit
@@ -23,6 +24,7 @@ _MANY_COUNTS = 5  # from here the deviance's normal matrix is Fisher's, within a
 _LIKE_THE_PARAMETERS = ("bounds", "lower", "upper", "scale", "starts")
 
 
+@keeping_shards
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,

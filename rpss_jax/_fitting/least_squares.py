@@ -10,7 +10,7 @@ import numpy as np
 from rpss_jax._base.trees import is_traced
 from rpss_jax._call.habits import refuse_in_a_fit
 from rpss_jax._call.minimize import minimize
-from rpss_jax._call.solve import solve
+from rpss_jax._call.sharded import solve_in_place
 from rpss_jax._fitting.profiled import Profiled
 from rpss_jax._inference.quantiles import read_level
 from rpss_jax._problem.batch import read_in_axes
@@ -98,7 +98,8 @@ def least_squares_batch(
 
 
 def _fitted(residuals: Callable[..., Any], options: Options, absolute: Any, level: Any) -> Fit:
-    fit = solve(residuals, options, Profiled(absolute=bool(absolute), level=read_level(level)))
+    kind = Profiled(absolute=bool(absolute), level=read_level(level))
+    fit = solve_in_place(residuals, options, lambda _: kind)
     return dataclasses.replace(fit, _order=leaf_order(options.x0, fit.x))
 
 

@@ -15,15 +15,26 @@ import numpy as np
 _MOST_OBJECTS, _MOST_ITEMS = 2000, 256
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "equinox", "rpss_jax"}
 _LIBRARIES |= sys.stdlib_module_names
-_PLAIN = (int, float, complex, str, bytes, type(None), np.generic, jax.Array, jax.core.Tracer)
+_PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 
 
 def arrays_read_by(*roots: Any) -> Iterator[np.ndarray]:
+    return (each for each in _arrays(roots) if type(each) is np.ndarray)
+
+
+def jax_arrays_read_by(*roots: Any) -> Iterator[jax.Array]:
+    return (each for each in _arrays(roots) if type(each) is not np.ndarray)
+
+
+def _arrays(roots: tuple) -> Iterator[Any]:
     queue, seen = collections.deque(roots), dict[int, Any]()
     while queue and len(seen) < _MOST_OBJECTS:
         value = queue.popleft()
         # By its type, since `isinstance` would run the code of a proxy.
         if issubclass(type(value), _PLAIN) or id(value) in seen:
+            continue
+        if isinstance(value, jax.Array | jax.core.Tracer):
+            yield value
             continue
         seen[id(value)] = value
         if type(value) is np.ndarray:

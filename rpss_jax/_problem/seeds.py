@@ -1,7 +1,7 @@
 """Integers and JAX keys as the two words from which a search draws its random numbers."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,26 @@ import numpy as np
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
 
 
+class Numbered(NamedTuple):
+    """The `seed` of some problems of a larger batch, and their numbers in that."""
+
+    seed: Any
+    problems: AnyArray
+
+
 def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def read_seed(seed: Any, mapped: bool = False) -> AnyArray:
-    """`seed` as uint32 words (problems, 2). `7` and `jax.random.key(7)` give the same."""
+    """`seed` as uint32 words (problems, 2). `7` and `jax.random.key(7)` give the same.
+
+    A `Numbered` seed has a third column, of each problem's number.
+    """
+    if isinstance(seed, Numbered):
+        words, numbered = read_seed(seed.seed), seed.problems.astype(np.uint32)[:, None]
+        module = array_module([words, numbered])
+        return module.hstack([module.broadcast_to(words, (len(numbered), 2)), numbered])
     if isinstance(seed, numbers.Integral) and not mapped:
         return np.array([[int(seed) >> 32 & 0xFFFFFFFF, int(seed) & 0xFFFFFFFF]], np.uint32)
     words = jax.random.key_data(seed) if is_key(seed) else seed
@@ -30,3 +44,11 @@ def read_seed(seed: Any, mapped: bool = False) -> AnyArray:
         wanted = "hold an integer or key for each problem" if mapped else "be an integer or JAX key"
         raise TypeError(f"`seed` must {wanted}, but it is {seed!r}.")
     return words[..., -2:].reshape(-1, 2)
+
+
+def seeds_of(seeds: AnyArray, problems: AnyArray, are_own: bool) -> tuple[AnyArray, AnyArray]:
+    """The two words of each of these `problems`, and the stream that sets it apart from others."""
+    words = array_module([seeds, problems]).take(seeds, problems, axis=0, mode="clip")
+    if words.shape[1] > 2:
+        return words[:, :2], words[:, 2].astype(np.int32)
+    return words, problems * int(not are_own)

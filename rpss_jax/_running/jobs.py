@@ -1,19 +1,23 @@
 """The queue: a batch cut into one job for each lane."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._problem.batch import Batch
-from rpss_jax._problem.objective import Objective
+from rpss_jax._problem.objective import Objective, merged
+from rpss_jax._problem.seeds import seeds_of
 from rpss_jax._problem.space import Space
 from rpss_jax._running.counter import BASE, Count
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import Plan
 
 _ROW, _PROBLEM, _START, _STREAM, _KEEP, _PERSIST, _HIGH, _LOW, _VALID, _SEED = range(10)
+_SLICE_BYTES = 2**25
 
 
 class Job(NamedTuple):
@@ -112,17 +116,18 @@ def cut_window(
     valid, explicit = own(region.valid), region.points.shape[1] > 1
     budget, extra = divmod(sizes.max_evals, sizes.starts)
     spends = (real & valid).astype(np.int32)
+    seed, stream = seeds_of(batch.seed, problem, sizes.own_seeds)
     labels = [
         row,
         problem,
         start,
-        problem * int(not sizes.own_seeds),
+        stream,
         start < (sizes.starts if explicit else int(sizes.anchored)),
         real & sizes.has_target,
         spends * (budget // BASE),
         spends * (budget % BASE + (start < extra).astype(np.int32)),
         valid,
-        *own(batch.seed).T,
+        *seed.T,
     ]
     points = region.points
     jobs = Job(
@@ -143,6 +148,19 @@ def own_operands(batch: Batch, problems: AnyArray) -> tuple[AnyArray | None, ...
     """The operands of these `problems`, with None in place of the common ones."""
     module, own = array_module([problems, batch.seed]), _split_operands(batch)[0]
     return jax.tree.map(lambda leaf: module.take(leaf, problems, axis=0, mode="clip"), own)
+
+
+def by_slices(function: Callable[..., Any], batch: Batch, *rows: AnyArray) -> Any:
+    """`function(*rows, operands)` for all the problems, with few of their data on the device."""
+    problems, (own, common) = batch.sizes.problems, _split_operands(batch)
+    size = sum(each.size * each.dtype.itemsize for each in own if each is not None)
+    if size <= _SLICE_BYTES or array_module([*rows, *batch.operands]) is not np:
+        return function(*rows, batch.operands)
+    step, found = max(1, problems * _SLICE_BYTES // size), []
+    for first in range(0, problems, step):
+        *some, mine = jax.tree.map(lambda leaf, at=first: leaf[at : at + step], (*rows, own))
+        found.append(jax.block_until_ready(function(*some, merged(mine, common))))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
 
 def common_operands(batch: Batch) -> tuple[AnyArray | None, ...]:
