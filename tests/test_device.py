@@ -85,7 +85,10 @@ KINDS = {
     ),
     "integers and log": (
         lambda: search(
-            count_and_rate, bounds=[(0, 20), (1e-8, 1)], integrality=[True, False], log=[False, True]
+            count_and_rate,
+            bounds=[(0, 20), (1e-8, 1)],
+            integrality=[True, False],
+            log=[False, True],
         ),
         np.c_[CENTRES[:, 0].round(), 10 ** -CENTRES[:, 1]],
         5e-3,
