@@ -5,6 +5,7 @@ all that a process holds, and under `jit` what a device holds. The results are s
 """
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from rpss_jax._base import modes, unstable
-from rpss_jax._base.trees import flatten, is_traced
+from rpss_jax._base.trees import AnyArray, flatten, is_traced
+from rpss_jax._base.warn import warn
 from rpss_jax._call.solve import Kind, solve
+from rpss_jax._problem import stand_ins
 from rpss_jax._problem.arguments import as_arguments
 from rpss_jax._problem.layout import as_array, is_array_like, is_numeric
 from rpss_jax._problem.options import Options
@@ -27,6 +30,8 @@ from rpss_jax._result.fit import Fit
 from rpss_jax._running.rows import Rows, is_partly_elsewhere, is_split, sharding_of, splitting
 
 _MAY_BROADCAST = ("lower", "upper", "bounds", "scale")
+_DATA = (*_MAY_BROADCAST, "args", "x0", "starts", "seed", "target", "xtol", "ftol", "ctol")
+_COMMON = "so are data that all the problems read. Give those whole to each process"
 
 
 class Input(NamedTuple):
@@ -50,12 +55,18 @@ class Input(NamedTuple):
 
 
 class Call(NamedTuple):
-    solve: Callable[[list, Options], Any]  # from a value for each input
+    # From a value for each input, a `mesh`, and the numbers of the rows unless they are all.
+    solve: Callable[[list, Mesh | None, AnyArray], Any]
     inputs: list[Input]
     options: Options
     fun: Any
-    problems_in_a_row: int = 1
     obstacle: str | None = None  # why its problems cannot be solved apart
+
+    @property
+    def closed_over(self) -> list:
+        """The arrays on a mesh that its functions can reach. They need not read them all."""
+        roots = self.fun, self.options.record.functions
+        return list({id(a): a for a in jax_arrays_read_by(*roots) if is_on_a_mesh(a)}.values())
 
 
 def may_be_sharded(arguments: Any, mesh: Any) -> bool:
@@ -66,21 +77,28 @@ def may_be_sharded(arguments: Any, mesh: Any) -> bool:
     return any(map(is_split, leaves)) or (_is_automatic(mesh) and any(map(is_traced, leaves)))
 
 
+def is_on_a_mesh(tree: Any) -> bool:
+    return any(sharding_of(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
 def solve_in_place(fun: Any, options: Options, kind_of: Callable[[Options], Kind]) -> Any:
     """`solve`, for a single problem or a batch, sharded or not."""
     given = {name: options[name] for name, axis in options.axes.items() if axis is not None}
     if not given or not may_be_sharded(given, options.mesh):
         return solve(fun, options, kind_of(options))
-    trees = {name: _inputs_of(name, value, options.axes[name]) for name, value in given.items()}
+    given |= {name: options[name] for name in _DATA if is_on_a_mesh(options[name])}
+    trees = {name: _inputs_of(name, each, options.axes.get(name)) for name, each in given.items()}
 
-    def solve_part(values: list, options: Options) -> Any:
+    def solve_part(values: list, mesh: Mesh | None, rows: AnyArray) -> Any:
         remaining = iter(values)
         parts = {
             name: structure.unflatten([next(remaining) for _ in inputs])
             for name, (inputs, structure) in trees.items()
         }
-        options = dataclasses.replace(options, **parts)
-        return solve(fun, options, kind_of(options))
+        part = dataclasses.replace(options, **parts, mesh=mesh)
+        if rows is not None and options.axes.get("seed") is None:
+            part = dataclasses.replace(part, seed=Numbered(part.seed, rows))
+        return solve(fun, part, kind_of(part))
 
     inputs = [each for found, _ in trees.values() for each in found]
     result = by_parts(Call(solve_part, inputs, options, fun))
@@ -91,7 +109,7 @@ def _inputs_of(name: str, value: Any, axes: Any) -> tuple[list[Input], Any]:
     """What is amiss here is left for the ordinary checks to name."""
     if name == "args":
         value, axes = as_arguments(value), tuple(axes) if isinstance(axes, list) else axes
-    is_leaf = None if name == "args" else is_array_like
+    is_leaf = None if name == "args" or axes is None else is_array_like
     pairs, structure = jax.tree.leaves_with_path(value, is_leaf), flatten(value, is_leaf)[1]
     try:
         spread = jax.tree.broadcast(axes, value, is_leaf=lambda node: node is None)
@@ -100,7 +118,7 @@ def _inputs_of(name: str, value: Any, axes: Any) -> tuple[list[Input], Any]:
         return [Input(name, value, axes)], flatten(0)[1]
     inputs = []
     for (path, leaf), axis in zip(pairs, each_axis, strict=True):
-        if name != "args" and is_array_like(leaf) and not is_numeric(leaf):
+        if is_leaf and is_array_like(leaf) and not is_numeric(leaf):
             leaf = as_array(name, leaf)
         holds_data = is_array_like(leaf) or hasattr(leaf, "lb")
         found = Input(name + jax.tree_util.keystr(path), leaf, axis if holds_data else None)
@@ -127,8 +145,18 @@ def by_parts(call: Call) -> Any:
         return None
     if is_plain:
         return _in_this_process(call, rows)
-    # Inputs whose sharding cannot be seen may be whole in every process, which then wants it all.
-    return _on_each_device(call, rows, gathers=is_guessed and rows.mesh.is_multi_process)
+    try:
+        # Inputs whose sharding cannot be seen may be whole in each process, which then wants all.
+        return _on_each_device(call, rows, gathers=is_guessed and rows.mesh.is_multi_process)
+    except (NotImplementedError, TypeError, ValueError) as error:
+        # The trace may still bear the type of an array from outside, which JAX refuses in there.
+        if not re.search("shard_map|AbstractMesh", str(error)):
+            raise
+    warn(
+        "The sharded inputs are gathered on every device, since the call closes over an array on "
+        "their mesh. Make that array a NumPy one, or pass it, not sharded, in `args` or `xdata`."
+    )
+    return None
 
 
 def _shown_rows(inputs: list[Input]) -> Rows | None:
@@ -159,8 +187,11 @@ def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
     if not (options.mesh is None or isinstance(options.mesh, Mesh)):
         return "`mesh` is not a mesh"
     common = [each.value for each in call.inputs if each.axis is None]
-    if any(map(is_split, jax_arrays_read_by(call.fun, *options.record.functions, common))):
-        return "so are data that all the problems read. Give those whole to each process"
+    # Under a mesh that is set, `fun` may spread itself over the data that it closes over.
+    if is_plain and not (rows.mesh.is_multi_process or jax.sharding.get_abstract_mesh().empty):
+        common += [a for a in call.closed_over if not any(a is each.value for each in own)]
+    if any(map(is_split, common)):
+        return _COMMON
     if is_plain and not len(rows.held):
         return "this one holds none of it"
     if is_plain and not rows.mesh.is_multi_process:
@@ -171,11 +202,11 @@ def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
     for each in own:
         if each.length != rows.count:
             return f"`{each.name}` is not an array with an axis of its {rows.count:,} problems"
-    return None if is_plain else _other_mesh(own, rows)
+    return None if is_plain else _other_mesh([each.value for each in call.inputs], rows)
 
 
-def _other_mesh(inputs: list[Input], rows: Rows) -> str | None:
-    meshes = [each.mesh for each in (sharding_of(one.value) for one in inputs) if each is not None]
+def _other_mesh(values: list, rows: Rows) -> str | None:
+    meshes = [each.mesh for each in map(sharding_of, values) if each is not None]
     meshes += [around] if not (around := jax.sharding.get_abstract_mesh()).empty else []
     is_one = all(each.abstract_mesh == rows.mesh.abstract_mesh for each in meshes)
     return None if is_one else "another mesh is in use"
@@ -183,12 +214,10 @@ def _other_mesh(inputs: list[Input], rows: Rows) -> str | None:
 
 def _in_this_process(call: Call, rows: Rows) -> Result:
     options, devices = call.options, rows.mesh.local_devices
-    if rows.mesh.is_multi_process:
-        options = _numbered(call, rows.held)
+    mesh, numbers = (None, rows.held) if rows.mesh.is_multi_process else (options.mesh, None)
     # A checkpoint is tied to the `mesh` that it was written with, or to none.
-    may_spread = options.checkpoint is None and options.fuse in (None, True) and len(devices) > 1
-    if options.mesh is None and may_spread:
-        options = dataclasses.replace(options, mesh=Mesh(np.array(devices), ("problems",)))
+    if mesh is None and options.checkpoint is None and options.fuse in (None, True) and devices[1:]:
+        mesh = Mesh(np.array(devices), ("problems",))
     with jax.set_mesh(None), jax.default_device(devices[0]):
         with modes.ordinary():
             values = [
@@ -197,50 +226,52 @@ def _in_this_process(call: Call, rows: Rows) -> Result:
                 else each.value
                 for each in call.inputs
             ]
-        arrays, rebuilt = _taken_apart(call.solve(values, options))
+        try:
+            arrays, rebuilt = _taken_apart(call.solve(values, mesh, numbers))
+        except RuntimeError as error:
+            if "non-addressable" in str(error) and any(map(is_partly_elsewhere, call.closed_over)):
+                raise ValueError(f"The batch is sharded among processes, but {_COMMON}.") from error
+            raise
         with modes.ordinary():
             return rebuilt(list(map(rows.joined, arrays)))
 
 
 def _on_each_device(call: Call, rows: Rows, gathers: bool) -> Result:
-    own = [each for each in call.inputs if each.axis is not None]
-    own.append(Input("numbers", lax.iota(np.int32, rows.count), 0))
+    def is_passed(each: Input) -> bool:
+        return each.axis is not None or is_on_a_mesh(each.value)
+
+    outer = [a for a in call.closed_over if not (is_split(a) or _other_mesh([a], rows))]
+    passed = [*filter(is_passed, call.inputs), *(Input("fun", each, None) for each in outer)]
+    passed.append(Input("rows", lax.iota(np.int32, rows.count), 0))
     rebuilders = []
 
     def on_device(*parts: jax.Array) -> list:
         remaining = iter(parts)
-        values = [each.value if each.axis is None else next(remaining) for each in call.inputs]
-        arrays, rebuilt = _taken_apart(call.solve(values, _numbered(call, parts[-1])))
+        values = [next(remaining) if is_passed(each) else each.value for each in call.inputs]
+        *inner, numbers = remaining
+        with stand_ins.using(outer, inner):
+            arrays, rebuilt = _taken_apart(call.solve(values, None, numbers))
         rebuilders.append(rebuilt)
         return lax.all_gather(arrays, rows.axes, tiled=True) if gathers else arrays
 
+    whole = PartitionSpec()
+    specs = tuple(whole if each.axis is None else rows.along(each.place).spec for each in passed)
+    returned = whole if gathers else rows.along(0).spec
     sharded = jax.shard_map(
-        on_device,
-        mesh=rows.mesh,
-        in_specs=tuple(rows.along(each.place).spec for each in own),
-        out_specs=PartitionSpec() if gathers else rows.along(0).spec,
-        check_vma=False,
+        on_device, mesh=rows.mesh, in_specs=specs, out_specs=returned, check_vma=False
     )
-    arrays = sharded(*(_typed(each.value, rows, each.place) for each in own))
+    arrays = sharded(*(_typed(each, rows) for each in passed))
     return rebuilders[-1](arrays)
 
 
-def _typed(value: Any, rows: Rows, axis: int) -> Any:
+def _typed(given: Input, rows: Rows) -> Any:
     """Along explicit axes, `shard_map` moves nothing by itself."""
+    if given.axis is None or not rows.mesh.explicit_axes:
+        return given.value
     names = rows.axes if isinstance(rows.axes, tuple) else (rows.axes,)
-    if not rows.mesh.explicit_axes:
-        return value
     explicit = tuple(name for name in names if name in rows.mesh.explicit_axes)
-    return jax.sharding.reshard(value, dataclasses.replace(rows, axes=explicit or None).along(axis))
-
-
-def _numbered(call: Call, rows: Any) -> Options:
-    """The options of these `rows`, whose problems keep the random numbers of the whole batch."""
-    options, each = dataclasses.replace(call.options, mesh=None), call.problems_in_a_row
-    if options.axes.get("seed") is not None:
-        return options
-    problems = rows[:, None] * each + np.arange(each, dtype=np.int32)[None]
-    return dataclasses.replace(options, seed=Numbered(options.seed, problems.reshape(-1)))
+    wanted = dataclasses.replace(rows, axes=explicit or None).along(given.place)
+    return jax.sharding.reshard(given.value, wanted)
 
 
 def _taken_apart(result: Result) -> tuple[list, Callable[[list], Result]]:

@@ -8,24 +8,28 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, ParamSpec
+from typing import Any, NamedTuple, ParamSpec, cast
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from rpss_jax._base import unstable
 from rpss_jax._base.garbage import leaving_no_cycles
-from rpss_jax._base.trees import array_module, flatten
-from rpss_jax._call.sharded import Call, Input, by_parts, may_be_sharded
+from rpss_jax._base.trees import AnyArray, array_module, flatten
+from rpss_jax._call.sharded import Call, Input, by_parts, is_on_a_mesh, may_be_sharded
 from rpss_jax._fitting import data, guess, predictors, weights
 from rpss_jax._fitting.containers import Shape, as_numbers, is_sequence
 from rpss_jax._problem.layout import broadcasts, is_array_like
 from rpss_jax._problem.options import Options
+from rpss_jax._problem.seeds import Numbered
 from rpss_jax._result.fit import Fit
+from rpss_jax._running.mesh import whole
 
 Keywords = ParamSpec("Keywords")
 
 _DATA = ("xdata", "ydata", "sigma", "p0")
-_WAYS = ("mesh", "seed", "host", "workers", "callback", "checkpoint", "fuse")
+_WAYS = ("mesh", "host", "workers", "callback", "checkpoint", "fuse")
 
 
 class _Reading(NamedTuple):
@@ -44,8 +48,13 @@ def keeping_shards(fit: Callable[Keywords, Fit]) -> Callable[Keywords, Fit]:
     def in_place(*arguments: Keywords.args, **keywords: Keywords.kwargs) -> Fit:
         if may_be_sharded((arguments, list(map(keywords.get, _DATA))), keywords.get("mesh")):
             named = dict(signature.bind(*arguments, **keywords).arguments)
-            if (found := by_parts(_call(fit, named.pop("keywords", {}) | named))) is not None:
+            named = named.pop("keywords", {}) | named
+            if (found := by_parts(_call(fit, named))) is not None:
                 return found
+            if unstable.is_transformed(named):
+                split = [name for name in _DATA if is_on_a_mesh(named.get(name))]
+                named |= {name: jax.tree.map(whole, named[name]) for name in split}
+                return cast(Callable[..., Fit], fit)(**named)
         return fit(*arguments, **keywords)
 
     return in_place
@@ -59,9 +68,12 @@ def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
     if named.get("shared") is not None:
         obstacle = "with `shared` the curves are one fit, which needs them all"
     inputs = _inputs(given, reading) if lead else jax.tree.map_with_path(_common, given)
+    others = {name: each for name, each in named.items() if name not in (*_DATA, "model")}
+    others = {name: each for name, each in others.items() if is_on_a_mesh(each)}
+    inputs |= jax.tree.map_with_path(_common, others)
     leaves, structure = flatten(inputs, lambda node: isinstance(node, Input))
 
-    def solve(values: list, options: Options) -> Fit:
+    def solve(values: list, mesh: Mesh | None, rows: AnyArray) -> Fit:
         parts = structure.unflatten(values)
         if reading.own_guesses and is_sequence(parts["p0"]):
             columns = [as_numbers("p0", each) for each in parts["p0"]]
@@ -69,9 +81,14 @@ def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
             parts["p0"] = module.stack(module.broadcast_arrays(*columns), axis=-1)
         elif isinstance(parts["p0"], dict):  # JAX has sorted it
             parts["p0"] = {name: parts["p0"][name] for name in named["p0"]}
-        return fit(**named | parts | {"mesh": options.mesh, "seed": options.seed})
+        part = named | parts | {"mesh": mesh}
+        if rows is not None:
+            in_a_row = np.arange(math.prod(lead[1:]), dtype=np.int32)
+            problems = rows[:, None] * len(in_a_row) + in_a_row[None]
+            part["seed"] = Numbered(part.get("seed", 0), problems.reshape(-1))
+        return fit(**part)
 
-    return Call(solve, leaves, options, named["model"], math.prod(lead[1:]), obstacle)
+    return Call(solve, leaves, options, named["model"], obstacle)
 
 
 def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
@@ -145,8 +162,8 @@ def _inputs(given: dict[str, Any], reading: _Reading) -> dict[str, Any]:
     elif hasattr(p0, "keys") or hasattr(p0, "dims"):
         inputs["p0"] = Input("p0", p0, 0)
     else:
-        whole = p0 if _in_jax(p0) else as_numbers("p0", p0)
-        inputs["p0"] = as_input("p0", whole, len(lead) + 1)
+        table = p0 if _in_jax(p0) else as_numbers("p0", p0)
+        inputs["p0"] = as_input("p0", table, len(lead) + 1)
     return inputs
 
 

@@ -14,7 +14,7 @@ from rpss_jax._base import unstable
 from rpss_jax._base.caches import Cache
 from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import AnyArray, flatten, setting
-from rpss_jax._problem import keys, precision, products
+from rpss_jax._problem import keys, precision, products, stand_ins
 from rpss_jax._problem.arguments import Arguments, names_of
 from rpss_jax._problem.layout import Layout, is_numeric
 from rpss_jax._problem.lifting import Lifted
@@ -71,8 +71,7 @@ def trace_objective(
     how = _Setting(
         kinds=tuple(_kind(*pair) for pair in arrays),
         layout=layout,
-        # A trace holds the mesh that it was made under, and a sharded search runs under its own.
-        mesh=jax.sharding.get_abstract_mesh() if options.mesh is None else _NO_MESH,
+        mesh=_mesh_to_trace_under(options.mesh),
         has_aux=bool(options.has_aux),
         keyed=keyed,
         differentiable=transformed or bool(options.polish),
@@ -84,6 +83,12 @@ def trace_objective(
             precision.warn_if_spoilt(functools.partial(_name, given, index), leaf)
     operands = (_as_operand(leaf, kind) for (leaf, _), kind in zip(arrays, how.kinds, strict=True))
     return objective, (*operands, *data)
+
+
+def _mesh_to_trace_under(given: Any = None) -> AbstractMesh:
+    """A trace holds the mesh that it was made under, and a sharded search runs under its own."""
+    is_sharded = given is not None or stand_ins.are_in_use()
+    return _NO_MESH if is_sharded else jax.sharding.get_abstract_mesh()
 
 
 def _name(given: Arguments, index: int) -> str:
@@ -101,8 +106,13 @@ def _kind(leaf: Any, mapped: bool) -> _Kind:
     return _Kind(kind.shape[mapped:], kind.dtype, kind.weak_type, mapped)
 
 
+def _shaped(kind: _Kind) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
 def _as_operand(value: Any, kind: Any) -> AnyArray:
     if isinstance(value, jax.Array):
+        value = stand_ins.of(value)
         return jax.random.key_data(value) if is_key(value) else value
     # An array keeps its dtype until it is used, so that a large one is not copied whole.
     return value if type(value) is np.ndarray else np.array(value, kind.dtype)
@@ -130,7 +140,7 @@ def _trace(
         return parts + [jnp.asarray(leaf) for leaf in extras if is_numeric(leaf)]
 
     x = jax.ShapeDtypeStruct((how.layout.size,), how.layout.dtype)
-    shapes = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind.weak_type) for kind in how.kinds]
+    shapes = list(map(_shaped, how.kinds))
     with jax.sharding.use_abstract_mesh(how.mesh):
         closed = _jaxpr_of(flat_fun, x, *shapes)
         owner = of_fun, of_args, Alike(tuple(leaf for leaf in leaves if not is_numeric(leaf)))
@@ -179,8 +189,9 @@ def shape_of(fun: Callable[..., Any], layout: Layout, data: Any) -> tuple[int, .
         return jnp.asarray(fun(layout.unflatten(x), structure.unflatten(traced)))
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    with leaving_no_cycles():
-        return _jaxpr_of(flat_fun, x, *filter(is_numeric, leaves)).out_avals[0].shape
+    shapes = [_shaped(_kind(leaf, False)) for leaf in leaves if is_numeric(leaf)]
+    with leaving_no_cycles(), jax.sharding.use_abstract_mesh(_mesh_to_trace_under()):
+        return _jaxpr_of(flat_fun, x, *shapes).out_avals[0].shape
 
 
 def _rebuilt(

@@ -31,18 +31,18 @@ def read_mesh(mesh: Any) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
+def whole(leaf: Any) -> Any:
+    """An array whose type says that it is sharded, on every device."""
+    if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
+        return leaf
+    return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
+
+
 def unsharded(batch: Batch, mesh: Mesh | None) -> Batch:
     """A traced `batch` whole on every device, as each shard cuts its own jobs from it.
 
     Without a `mesh`, data that are common to all problems stay sharded, and so does `fun`.
     """
-
-    def whole(leaf: Any) -> Any:
-        sharding = jax.typeof(leaf).sharding
-        if not any(sharding.spec):
-            return leaf
-        return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
-
     assert isinstance(batch.objective, Objective)
     pairs = zip(batch.operands, batch.objective.mapped, strict=True)
     operands = tuple(whole(each) if mapped or mesh is not None else each for each, mapped in pairs)

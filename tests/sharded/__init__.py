@@ -13,8 +13,8 @@ TIMES = np.linspace(0, 3, 4)
 
 def search(centres, fun=sphere, **keywords):
     """Cut short, so that each start still shows the random point at which it began."""
-    keywords = {"lower": [-5, -5], "upper": [5, 5], "starts": 3, "max_evals": 30} | keywords
-    return rpss.minimize_batch(fun, args=(centres,), method="nelder-mead", seed=3, **keywords)
+    keywords = {"lower": [-5, -5], "upper": [5, 5], "starts": 3, "seed": 3} | keywords
+    return rpss.minimize_batch(fun, args=(centres,), method="nelder-mead", max_evals=30, **keywords)
 
 
 def decay(t, rate, height):

@@ -65,6 +65,18 @@ def searches():
     np.testing.assert_allclose(slopes[0], np.full((8, 2), 2), rtol=1e-3)
     np.testing.assert_allclose(slopes[1], CENTRES.sum(), rtol=1e-3)
     assert_sharded_like(slopes[0], sharded)
+
+    def with_common_data(centres, corner, seed):
+        def fun(x, centre):
+            return sphere(x, centre * corner[None].mean() / 5 + nothing[None].sum())
+
+        return search(centres, fun, lower=-corner, upper=corner, seed=seed)
+
+    with jax.set_mesh(explicit):
+        nothing, corner, key = jnp.zeros(3), jnp.full(2, 5.0), jax.random.key(3)
+        check(lambda centres: jax.jit(with_common_data)(centres, corner, key), sharded)
+        with pytest.warns(UserWarning, match="gathered on every device"):
+            jax.jit(lambda all: search(all, lambda x, _: sphere(x, all))).trace(sharded)
     with pytest.raises(ValueError, match="different lengths"):
         jax.jit(functools.partial(search, target=np.zeros(2), in_axes={"target": 0}))(sharded)
 
