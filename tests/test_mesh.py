@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import rpss_jax as rpss
+from rpss_jax._problem.seeds import Numbered
 from rpss_jax._running import jobs
 from tests.checks import assert_same_bits
 from tests.functions import sphere
@@ -111,3 +113,17 @@ def test_the_last_evaluations_can_take_the_data_in_slices(monkeypatch):
     whole = with_aux()
     monkeypatch.setattr(jobs, "_SLICE_BYTES", 24)
     assert_same_bits(with_aux(), whole)
+
+
+@pytest.mark.slow
+def test_a_part_of_a_noisy_batch_draws_the_keys_of_the_whole():
+    def trial(x, centre, key):
+        return sphere(x, centre) + jax.random.normal(key)
+
+    def search(seed):
+        keywords = {"noisy": True, "max_evals": 200, "method": "pss", "fuse": False, "seed": seed}
+        return rpss.minimize_batch(trial, np.ones(2), args=(np.zeros((3, 2)),), **keywords)
+
+    whole, rows = search(5), np.array([2, 0, 1])
+    assert len(set(whole.fun.tolist())) == 3
+    assert_same_bits(search(Numbered(5, rows)), whole[rows])

@@ -32,6 +32,7 @@ def main():
         found = call(centres)
         assert_sharded_like(found, centres)
         assert_agrees(found, expected)
+        assert "Result" in repr(found)
     whole = search(CENTRES, mesh=mesh)
     assert whole.x.is_fully_addressable
     assert_agrees(whole, expected)
