@@ -34,7 +34,8 @@ def batch(mesh, centres=centres):
     return rpss.minimize_batch(sphere, args=(centres,), mesh=mesh, **box)
 
 def race(mesh, seed=0):
-    return rpss.minimize(rastrigin, starts=13, target=2.0, seed=seed, mesh=mesh, **box)
+    # A solver that runs apart notices the target at another tick.
+    return rpss.minimize(rastrigin, starts=13, target=2.0, seed=seed, mesh=mesh, fuse=True, **box)
 
 def agree(found, expected):
     np.testing.assert_array_equal(found.runs.status, expected.runs.status)
