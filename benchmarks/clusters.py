@@ -71,8 +71,8 @@ def basinhopping(atoms: int, seed: int, budget: int, step: float, temperature: f
             raise _Over
         return float(value), gradient.astype(float)
 
-    half = radius(atoms) + 0.5
-    local = {"method": "L-BFGS-B", "jac": True, "bounds": [(-half, half)] * (3 * atoms)}
+    # It does far better without the box, into whose corners its first step would throw the atoms.
+    local = {"method": "L-BFGS-B", "jac": True}
     with contextlib.suppress(_Over):
         x0 = first_points(atoms, seed, 1)[0]
         optimize.basinhopping(counted, x0, budget, temperature, step, local, rng=seed)

@@ -169,10 +169,14 @@ def robust_race(options: argparse.Namespace) -> None:
         loop_row("NLopt Nelder-Mead", peers.nlopt_nelder_mead, spectra, best),
         loop_row("SciPy Nelder-Mead", peers.scipy_nelder_mead, spectra, best),
     ]
+    with_gradient = functools.partial(fit, robust_loss, spectra, jac=True)
+    settings = f"`jac=True`, {with_gradient().nfev.mean():.0f} evaluations"
+    rows.append(Row("rpss-jax", settings, lambda: with_gradient().fun))
     evaluations = round(fit(robust_loss, spectra).nfev.mean())
     limit = limit_row("The objective alone", peers.objective_alone, spectra, evaluations)
     race([limit, *rows])
     show(f"{len(spectra):,} robust fits", rows, best)
+    print(f"\nWith `jac=True`, our lead over {rows[2].name} is {lead(rows[-1], rows[2]):.2f}.")
     share = lead(rows[0], limit)
     print(f"\n{limit.name}, {limit.settings}: {limit.rate:,.0f} fits/s. Our share: {share:.0%}.")
     if options.draw:

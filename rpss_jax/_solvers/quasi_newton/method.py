@@ -65,8 +65,10 @@ class QuasiNewton(Solver):
         return Search(steps, Check.at(steps), jnp.asarray(True))
 
     def _set_out(self, lane: Lane, start: Start, space: Space) -> Lane:
-        unit = jnp.where(start.steps != 0, start.scale, 0)
-        steps = Steps.at(lane.best_x, unit, jnp.max(relative(jnp.abs(start.steps), unit)))
+        # Units in the proportions of the first steps, and none shorter than a typical step.
+        first = jnp.abs(start.steps)
+        reach = 1 / jnp.max(relative(start.scale, first))
+        steps = Steps.at(lane.best_x, relative(first, reach), reach)
         search = Search(steps, Check.at(steps), start.confirms)
         return lane._replace(need=jnp.asarray(NEED_VALUES), search=search)
 

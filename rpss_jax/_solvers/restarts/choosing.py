@@ -29,6 +29,7 @@ _BLUR = (
 )
 _USUAL_PATIENCE = 30
 _MOST_PATIENT = 32  # times, for descents that are n times cheaper for having a gradient
+_MOST_WORK = 6400  # that factor times the variables, since every call is dearer with more
 _SURE_HITS = 0.5  # of all descents
 
 
@@ -102,9 +103,9 @@ def _is_out_of_patience(lane: Lane, parts: Parts) -> Flag:
     """A search whose gains came late waits as long again for the next."""
     scheduler, dtype = lane.search.scheduler, lane.best_x.dtype
     factor = jnp.maximum(scheduler.fruitful.astype(dtype) / _USUAL_PATIENCE, 1)
-    if parts.traits.gradient:
+    if size := parts.traits.gradient:
         is_sure = lane.hits.astype(dtype) >= _SURE_HITS * lane.descents.astype(dtype)
-        cheaper = jnp.where(is_sure, 1, min(parts.traits.gradient, _MOST_PATIENT))
+        cheaper = jnp.where(is_sure, 1, max(1.0, min(size, _MOST_PATIENT, _MOST_WORK / size)))
         factor = jnp.maximum(factor, cheaper.astype(dtype))
     return scheduler.fruitless.astype(dtype) >= factor * jnp.asarray(parts.patience, dtype)
 
