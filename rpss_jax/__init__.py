@@ -27,6 +27,7 @@ from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver, State
 from rpss_jax._speedups import CpuHooks as _CpuHooks
+from rpss_jax._speedups.on_scalars import GpuHooks as _GpuHooks
 from rpss_jax._status import Status
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
 ]
 
 _hooks.register("cpu", _CpuHooks())
+_hooks.register("gpu", _GpuHooks())
 
 _SUBMODULES = ("neighbourhoods", "plot", "problems")
 

@@ -1,6 +1,8 @@
 """Small helpers for pytrees whose leaves may be traced."""
 
-from collections.abc import Iterable
+import contextlib
+import contextvars
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -27,6 +29,19 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(choose, chosen, otherwise)
 
 
+_barriers = contextvars.ContextVar("barriers", default=True)
+
+
+@contextlib.contextmanager
+def without_barriers() -> Iterator[None]:
+    """What is traced meanwhile has no `fusion_barrier`."""
+    token = _barriers.set(False)
+    try:
+        yield
+    finally:
+        _barriers.reset(token)
+
+
 def fusion_barrier(value: Array) -> Array:
     """`value`, marked to be worked out only once.
 
@@ -34,6 +49,8 @@ def fusion_barrier(value: Array) -> Array:
     both the compile time and the run time. It does not copy a division. This one is by 1, which
     XLA cannot tell, but the code generator after it can, so it costs nothing to run.
     """
+    if not _barriers.get():
+        return value
     if value.dtype == bool:
         return lax.convert_element_type(
             fusion_barrier(lax.convert_element_type(value, np.uint8)), bool

@@ -52,20 +52,22 @@ class Evaluation(NamedTuple):
     def condensed(self) -> "Evaluation":
         """A tick's evaluations without their residuals, so that no solver depends on their number.
 
-        `products` (n + 1, n + 1) are those of these rows with each other: the change in the
-        residuals from the first point to each later one, and then the first point's own. With a
-        Jacobian its rows stand for the changes, each divided by the one number that is left of it.
+        `products` (n + 1, n + 1) are those of these rows with each other: the first point's
+        residuals, and their change from there to each later point. With a Jacobian its rows stand
+        for the changes, each divided by the one number that is left of it.
         """
         if self.residuals is None:
             return self
         module, centre, sizes = array_module([self.residuals]), self.residuals[..., :1, :], None
         with np.errstate(all="ignore"):
             if self.jacobian is None:
-                changes = self.residuals[..., 1:, :] - centre
+                is_later = (np.arange(self.residuals.shape[-2]) > 0)[:, None]
+                rows = self.residuals - module.where(is_later, centre, 0)
             else:
                 sizes = abs(self.jacobian).max(axis=-1, keepdims=True)
                 changes = (self.jacobian / module.where(sizes > 0, sizes, 1))[..., 0, :, :]
-            products = _products(module.concatenate([changes, centre], axis=-2))
+                rows = module.concatenate([centre, changes], axis=-2)
+            products = _products(rows)
         return self._replace(residuals=None, jacobian=sizes, products=products)
 
     def admitted(self, wanted: Array) -> "Evaluation":

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rpss_jax._base.trees import array_module, fusion_barrier
+from rpss_jax._base.trees import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Job, Window
@@ -25,7 +25,7 @@ from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._solvers.solver import begin_lane
 from rpss_jax._speedups import compiler, native
 from rpss_jax._speedups.at_once import AtOnce
-from rpss_jax._speedups.lanes_last import lanes_last
+from rpss_jax._speedups.lanes_last import lanes_last, to_first, to_last
 
 LANES = 64
 _STRAGGLERS = LANES // 4  # so many do not hold up a refill
@@ -84,7 +84,7 @@ class InStep(AtOnce):
 
         rows = jnp.minimum(taken + place, len(window.jobs.x) - 1)
         fresh = lanes_last(self._begun)(
-            _last(jax.tree.map(lambda leaf: _rows(leaf, rows), window.jobs))
+            to_last(jax.tree.map(lambda leaf: _rows(leaf, rows), window.jobs))
         )
         pool = jax.tree.map(lambda new, old: jnp.where(_like(takes, old), new, old), fresh, pool)
         return pool, taken + count, ended
@@ -94,10 +94,10 @@ class InStep(AtOnce):
         return super().new_queue(pool, window, self.block.lanes)
 
     def enter(self, pool: Pool) -> Pool:
-        return _last(pool)
+        return to_last(pool)
 
     def leave(self, pool: Pool) -> Pool:
-        return _first(pool)
+        return to_first(pool)
 
     def _begun(self, job: Job) -> Pool:
         pool = self.fresh_lane(job)
@@ -128,12 +128,12 @@ class InStep(AtOnce):
 
         # The pool stays with its lanes last between calls, since turning it is slow to compile.
         def turned(form: type[InStep], common: tuple, pool: Pool, given: tuple) -> tuple:
-            pool, report = run(form, common, _first(pool), given)
-            return _last(pool), report
+            pool, report = run(form, common, to_first(pool), given)
+            return to_last(pool), report
 
         ways, (common, pool, given) = [functools.partial(turned, form) for form in forms], arguments
         return _Turned(
-            compiler.compile_program(ways, (common, _last(pool), given), **keywords).compiled
+            compiler.compile_program(ways, (common, to_last(pool), given), **keywords).compiled
         )
 
 
@@ -151,18 +151,10 @@ class _Unfused(InStep):
 
 class _Turned(Program):
     def hold(self, state: Any) -> Any:
-        return _last(state)
+        return to_last(state)
 
     def release(self, held: Any) -> Any:
-        return _first(super().release(held))
-
-
-def _last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, 0, -1), tree)
-
-
-def _first(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, -1, 0), tree)
+        return to_first(super().release(held))
 
 
 def _rows(leaf: Array, rows: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._base.trees import array_module, fusion_barrier
 from rpss_jax._speedups.native import passed_on
 from rpss_jax._speedups.products import LIBRARY_ELEMENTS
 
@@ -30,8 +30,8 @@ _ELEMENTWISE = frozenset(
 # These are quicker written out than as calls of a library, or than as short loops, around which
 # the lanes are not vectorized.
 _FEW_ROWS = 8
-_REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-_REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
+REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,6 +52,14 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), spread)
 
     return mapped
+
+
+def to_last(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, 0, -1), tree)
+
+
+def to_first(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, -1, 0), tree)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,26 +98,26 @@ class _Mapper:
         if name == "jit":
             return self.evaluate(parameters["jaxpr"], operands)
         if -1 not in in_axes:
-            return _bind(equation, *operands)
+            return bind(equation, *operands)
         if name == "cond":
             return self._branch(parameters["branches"], operands[0], operands[1:])
 
         result = equation.outvars[0].aval.shape
         if name in _ELEMENTWISE:
-            return _bind(equation, *(self.spread(*pair, result) for pair in pairs))
+            return bind(equation, *(self.spread(*pair, result) for pair in pairs))
         if name == "concatenate":
-            return _bind(equation, *(self.spread(*pair) for pair in pairs))
+            return bind(equation, *(self.spread(*pair) for pair in pairs))
         if name == "broadcast_in_dim":
             axes = (*parameters["broadcast_dimensions"], len(result))
             return lax.broadcast_in_dim(operands[0], (*result, self.lanes), axes)
         if name == "reshape" and parameters["dimensions"] is None:
             return lax.reshape(operands[0], (*result, self.lanes))
-        if name in _REDUCTIONS and len(parameters["axes"]) == 1:
+        if name in REDUCTIONS and len(parameters["axes"]) == 1:
             (axis,), (operand,) = parameters["axes"], operands
             if 0 < operand.shape[axis] <= _FEW_ROWS or operand.size >= LIBRARY_ELEMENTS:
                 rows = jnp.unstack(operand, axis=axis)
-                return fusion_barrier(functools.reduce(_REDUCTIONS[name], rows))
-        return jax.vmap(functools.partial(_bind, equation), in_axes, out_axes=-1)(*operands)
+                return fusion_barrier(functools.reduce(REDUCTIONS[name], rows))
+        return jax.vmap(functools.partial(bind, equation), in_axes, out_axes=-1)(*operands)
 
     def _branch(self, branches: Sequence[Any], index: Array, operands: list[Array]) -> list[Array]:
         """Each branch in turn writes what it changes, for the lanes that take it."""
@@ -157,5 +165,5 @@ def _when(condition: Array, change: Callable[[Any], Any], tree: Any) -> Any:
     )[1]
 
 
-def _bind(equation: Any, *operands: Array) -> Any:
+def bind(equation: Any, *operands: Array) -> Any:
     return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))

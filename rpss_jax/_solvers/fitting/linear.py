@@ -17,11 +17,11 @@ from rpss_jax._problem.evaluation import Evaluation
 
 
 class Linear(NamedTuple):
-    """f(x + lengths * z) is taken to be value + 2 gradient @ z + z @ normal @ z."""
+    """f(x + lengths * z) is taken to be value + 2 gradient @ z + z @ (1 + normal) @ z."""
 
     value: Scalar
     gradient: Vector
-    normal: Array  # (n, n)
+    normal: Array  # (n, n), without its diagonal, which is 1
     lengths: Vector  # 0 for a variable that the residuals do not feel, or whose probe met a wall
     changes: Vector  # how far each probe moved the residuals
 
@@ -34,13 +34,13 @@ class Linear(NamedTuple):
         return self.lengths > 0
 
     def reduction(self, z: Vector) -> Scalar:
-        return -jnp.sum(z * (2 * self.gradient + jnp.sum(self.normal * z[:, None], axis=0)))
+        return -jnp.sum(z * (2 * self.gradient + z + jnp.sum(self.normal * z[:, None], axis=0)))
 
 
 def linearized(told: Evaluation, probes: Vector) -> Linear:
     """From the residuals at a point and at its n `probes`, or from their Jacobian."""
     assert told.products is not None
-    products, changes = told.products, fusion_barrier(jnp.sqrt(diagonal(told.products)[:-1]))
+    products, changes = told.products, fusion_barrier(jnp.sqrt(diagonal(told.products)[1:]))
     felt = (changes > 0) & (changes < jnp.inf) & (probes != 0)
     weights = fusion_barrier(
         jnp.where(felt, (jnp.sign(probes) if told.jacobian is None else 1) / changes, 0)
@@ -50,8 +50,9 @@ def linearized(told: Evaluation, probes: Vector) -> Linear:
         sizes = told.jacobian[0, :, 0]
         lengths = jnp.where(felt, weights / sizes, 0)
         changes = jnp.where(probes != 0, changes * (sizes * jnp.abs(probes)), 0)
-    normal = products[:-1, :-1] * weights[:, None] * weights[None, :]
-    gradient = jnp.where(felt, products[-1, :-1] * weights, 0)
+    is_pair = felt[:, None] & felt[None, :] & ~np.eye(len(probes), dtype=bool)
+    normal = jnp.where(is_pair, products[1:, 1:] * weights[:, None] * weights[None, :], 0)
+    gradient = jnp.where(felt, products[0, 1:] * weights, 0)
     return Linear(told.value[0], gradient, normal, lengths, changes)
 
 
