@@ -1,4 +1,4 @@
-"""The form for a GPU and a small solver that needs no regroup: its state is written out.
+"""The form for a GPU and a small solver that seldom regroups: its state is written out.
 
 A step is then a few kernels for `fun`, with the lanes last, and a few for all of the solver.
 """
@@ -18,7 +18,9 @@ from rpss_jax._problem.objective import Objective
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.loop import Loop
 from rpss_jax._running.pool import Pool
-from rpss_jax._solvers.lane import NEED_BEGIN, NEED_VALUES
+from rpss_jax._solvers.fitting.gauss_newton import GaussNewton
+from rpss_jax._solvers.lane import NEED_BEGIN, NEED_REGROUP, NEED_VALUES
+from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._speedups import unrolled
 from rpss_jax._speedups.lanes_last import lanes_last, to_first, to_last
 from rpss_jax._speedups.native import PLAIN_OPERATIONS
@@ -34,6 +36,7 @@ class OnScalars(Loop):
 
     def advance(self, pool: Pool) -> Pool:
         pool, count = self.serve(NEED_BEGIN, pool), self.block.lanes
+        pool = self.serve(NEED_REGROUP, pool) if self.solver._regroups else pool
         job, state = to_last(pool.job), to_last(pool._replace(job=None))  # type: ignore[arg-type]
         leaves, structure = flatten(state)
         need = next(at for at, leaf in enumerate(leaves) if leaf is state.lane.need)
@@ -64,7 +67,8 @@ class OnScalars(Loop):
             return (busy > jnp.where(carry[1] > 0, few, 0)) & (carry[1] < _MOST_TICKS)
 
         def some_ticks(carry: tuple[list, Array]) -> tuple[list, Array]:
-            carried = lax.fori_loop(0, _TICKS_BETWEEN_LOOKS, tick, carry[0])
+            # Two at a time, which spares the copies that a loop makes to work in place.
+            carried = lax.fori_loop(0, _TICKS_BETWEEN_LOOKS, tick, carry[0], unroll=2)
             return carried, carry[1] + _TICKS_BETWEEN_LOOKS
 
         first = [list(unrolled.scalars_of(leaf).flat) for leaf in leaves], jnp.int32(0)
@@ -82,7 +86,8 @@ class GpuHooks(Hooks):
     def replan(self, plan: Any, solver: Any, batch: Any) -> Any:
         objective = batch.objective
         suits = (
-            not (plan.block.apart or plan.block.history or solver._regroups or solver._restarts)
+            isinstance(solver, GaussNewton | QuasiNewton)
+            and not (plan.block.apart or plan.block.history)
             and batch.layout.size <= _MOST_VARIABLES
             and isinstance(objective, Objective)
             and objective.largest_array <= _MOST_NUMBERS
