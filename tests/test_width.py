@@ -7,7 +7,7 @@ import pytest
 import rpss_jax as rpss
 from benchmarks import width
 from rpss_jax._base.hooks import SWITCH
-from rpss_jax._running import loop
+from rpss_jax._running import loop, plan
 from tests.functions import rastrigin, sphere
 
 pytestmark = pytest.mark.slow
@@ -44,8 +44,8 @@ def test_narrower_blocks_change_no_answer(launch, monkeypatch):
         lambda self, *rest: widths.add(self.block.lanes) or one_round(self, *rest),
     )
     whole = run()
-    monkeypatch.setattr(loop, "_NARROWEST", 4)
+    monkeypatch.setattr(plan, "_NARROWED_ON_A_CPU", (16, 64))
     drained = run()
-    assert widths == {64, 4} and np.mean(whole.nfev == drained.nfev) > 0.9
+    assert widths == {64, 8, 1} and np.mean(whole.nfev == drained.nfev) > 0.9
     np.testing.assert_array_equal(whole.status, drained.status)
     np.testing.assert_allclose(whole.x, drained.x, rtol=1e-5)

@@ -22,7 +22,7 @@ from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Window
 from rpss_jax._running.outcomes import Outcomes
-from rpss_jax._running.plan import REFERENCE, Block
+from rpss_jax._running.plan import NARROWING, REFERENCE, Block
 from rpss_jax._running.pool import Asked, Pool
 from rpss_jax._running.programs import Keep, Program, at_once
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_REGROUP, NEED_RESTART, code
@@ -32,8 +32,6 @@ from rpss_jax._status import Status
 # Longer rounds spread the cost of refilling; shorter ones leave finished lanes idle for less.
 # Teams share once a round, so its length is part of their answer, and the same in every form.
 _TICKS_PER_ROUND = 24
-# A narrower block compiles the round again, so there is only one.
-_NARROWING, _NARROWEST = 16, 256
 
 
 class Queue(NamedTuple):
@@ -107,10 +105,10 @@ class Loop:
         return jax.tree.map(lambda old, new: old.at[rows].set(new), pool, left), queue, rounds
 
     def narrower(self) -> "Loop | None":
-        teams = self.block.teams // _NARROWING
-        if self.is_narrowed or self.block.coupled or teams * self.block.team < _NARROWEST:
+        teams, further = self.block.teams // NARROWING, self.block.narrowings - 1
+        if further < 0 or not teams:
             return None
-        block = dataclasses.replace(self.block, teams=teams)
+        block = dataclasses.replace(self.block, teams=teams, narrowings=further)
         return dataclasses.replace(self, block=block, is_narrowed=True)
 
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:

@@ -30,7 +30,9 @@ REFERENCE = "reference"
 _TEAM = 8
 _ACCELERATOR_LANES, _APART_LANES = 2**17, 256
 # Few problems reach a later stage, so its block is narrower.
-_LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 8, 256, 4
+_LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 16, 256, 4
+NARROWING = 8
+_NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024), (8192,)  # lanes: once, and again
 _SHORT_WINDOW, _WINDOW = 128, 4096
 _WINDOW_BYTES = 2**25
 # A state is held several times over: old and new, and within a regroup.
@@ -52,6 +54,7 @@ class Block:
     history: bool
     form: str = REFERENCE  # the name of its loop
     apart: bool = False  # whether it leaves the evaluations to Python
+    narrowings: int = 0  # how often its last few teams move into a narrower block
 
     @property
     def lanes(self) -> int:
@@ -102,11 +105,10 @@ def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> 
         fitting = _memory(platform) // (4 * _STATE_COPIES * lane_bytes(solver, batch, task.history))
         lanes = min(_ACCELERATOR_LANES, fitting)
         if stage:
-            lanes = min(
-                lanes, max(_LEAST_LATER_LANES, plan.teams * team // plan.shards // _LATER_SHARE)
-            )
-    # The block does not depend on how many are left, so that other data compile nothing.
+            lanes = min(lanes, _later_lanes(plan, left))
     plan = hooks_for(platform).replan(resized(plan, solver, batch, lanes), solver, batch)
+    block = dataclasses.replace(plan.block, narrowings=_narrowings(plan.block, platform))
+    plan = dataclasses.replace(plan, block=block)
     if left is not None:
         teams = left * teams_per_problem
         shards = plan.shards if plan.on_mesh else min(plan.shards, max(1, teams))
@@ -160,6 +162,21 @@ def ceil_divide(count: int, divisor: int) -> int:
 
 def power_of_two_below(count: int) -> int:
     return 1 << (count.bit_length() - 1)
+
+
+def _narrowings(block: Block, platform: str) -> int:
+    """Each compiles the round again, and pays only while a step's time depends on its lanes."""
+    widths = _NARROWED_ON_A_CPU if platform == "cpu" else _NARROWED_ELSEWHERE
+    return 0 if block.coupled else sum(block.lanes >= width for width in widths)
+
+
+def _later_lanes(plan: Plan, left: int | None) -> int:
+    """Room for those that are `left`, in a power of 4, so that other data seldom compile."""
+    if left is None:  # as under `jit`
+        lanes = plan.teams * plan.block.team // _LATER_SHARE
+    else:
+        lanes = left * plan.teams_per_problem * plan.block.team
+    return max(_LEAST_LATER_LANES, 4 ** ceil_divide((lanes // plan.shards).bit_length(), 2))
 
 
 def _team_size(solver: Solver, batch: Batch) -> int:

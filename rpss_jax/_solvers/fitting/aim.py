@@ -121,7 +121,8 @@ def _noted(newton: Newton, reduction: Scalar) -> Progress:
     creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding)
     falls |= creeps & (newton.attempt == len(FIRST_DAMPING) - 1) & (progress.steps < _MOST_STEPS)
     return progress._replace(
-        value=jnp.where(falls, value, progress.value),
+        # Never upwards, or a cycle of steps would pass for progress.
+        value=jnp.where(falls, jnp.minimum(value, progress.value), progress.value),
         reduction=jnp.where(falls, reduction, progress.reduction),
         idle=jnp.where(falls, 0, progress.idle + 1),
     )
