@@ -16,7 +16,7 @@ from rpss_jax._status import Status
 
 # Times n (n + 1), by the bytes in a number: the evaluations in which the sum must fall slightly.
 # A verdict on a dose-response curve takes fewer in all but about 1 in 1,000.
-_PATIENCE = {4: 200, 8: 2000}
+_PATIENCE = {4: 180, 8: 2000}
 _MOST_PATIENCE = 2**30
 
 
