@@ -12,8 +12,10 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +24,9 @@ import numpy as np
 import rpss_jax as rpss
 from benchmarks import spots
 from benchmarks.common import fastest, print_machine, print_table
-from rpss_jax._running import loop
+from rpss_jax._running import loop, traced
 from rpss_jax._solvers.names import METHODS
+from rpss_jax._speedups.on_scalars import TICKS_BETWEEN_LOOKS
 
 TARGET = os.environ.get("GPU_TARGET", Path(__file__).parents[2] / "shared" / "gpu" / "a100.txtpb")
 BANDWIDTH = 2.039e12  # bytes a second
@@ -47,17 +50,19 @@ def _steps(size: int, width: int) -> int:
 
 FITS, STARTS = 2**17, 4096
 SPOTS = [(FITS, 25), (FITS, 5)]
-# For each: the call, its arguments' shapes, its lanes, and the steps in a round.
-WORKLOADS: dict[str, tuple[Callable, list, int, int]] = {
+# For each: the call, its arguments' shapes, its lanes, and the steps in a round. A step that is
+# written out on scalars has a loop of its own, whose turn is counted instead.
+WORKLOADS: dict[str, tuple[Callable, list, int, int | None]] = {
+    "least squares, 131,072 spots": (spots.least_squares, SPOTS, FITS, None),
+    "L-BFGS, 131,072 spots": (functools.partial(spots.fit, jac=True), SPOTS, FITS, None),
     '"pss", 131,072 spots': (spots.fit, SPOTS, FITS, _steps(5, 1)),
-    "least squares, 131,072 spots": (spots.least_squares, SPOTS, FITS, _steps(5, 6)),
     '"rpss", 4,096 starts, n = 10': (
         functools.partial(search, starts=STARTS),
         [(10,)],
         STARTS,
         _steps(10, 1),
     ),
-    '"pss", `jac=True`, 4,096 starts, n = 100': (
+    "L-BFGS, 4,096 starts, n = 100": (
         functools.partial(search, starts=STARTS, method="pss", jac=True),
         [(100,)],
         STARTS,
@@ -142,6 +147,14 @@ class Program:
                 cost = self.cost(_named("body", line))
                 yield cost._replace(waits=cost.waits + 1)
 
+    def inner_turns(self) -> Iterator[Cost]:
+        """One turn of each loop of unknown length inside a round."""
+        for outer in self.lines[self.entry]:
+            for line in self.lines[_named("body", outer)] if " while(" in outer else []:
+                if " while(" in line and "known_trip_count" not in line:
+                    cost = self.cost(_named("body", line))
+                    yield cost._replace(waits=cost.waits + 1)
+
     def cost(self, name: str) -> Cost:
         sizes, total = {}, np.zeros(3)
         for line in self.lines[name]:
@@ -171,14 +184,26 @@ def _bytes(kind: str) -> int:
     )
 
 
+def _first_stage_alone() -> AbstractContextManager:
+    """It does the work, and a plain call compiles no other unless some problem needs it."""
+    whole = traced._table
+    return mock.patch.object(
+        traced,
+        "_table",
+        lambda stages, batch, plans, mesh: whole(stages[:1], batch, plans[:1], mesh),
+    )
+
+
 def count(workloads: list[str]) -> None:
     rows = []
     for name in workloads:
         call, shapes, lanes, ticks = WORKLOADS[name]
-        text, rough, seconds = compiled(call, shapes)
-        cost = max(Program(text).rounds(), key=lambda each: each.bytes)
+        with _first_stage_alone():
+            text, rough, seconds = compiled(call, shapes)
+        turns = Program(text).rounds() if ticks else Program(text).inner_turns()
+        cost, ticks = max(turns, key=lambda each: each.bytes), ticks or TICKS_BETWEEN_LOOKS
         each = [
-            f"{cost.kernels / ticks:.0f}",
+            f"{cost.kernels / ticks:.1f}",
             f"{cost.bytes / ticks / lanes:,.0f}",
             f"{cost.waits:.0f} in {ticks}",
         ]
@@ -227,12 +252,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--time", action="store_true")
     parser.add_argument("--others", action="store_true", help="compile every other entry point")
+    parser.add_argument("--rows", type=int, help="count only the first so many")
     options = parser.parse_args()
     if options.time:
         return time_them()
     jax.config.update("jax_platforms", "cpu")
     jax.default_backend = lambda: "gpu"  # so that a call is laid out as for a card
-    return check() if options.others else count(list(WORKLOADS))
+    return check() if options.others else count(list(WORKLOADS)[: options.rows])
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ METHODS = {
     "rss": Entry("RSS", rpss.RSS(check=False)),
     "rmnm": Entry("RMNM", rpss.RMNM(check=False)),
     "paper-rpss": Entry("paper's RPSS", paper()),
-    "rpss": Entry("tuned", rpss.RPSS(), boxed=True),
+    "rpss": Entry("default", rpss.RPSS(), boxed=True),
 }
 
 READINGS = {

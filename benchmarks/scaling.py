@@ -1,18 +1,14 @@
-"""The first call, and how time and memory grow. Fresh processes measure what they must."""
+"""How time and memory grow. Fresh processes measure what they must."""
 
 import argparse
 import functools
 import json
-import os
 import resource
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import rpss_jax as rpss
@@ -22,7 +18,6 @@ from benchmarks.fitting_problem import (
     STEP,
     fit,
     make_spectra,
-    residuals,
     robust_loss,
     share_right,
 )
@@ -33,48 +28,6 @@ SHUBERT = problems.get("shubert")
 
 def search(fun=SHUBERT.fun, **keywords) -> rpss.Result:
     return rpss.minimize(fun, lower=SHUBERT.lower, upper=SHUBERT.upper, **keywords)
-
-
-def _fits(count: int, marked: Callable) -> Callable:
-    spectra = make_spectra(count)[0]
-    return lambda: fit(marked(robust_loss), spectra)
-
-
-def _least_squares(count: int, marked: Callable) -> Callable:
-    spectra = make_spectra(count)[0]
-    return lambda: rpss.least_squares_batch(marked(residuals), START, args=(spectra,))
-
-
-def _search(marked: Callable, **keywords) -> Callable:
-    return lambda: search(marked(SHUBERT.fun), max_evals=1024, **keywords)
-
-
-_DISC = {"inequalities": lambda x: (x * x).sum() - 9}
-FIRST_CALLS = {
-    '`"pss"`': functools.partial(_search, method="pss"),
-    '`"rpss"`': _search,
-    '`"rpss"`, 1,024 starts': functools.partial(_search, starts=1024),
-    '`"pss"`, 100,000 problems': functools.partial(_fits, 100_000),
-    "least squares, one problem": functools.partial(_least_squares, 1),
-    "least squares, 100,000 problems": functools.partial(_least_squares, 100_000),
-    '`"rpss"`, constraints': functools.partial(_search, **_DISC),
-    '`"rpss"`, whole numbers': functools.partial(_search, integrality=[True, False]),
-    '`"rpss"`, both': functools.partial(_search, integrality=[True, False], **_DISC),
-    '`"rpss"`, `noisy`': functools.partial(_search, noisy=True),
-}
-
-
-def first_call(case: str) -> float:
-    """What the first call takes beyond a later one. The last word of `case` marks the objective."""
-    name, power = case.rsplit(" ", 1)
-
-    def marked(fun: Callable) -> Callable:
-        # A number would be passed to the program as data; a power is part of it.
-        return lambda *given: (value := fun(*given)) + 1e-30 * jnp.tanh(value) ** int(power)
-
-    call = FIRST_CALLS[name](marked)
-    jax.block_until_ready(jax.device_put(0.0))  # starting the backend is not our cost
-    return timed(call)[0] - timed(call)[0]
 
 
 def peak_mebibytes() -> float:
@@ -100,25 +53,9 @@ def memory(case: str) -> list[float]:
     return [peak, held, len(spectra) / seconds, right]
 
 
-def in_fresh_process(measure: str, case: str, **variables: str) -> object:
-    environment = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
-    command = [sys.executable, "-m", "benchmarks.scaling", "--only", measure, case]
-    return json.loads(subprocess.check_output(command, env=environment | variables))
-
-
-def first_calls() -> None:
-    rows = []
-    for name in FIRST_CALLS:
-        # Some builds of Python keep machine code on their own, so each objective is a new one.
-        case = f"{name} {np.random.default_rng().integers(2, 10_000)}"
-        with tempfile.TemporaryDirectory() as folder:
-            cache = {
-                "JAX_COMPILATION_CACHE_DIR": folder,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
-            cold, warm = (in_fresh_process("first_call", case, **cache) for _ in range(2))
-        rows.append([name, f"{cold:.1f}", f"{warm:.1f}"])
-    print_table("The first call, in seconds", ["call", "compiling", "from the cache"], rows)
+def memory_in_fresh_process(case: str) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.scaling", "--memory", case]
+    return json.loads(subprocess.check_output(command))
 
 
 def compiled_calls() -> None:
@@ -182,7 +119,7 @@ def growth() -> None:
     loop = len(spectra) / timed(lambda: scipy_nelder_mead(spectra, 1e-4))[0]
     rows = []
     for count in (10**4, 10**5, 10**6):
-        peak, held, rate, right = in_fresh_process("memory", str(count))
+        peak, held, rate, right = memory_in_fresh_process(str(count))
         cells = [
             f"{count / rate:.2f}",
             f"{rate / loop:.0f}",
@@ -222,18 +159,13 @@ def growth() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--first-calls", action="store_true", help="stop after that table")
+    parser.add_argument("--memory", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    only = options.only
     jax.config.update("jax_enable_x64", True)
-    if only:
-        print(json.dumps({"first_call": first_call, "memory": memory}[only[0]](only[1])))
+    if options.memory:
+        print(json.dumps(memory(options.memory)))
         return
     print_machine()
-    first_calls()
-    if options.first_calls:
-        return
     compiled_calls()
     transformed()
     growth()

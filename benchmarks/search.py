@@ -21,7 +21,9 @@ PASSES = 20
 
 def search(problem: Problem, seed: int, **keywords) -> rpss.Result:
     box = {"lower": problem.lower, "upper": problem.upper}
-    return rpss.minimize(problem.fun, **box, target=problem.target, seed=seed, **keywords)
+    return rpss.minimize(
+        problem.fun, **box, target=problem.target, seed=seed, fuse=True, **keywords
+    )
 
 
 def our_median(run: Callable, seeds: Iterable[int]) -> float:

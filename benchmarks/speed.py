@@ -4,5 +4,6 @@ import subprocess
 import sys
 
 if __name__ == "__main__":
-    for name in ("fitting", "least_squares", "search", "scaling", "host_overhead", "speedups"):
+    waits, races = ("first_answer", "whole_jobs"), ("fitting", "least_squares", "search")
+    for name in (*waits, *races, "scaling", "host_overhead", "speedups"):
         subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -5,6 +5,7 @@ Each time is from a process of its own. The two sides take turns, and a ratio is
 
 import argparse
 import functools
+import os
 import statistics
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from benchmarks import dose_response, fitting_problem, spots
 from benchmarks.common import fastest, print_machine, print_table, timed
 from benchmarks.search import our_median, search
 from rpss_jax import problems
-from rpss_jax._speedups import CpuHooks, at_once, choice, compiler, native
+from rpss_jax._speedups import at_once, choice, compiler, native
 
 
 def _no_turns() -> None:
@@ -35,10 +36,15 @@ def _no_skipping() -> None:
 
 
 def _no_packing() -> None:
-    def compile_program(ways: list, arguments: tuple, around: object, **keywords) -> object:
+    def compile_program(ways: list, arguments: tuple, around: object = None, **keywords) -> object:
         return packed(ways, arguments, around or (lambda same: same), **keywords)
 
     packed, compiler.compile_program = compiler.compile_program, compile_program
+
+
+def _no_options() -> None:
+    compiler.WIDE_VECTORS.clear()
+    compiler.LESS_UNROLLING.clear()
 
 
 def _on_host() -> float:
@@ -51,8 +57,8 @@ def _search() -> float:
 
 
 def _fits(count: int, repeats: int) -> float:
-    spectra = fitting_problem.make_spectra(count)[0]
-    return fastest(lambda: fitting_problem.fit(fitting_problem.robust_loss, spectra), repeats)[0]
+    loss, spectra = fitting_problem.robust_loss, fitting_problem.make_spectra(count)[0]
+    return fastest(lambda: fitting_problem.fit(loss, spectra, fuse=True), repeats)[0]
 
 
 def _spots(repeats: int) -> float:
@@ -80,17 +86,17 @@ WITHOUT = {
     "lanes in turns": (_no_turns, "8 fits"),
     "turns, and skipping idle work": (_no_skipping, "a search"),
     "packing": (_no_packing, "a search with `host=True`"),
-    "knowing that `fun` is unchanged": (lambda: delattr(CpuHooks, "snapshot"), "a search"),
     "strides": (lambda: setattr(choice, "_may_stride", lambda *_: False), "8,192 fits"),
     "threads": (lambda: setattr(choice, "cores", lambda: 1), "8,192 fits"),
-    "the head start": (lambda: delattr(at_once.AtOnce, "head_start"), "16,384 spots"),
-    "compiler options": (compiler._OPTIONS.clear, "16,384 spots"),
+    "lanes in step": (lambda: setattr(choice, "_may_go_in_step", lambda *_: False), "16,384 spots"),
+    "compiler options": (_no_options, "16,384 spots"),
+    "the older emitters": (compiler.OPTIONS.clear, "the spots' first call"),
 }
 
 
 def seconds(without: str, workload: str) -> float:
     command = [sys.executable, "-m", "benchmarks.speedups", "--one", without, workload]
-    return float(subprocess.check_output(command))
+    return float(subprocess.check_output(command, env=os.environ | {"RPSS_JAX_CACHE": "0"}))
 
 
 def ratio(without: str, workload: str, rounds: int) -> float:

@@ -129,3 +129,15 @@ def test_a_new_default_or_setting_orphans_no_file(path, upgrade):
         search(checkpoint=path, method=PSS(jitter=0.1))
     with pytest.warns(UserWarning, match=GOES_ON):
         assert search(checkpoint=path, method=PSS()).success
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint .* another release")
+def test_a_released_fit_goes_on_with_its_own_data_alone(tmp_path, x64):
+    path = shutil.copy(fixtures.file("checkpoint-fit", 3), tmp_path)
+    with pytest.raises(ValueError, match="another problem"):
+        fixtures.fit_decays(fixtures.CENTRES + 1, checkpoint=path)
+    resumed, fresh = fixtures.fit_decays(checkpoint=path), fixtures.fit_decays()
+    assert resumed.success.all()
+    assert_allclose(resumed.x, fresh.x, rtol=1e-5)
+    assert_allclose(resumed.fun, fresh.fun, rtol=1e-5)
+    assert_allclose(resumed.stderr, fresh.stderr, rtol=1e-3)

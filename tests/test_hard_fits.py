@@ -222,3 +222,9 @@ def test_absurd_sizes_are_refused_at_once(monkeypatch):
         rpss.minimize(jnp.sum, np.zeros(2), method=rpss.RPSS(candidates=10**8))
     with pytest.raises(ValueError, match="fewer parameters or residuals"):
         rpss.least_squares(lambda p: jnp.tile(p, 10**4), np.ones(1000))
+
+
+def test_redundant_parameters_far_from_their_start_have_not_run_away(dtype):
+    x = np.linspace(1, 2, 15)
+    fit = rpss.curve_fit(lambda x, a, b: (a + b) * x, x, 5000 * x + noise(15), [1, 1])
+    assert fit.success and abs(np.sum(fit.x) - 5000) < 1

@@ -16,7 +16,7 @@ from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._result import storage
 from rpss_jax._running.plain import Position
-from rpss_jax._running.plan import REFERENCE, platform_of
+from rpss_jax._running.plan import REFERENCE, make_plan, platform_of
 from rpss_jax._running.run import Run
 from rpss_jax._running.stages import Task
 from rpss_jax._saving import contents, legacy
@@ -89,7 +89,12 @@ class Checkpoint:
         except (KeyError, TypeError, ValueError) as error:
             raise storage.damaged(self._path, _KIND) from error
         identity = legacy.identify(*self._call) if is_old else self._identity
-        if differing := identity.differences(saved.identity):
+        differing = identity.differences(saved.identity)
+        is_fit = self._batch.objective.shapes.residuals is not None
+        if is_fit and header["version"] <= legacy.LAST_WITH_COVARIANCES and differing == ["`args`"]:
+            # Those releases held `xdata` in other forms, so the saved values must decide.
+            saved = saved._replace(signature="")
+        elif differing:
             raise self._foreign(f"it differs in {', '.join(differing)}")
         saved = _in_this_calls_terms(saved, header["version"], self._batch)
         if saved.signature != self._signature:
@@ -121,6 +126,9 @@ class Checkpoint:
         platform = "cpu" if block.apart else platform_of(mesh)
         if hooks_for(platform) is PLAIN:
             block = dataclasses.replace(block, form=REFERENCE)
+        elif platform != "cpu":
+            own = make_plan(self._task._replace(fuse=True), state.stage, traced=False).block
+            block = dataclasses.replace(block, form=own.form)
         if block.apart and mesh is not None:
             return None
         run = Run(self._task, saved.table)

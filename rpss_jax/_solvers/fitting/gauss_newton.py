@@ -210,7 +210,10 @@ def _runs_away(newton: Newton, forecast: Forecast, space: Space) -> Flag:
     has_grown = size > _GROWN * jnp.maximum(jnp.abs(newton.start), newton.typical(space))
     cancels = (forecast.inflation > _CANCELLING) & (forecast.inflation < jnp.inf)
     is_far_above = forecast.reduction > FAR_ABOVE * newton.model.value
-    return jnp.any(has_grown & (room > size)) & cancels & is_far_above
+    # Where rounding has made the model singular, it cannot say what is left.
+    is_blind = forecast.inflation > 0.1 / newton.eps
+    is_blind &= newton.effect(size) > _GROWN * jnp.sqrt(newton.first_value)
+    return jnp.any(has_grown & (room > size)) & cancels & (is_far_above | is_blind)
 
 
 def _sparing(old: Newton, new: Newton, value: Scalar, accepted: Flag) -> tuple[Newton, Flag]:
