@@ -40,7 +40,7 @@ class Strategy(NamedTuple):
     @classmethod
     def at(cls, centre: Vector, steps: Vector) -> "Strategy":
         unknown = jnp.full((), jnp.inf, centre.dtype)
-        edges = jnp.where(np.eye(centre.size, dtype=bool), steps[None, :], 0)
+        edges = jnp.where(jnp.eye(centre.size, dtype=bool), steps[None, :], 0)
         return cls(centre, edges, jnp.zeros_like(centre), unknown, jnp.int32(0))
 
     def points(self, key: Array, count: int) -> Points:
