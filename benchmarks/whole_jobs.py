@@ -19,13 +19,14 @@ import jax.numpy as jnp
 import jax.scipy.special
 import lmfit
 import numpy as np
-import optimistix
+import optimistix  # noqa: F401  (here, so that its import is not timed)
 import pandas as pd
 from scipy import optimize, special
 
 import rpss_jax as rpss
 from benchmarks import spots
 from benchmarks.common import print_machine, print_table, timed
+from benchmarks.least_squares import by_optimistix
 
 FOLDER = Path(os.environ.get("REAL_JOBS_DIR", Path(__file__).parents[2] / "shared" / "real-jobs"))
 
@@ -138,16 +139,12 @@ def atoms(count: int = 13, lowest: float = -44.3268) -> tuple:
 
 
 def many_spots() -> tuple:
-    def one(start, pixels):
-        solver = optimistix.LevenbergMarquardt(rtol=1e-3, atol=1e-3)
-        found = optimistix.least_squares(spots.residuals, solver, start, pixels, throw=False)
-        return jnp.sum(spots.residuals(found.value, pixels) ** 2)
-
     counts, starts, _ = spots.make_spots(2**17)
-    blocks = jax.jit(lambda *given: jax.lax.map(lambda row: one(*row), given, batch_size=64))
-    return lambda: spots.least_squares(counts, starts).fun.mean(), lambda: blocks(
-        starts, counts
-    ).mean()
+
+    def peer():
+        return spots.exact_losses(by_optimistix(counts, starts)[:1024], counts[:1024]).mean()
+
+    return lambda: np.mean(np.asarray(spots.least_squares(counts, starts).fun)[:1024]), peer
 
 
 JOBS = {

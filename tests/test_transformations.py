@@ -21,17 +21,21 @@ from rpss_jax._speedups.native import native_if_safe
 from tests.functions import rastrigin, rosenbrock, sphere
 
 
-def test_a_batch_of_another_size_compiles_nothing(compiles):
+@pytest.mark.parametrize(("fuse", "counts"), [(True, [2, 37, 9]), (None, [12, 16, 9])])
+def test_a_batch_of_another_size_compiles_nothing(compiles, fuse, counts):
+    """Apart from `fun`, a solver serves the sizes up to a power of two."""
+
     def bowl(x, centre):
         return sphere(x, centre)
 
     def fit(count):
-        return rpss.minimize_batch(bowl, [0.0], args=(np.arange(count) / 8,), method="pss")
+        centres = np.arange(count) / 8
+        return rpss.minimize_batch(bowl, [0.0], args=(centres,), method="pss", fuse=fuse)
 
     first = fit(9)
     assert compiles
     compiles.clear()
-    for result in (first, fit(2), fit(37), fit(9)):
+    for result in (first, *map(fit, counts)):
         assert isinstance(result.x, jax.Array)
         assert isinstance(result.fun, jax.Array)
         np.testing.assert_allclose(result.x, np.arange(len(result.fun))[:, None] / 8, atol=1e-4)

@@ -16,6 +16,7 @@ _MOST_OBJECTS, _MOST_ITEMS = 2000, 256
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "pandas", "xarray", "equinox", "rpss_jax"}
 _LIBRARIES |= sys.stdlib_module_names
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
+_JITTED = type(jax.jit(abs))
 
 
 def arrays_read_by(*roots: Any) -> Iterator[np.ndarray]:
@@ -33,7 +34,7 @@ def _arrays(roots: tuple) -> Iterator[Any]:
         # By its type, since `isinstance` would run the code of a proxy.
         if issubclass(type(value), _PLAIN) or id(value) in seen:
             continue
-        if isinstance(value, jax.Array | jax.core.Tracer):
+        if issubclass(type(value), jax.Array | jax.core.Tracer):
             yield value
             continue
         seen[id(value)] = value
@@ -60,6 +61,8 @@ def _parts(value: Any) -> list:
     if issubclass(kind, dict | list | tuple):
         items = dict.values(value) if issubclass(kind, dict) else value
         return [*itertools.islice(items, _MOST_ITEMS), kind]
+    if issubclass(kind, _JITTED):  # which also refers to JAX's caches of every other function
+        return [value.__wrapped__]
     return gc.get_referents(value)[:_MOST_ITEMS]
 
 
