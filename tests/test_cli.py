@@ -166,6 +166,7 @@ def test_a_mistake_gets_one_line_that_names_it(run, line, cause):
     assert err.startswith("rpss-jax: error: ") and cause in err
 
 
+@pytest.mark.slow
 def test_a_read_past_the_end_that_says_what_to_give_is_no_mistake(run):
     assert run("minimize model.py:padded --x0 0 0 --method nelder-mead --max-evals 3")[0] == 0
 

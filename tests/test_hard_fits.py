@@ -98,6 +98,7 @@ def test_tiny_units_under_jit():
 
 
 @pytest.mark.parametrize("start", [150, 150.5, 20, 62.5])
+@pytest.mark.slow
 def test_a_step_is_found_or_is_no_success(start, dtype):
     def step(x, at, low, high):
         return jnp.where(x < at, low, high)
@@ -174,6 +175,7 @@ def test_a_derivative_that_is_nan_at_one_point_leaves_the_errors_finite():
     assert_allclose(fit.stderr, [0.5988, 0.1378, 0.04776], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_counts_with_no_background_have_errors(dtype):
     x = np.arange(30.0)
     counts = np.random.default_rng(0).poisson(peak(x, 12, 14.3, 2, 0.02), (200, 30))

@@ -200,6 +200,7 @@ def test_never_evaluates_outside_the_box(dtype, method):
 
 
 @methods
+@pytest.mark.slow
 def test_success_in_ten_variables_from_far_off_is_at_a_true_minimum(x64, method):
     for seed, distance in enumerate([30.0, 1e3, 1e5]):
         x0 = distance * np.random.default_rng(seed).uniform(-1, 1, 10)
@@ -209,6 +210,7 @@ def test_success_in_ten_variables_from_far_off_is_at_a_true_minimum(x64, method)
         assert min(result.fun, abs(result.fun - 3.98657911234714)) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_rotated_kink_is_no_success_short_of_its_minimum(x64):
     def ridges(x, rotation):
         return jnp.sum(jnp.abs(rotation @ (x - 1)))
@@ -219,6 +221,7 @@ def test_a_rotated_kink_is_no_success_short_of_its_minimum(x64):
     assert np.all(result.fun[result.success] < 1e-6)
 
 
+@pytest.mark.slow
 def test_a_check_of_one_side_is_not_fooled_by_a_ledge(x64):
     def ledge(x):  # a perfect minimum at 0 from the right, beyond which it falls on to -1
         return 1 + jnp.sum(jnp.where(x > 0, x**2, x * (x + 2)))
@@ -229,6 +232,7 @@ def test_a_check_of_one_side_is_not_fooled_by_a_ledge(x64):
     np.testing.assert_allclose(runs.x, -1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_descent_on_a_rugged_float32_function_converges_on_a_slope():
     problem = rpss.problems.get("shubert")
     box = {"lower": problem.lower, "upper": problem.upper}

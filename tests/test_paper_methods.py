@@ -109,6 +109,7 @@ def test_mckinnons_collapse_is_caught_by_the_check_alone(x64):
 
 
 @pytest.mark.parametrize("method", ["nelder-mead", "paper-pss"])
+@pytest.mark.slow
 def test_rosenbrock_from_far_off_succeeds_only_at_a_minimum(method, x64):
     fun = problems.get("rosenbrock", 10).fun
     starts = np.random.default_rng(0).uniform(-100, 100, (48, 10))

@@ -113,6 +113,7 @@ def test_a_distant_bound_changes_nothing(x64):
     assert near.nfev == far.nfev and np.array_equal(near.x, far.x)
 
 
+@pytest.mark.slow
 def test_real_curves_fit_as_well_in_a_wide_box(dtype):
     require_data(dose_response.FOLDER, "DOSE_RESPONSE_DIR")
     curves = dose_response.load()[::25]
@@ -140,12 +141,12 @@ def test_a_model_that_underflows_is_solved_or_called_flat(dtype):
     def loss(p):
         return jnp.sum((p[0] * jnp.exp(p[1] * years + p[2]) - sales) ** 2)
 
-    seeds = {"seed": np.arange(100), "in_axes": {"seed": 0}}
+    seeds = {"seed": np.arange(1000), "in_axes": {"seed": 0}}
     result = rpss.minimize_batch(loss, np.ones(3), method="pss", **seeds)
     is_solved, is_flat = np.isclose(result.fun, 72.289, rtol=1e-2), result.flat.all(axis=1)
     assert np.mean(result.success & is_solved) >= 0.05
     # Now and then a float32 descent ends where the exponent's terms cancel: see docs/limits.md.
-    assert np.sum(result.success & ~is_solved & ~is_flat) <= (3 if dtype is np.float32 else 0)
+    assert np.mean(result.success & ~is_solved & ~is_flat) <= (0.03 if dtype is np.float32 else 0)
     assert "does not feel any variable" in repr(result[int(is_flat.argmax())])
 
 

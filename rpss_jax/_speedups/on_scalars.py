@@ -27,7 +27,7 @@ from rpss_jax._speedups.native import PLAIN_OPERATIONS
 
 _MOST_VARIABLES = 6  # the code grows as their cube
 _MOST_NUMBERS = 256  # in an array of `fun`
-TICKS_BETWEEN_LOOKS, _MOST_TICKS = 4, 64  # at how many lanes are busy; and in a round
+TICKS_BETWEEN_LOOKS, _MOST_TICKS = 8, 64  # at how many lanes are busy; and in a round
 _STRAGGLERS = 16  # one lane in so many does not hold up a round
 
 
