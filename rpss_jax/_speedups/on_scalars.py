@@ -27,7 +27,7 @@ from rpss_jax._speedups.native import PLAIN_OPERATIONS
 
 _MOST_VARIABLES = 6  # the code grows as their cube
 _MOST_NUMBERS = 256  # in an array of `fun`
-TICKS_BETWEEN_LOOKS, _MOST_TICKS = 8, 64  # at how many lanes are busy; and in a round
+TICKS_BETWEEN_LOOKS, _MOST_TICKS = 6, 60  # at how many lanes are busy; and in a round
 _STRAGGLERS = 16  # one lane in so many does not hold up a round
 
 
@@ -67,8 +67,8 @@ class OnScalars(Loop):
             return (busy > jnp.where(carry[1] > 0, few, 0)) & (carry[1] < _MOST_TICKS)
 
         def some_ticks(carry: tuple[list, Array]) -> tuple[list, Array]:
-            # Two at a time, which spares the copies that a loop makes to work in place.
-            carried = lax.fori_loop(0, TICKS_BETWEEN_LOOKS, tick, carry[0], unroll=2)
+            # Three at a time, which spares most copies that a loop makes to work in place.
+            carried = lax.fori_loop(0, TICKS_BETWEEN_LOOKS, tick, carry[0], unroll=3)
             return carried, carry[1] + TICKS_BETWEEN_LOOKS
 
         first = [list(unrolled.scalars_of(leaf).flat) for leaf in leaves], jnp.int32(0)
