@@ -70,7 +70,7 @@ def test_strides_resume_to_the_same_bits(x64, tmp_path, plans):
     resumed = fit(MANY, checkpoint=tmp_path / "run.npz", callback=seen.append)
     assert seen[0].nfev.sum() > 1.2 * stopped.nfev.sum()  # starting afresh, they would be equal
     jax.tree.map(np.testing.assert_array_equal, resumed, fit(MANY))
-    assert [each.block.form for each in plans] == ["strides"] * 3
+    assert [each.block.form for each in plans] == ["strides"] * 2  # the resumed run has its own
 
 
 @pytest.mark.slow
