@@ -31,10 +31,11 @@ def test_a_wide_search_ends_by_itself_on_a_bound_in_float32():
 def test_narrower_blocks_change_no_answer(launch, monkeypatch):
     widths, one_round = set(), loop.Loop.round
     centres = np.geomspace(1, 1e6, 60)[:, None] * np.ones(2)
+    keywords = {"method": "nelder-mead", "fuse": True}
 
     def run():
         jax.clear_caches()
-        search = lambda c: rpss.minimize_batch(sphere, [0, 0], args=(c,), method="nelder-mead")  # noqa: E731
+        search = lambda c: rpss.minimize_batch(sphere, [0, 0], args=(c,), **keywords)  # noqa: E731
         return launch(search)(centres)
 
     monkeypatch.setenv(SWITCH, "0")

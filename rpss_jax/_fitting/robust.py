@@ -42,9 +42,7 @@ class Loss(NamedTuple):
         """From the `rescaled` residuals (k, m), as `deviation` takes the rest."""
         module = array_module([rescaled, self.scale, points, dof, sigma])
         if self.name == "linear":
-            unit = abs(rescaled).max(axis=1)  # so that no square leaves the dtype's range
-            squares = ((rescaled / module.where(unit > 0, unit, 1)[:, None]) ** 2).sum(axis=1)
-            seen = unit * module.sqrt(squares / module.maximum(dof, 1))
+            seen = _norms(rescaled) / module.sqrt(module.maximum(dof, 1))
             return Scatter(*[module.where(module.isnan(sigma), seen, sigma)] * 2)
         residuals = self.unweighted(rescaled[:, None])[:, 0]
         influence, slope = self._influence(residuals)
@@ -72,7 +70,7 @@ class Loss(NamedTuple):
         # Padding is zero, where the slope is 1.
         mean, square = (1 + (each - 1).sum(axis=1) / points for each in (slope, slope * slope))
         small_sample = 1 + (points - dof) / points * (square - mean**2) / mean**2
-        deviation = small_sample * module.sqrt((influence**2).sum(axis=1) / dof) / mean
+        deviation = small_sample * _norms(influence) / module.sqrt(dof) / mean
         return module.where((mean > 0) & (dof > 0), deviation * self.scale, np.inf)
 
     def _if_normal(self, sigma: AnyArray) -> AnyArray:
@@ -83,7 +81,7 @@ class Loss(NamedTuple):
         influence, _ = self._influence(sigma[:, None] * points)
         # By Stein's lemma, since the slope itself may have a peak too narrow for these points.
         mean = (weights * influence * points).sum(axis=1)
-        return sigma * (weights * influence**2).sum(axis=1) ** 0.5 / mean
+        return sigma * (_norms(weights**0.5 * influence) / mean)
 
     def _influence(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
         """ψ, in units of the scale, and ψ′."""
@@ -94,3 +92,10 @@ class Loss(NamedTuple):
         if self.name == "soft_l1":
             return r * weight**0.5, weight**1.5
         return r * weight, weight * (2 * weight - 1)
+
+
+def _norms(rows: AnyArray) -> AnyArray:
+    """Each in the unit of its largest entry, so that no square leaves the dtype's range."""
+    module, unit = array_module([rows]), abs(rows).max(axis=1)
+    shares = rows / module.where(unit > 0, unit, 1)[:, None]
+    return unit * module.sqrt((shares**2).sum(axis=1))
