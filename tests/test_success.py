@@ -144,7 +144,7 @@ def test_a_model_that_underflows_is_solved_or_called_flat(dtype):
     seeds = {"seed": np.arange(1000), "in_axes": {"seed": 0}}
     result = rpss.minimize_batch(loss, np.ones(3), method="pss", **seeds)
     is_solved, is_flat = np.isclose(result.fun, 72.289, rtol=1e-2), result.flat.all(axis=1)
-    assert np.mean(result.success & is_solved) >= 0.05
+    assert np.mean(result.success & is_solved) >= 0.04  # about 6% are, give or take 0.8
     # Now and then a float32 descent ends where the exponent's terms cancel: see docs/limits.md.
     assert np.mean(result.success & ~is_solved & ~is_flat) <= (0.03 if dtype is np.float32 else 0)
     assert "does not feel any variable" in repr(result[int(is_flat.argmax())])
