@@ -7,7 +7,7 @@
 
 Every run is in float64, from one random point in the box, and ends at the success of inequality
 (6), at the method's own end, or at the budget. The paper's methods search without bounds, except
-on Schwefel's function, which needs them. The tuned search always has the box.
+on Schwefel's function, which needs them. The default search always has the box.
 """
 
 import argparse

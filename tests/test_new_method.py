@@ -64,7 +64,7 @@ def test_alone_it_finds_the_nearest_hollow_and_with_restarts_the_lowest_in_a_bat
         for method, starts in [(Compass(), 1), (GLOBAL, 2)]
     )
     assert alone.success.all() and alone.fun.min() > 1
-    assert restarted.success.all() and restarted.hits.min() > 1
+    assert restarted.success.all() and np.median(restarted.hits) > 3
     assert_allclose(restarted.x, centres, atol=2e-3)
 
 

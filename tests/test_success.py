@@ -116,7 +116,7 @@ def test_a_distant_bound_changes_nothing(x64):
 @pytest.mark.slow
 def test_real_curves_fit_as_well_in_a_wide_box(dtype):
     require_data(dose_response.FOLDER, "DOSE_RESPONSE_DIR")
-    curves = dose_response.load()[::25]
+    curves = dose_response.load()[::6]
     result = dose_response.fit(curves, "wide")
     assert result.success.mean() > 0.95
     above = dose_response.above_the_next_minimum(result.x, curves, "wide")

@@ -114,6 +114,6 @@ def _noted(found: Evaluation) -> AnyArray:
     return array_module(found).hstack([part for part in found if part is not None])
 
 
-def _mean_and_error(notes: AnyArray) -> tuple[AnyArray, AnyArray]:
-    changes = notes - notes[:1]  # which float32 can add up
-    return notes[0] + changes.mean(axis=0), changes.std(axis=0, ddof=1) / len(notes) ** 0.5
+def _mean_and_error(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    changes = values - values[:1]  # which float32 can add up
+    return values[0] + changes.mean(axis=0), changes.std(axis=0, ddof=1) / len(values) ** 0.5

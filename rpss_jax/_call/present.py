@@ -29,5 +29,5 @@ def present(flat: Result, batch: Batch, batched: bool) -> Result:
         ends = flat.interval and tuple(map(batch.layout.unflatten, flat.interval))
         flat = dataclasses.replace(flat, stderr=batch.layout.unflatten(flat.stderr), interval=ends)
     return dataclasses.replace(
-        flat, flat=unfelt, x=x, fun=fun, status=status, runs=runs, _notes=None
+        flat, flat=unfelt, x=x, fun=fun, status=status, runs=runs, _spread=None
     )

@@ -42,20 +42,20 @@ class Stationary:
 
     def __call__(self, x: Array, operands: Sequence[Any]) -> Array:
         if self.lengths is None:
-            return self.notes(x, operands)[0]
+            return self.values(x, operands)[0]
         size = len(x) - len(self.lengths)
-        notes, active = self.notes(x[:size], operands), self.lengths > 0
-        levels = jnp.where(active, notes[1:], 0) / jnp.where(active, self.lengths, 1)
-        return notes[0] + jnp.sum(x[size:] * levels)
+        values, active = self.values(x[:size], operands), self.lengths > 0
+        levels = jnp.where(active, values[1:], 0) / jnp.where(active, self.lengths, 1)
+        return values[0] + jnp.sum(x[size:] * levels)
 
-    def notes(self, x: Array, operands: Sequence[Any]) -> Array:
+    def values(self, x: Array, operands: Sequence[Any]) -> Array:
         """The value, and then each constraint."""
 
         def of(words: Array | None) -> Array:
             found = self.objective.evaluate(x, operands, words)
             if found.inequalities is None:
                 return found.value[None]
-            return feasibility.noted(found.value, found.constraints)
+            return feasibility.joined(found.value, found.constraints)
 
         if not self.objective.keyed:
             return of(None)
@@ -73,16 +73,16 @@ def conditions(
         return function, x, given, change
 
     unit = natural_unit(x, given.scale)
-    notes = function.notes(x, given.operands)
-    ways = [jax.jacrev(function.notes), jax.jacfwd(function.notes)]
+    values = function.values(x, given.operands)
+    ways = [jax.jacrev(function.values), jax.jacfwd(function.values)]
     slopes = first_that_traces(ways, x, given.operands) * unit[None, :]
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
     lengths = lax.stop_gradient(jax.vmap(norm)(slopes))
     slopes = slopes / jnp.where(lengths > 0, lengths, 1)[:, None]
     normals = jnp.concatenate([slopes[1:], jnp.eye(len(x), dtype=x.dtype)])
-    count, is_fixed = len(notes) - 1, given.lower == given.upper
+    count, is_fixed = len(values) - 1, given.lower == given.upper
     is_equality = jnp.concatenate([objective.shapes.is_equality, is_fixed])
-    above = jnp.concatenate([-relative(notes[1:], lengths[1:]), (given.upper - x) / unit])
+    above = jnp.concatenate([-relative(values[1:], lengths[1:]), (given.upper - x) / unit])
     below = jnp.concatenate([jnp.full(count, jnp.inf, x.dtype), (x - given.lower) / unit])
     near = _NEAR_IN_NOISE if objective.keyed else float(jnp.finfo(x.dtype).eps) ** 0.5
     at_lower, at_upper = (is_equality | (gaps <= near) for gaps in (below, above))

@@ -120,7 +120,7 @@ class Fitting(Kind):
             status = module.where(self.invalid, np.int32(Status.INVALID_DATA), status)
             success = success & (dof >= 0) & ~self.invalid
         runs = dataclasses.replace(flat.runs, nfev=counted.runs.nfev)
-        known: dict[str, Any] = vars(flat) | {"nfev": counted.nfev, "runs": runs, "_notes": None}
+        known: dict[str, Any] = vars(flat) | {"nfev": counted.nfev, "runs": runs, "_spread": None}
         return Fit(
             **known | {"status": status, "success": success},
             stderr=found.stderr,
@@ -146,11 +146,11 @@ class Fitting(Kind):
         module, size = array_module([flat.fun, self.points]), batch.layout.size
         shape = len(flat.fun), size, size
         # With `log`, the search's Jacobian is of the logarithms.
-        if flat._notes is None or batch.region.space.coding is not None or record.loss != "linear":
+        if flat._spread is None or batch.region.space.coding is not None or record.loss != "linear":
             return module.full(shape, np.nan, flat.x.dtype)
         if self.doubted is None:
-            return flat._notes.reshape(shape)
-        return module.where(self.doubted[:, None], np.nan, flat._notes).reshape(shape)
+            return flat._spread.reshape(shape)
+        return module.where(self.doubted[:, None], np.nan, flat._spread).reshape(shape)
 
     def _dof(self, batch: Batch) -> AnyArray:
         residuals: Any = batch.objective.shapes.residuals

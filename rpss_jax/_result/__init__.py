@@ -13,7 +13,7 @@ from rpss_jax._result import outline, storage
 from rpss_jax._status import Status
 
 _TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
-_OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_notes")
+_OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_spread")
 _MANY_DESCENTS = 10
 _OF_SCIPY = {
     "cost": "SciPy's is half the sum of squares: write `fit.fun / 2`.",
@@ -90,7 +90,7 @@ class Result:
     aux: Any = None
     violation: AnyArray = None
     fun_error: AnyArray = None
-    _notes: AnyArray = None  # the solver's, until the call has read them
+    _spread: AnyArray = None  # a fit's, as its solver found it, until the call has read it
     hits: AnyArray = None
     _descents: AnyArray = None  # how many ended, at any minimum
 

@@ -18,6 +18,7 @@ from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import Block
 from rpss_jax._running.pool import Asked
 from rpss_jax._running.programs import cached, placed, shapes_of
+from rpss_jax._solvers.noisy.search import Noisy
 from rpss_jax._solvers.solver import Solver
 
 
@@ -45,7 +46,7 @@ class PythonCaller:
     """For an objective outside JAX, which is called only at the points that are wanted."""
 
     def __init__(self, solver: Solver, objective: HostObjective, block: Block) -> None:
-        self._objective, self._is_noisy = objective, solver._is_noisy
+        self._objective, self._is_noisy = objective, isinstance(solver, Noisy)
         self._shape = block.lanes, solver._width
         self._lanes: Any = np.zeros(0, np.intp)
         self._points: Any = np.zeros(0)
@@ -89,7 +90,7 @@ class CompiledFun:
         blanks: list[Any] = [
             np.zeros((*shape, batch.layout.size), batch.layout.dtype),
             np.zeros(shape, bool) if objective.observable else None,
-            np.zeros((*shape, 2), np.uint32) if solver._is_noisy else None,
+            np.zeros((*shape, 2), np.uint32) if isinstance(solver, Noisy) else None,
         ]
         asked = Asked(*blanks)
         self.needs_wanted = objective.observable

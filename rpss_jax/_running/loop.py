@@ -217,7 +217,7 @@ class Loop:
         evicted, module = None, array_module([pool.limit])
         if self.block.window:
             (_, size), (_, marks) = window.jobs.x.shape, pool.history.shape
-            columns = size, marks, self.solver._notes
+            columns = size, marks, self.solver._kept
             evicted = Outcomes.blank(
                 len(window.jobs.x) + spare, *columns, pool.history.dtype, module
             )

@@ -1,4 +1,4 @@
-"""What each lane has to show, in two arrays that are cheap to move."""
+"""What each lane has to show, in a few arrays that are cheap to move."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._running import counter
 from rpss_jax._running.counter import Count
-from rpss_jax._solvers.lane import Lane
+from rpss_jax._solvers.lane import Kept, Lane
 from rpss_jax._status import Status
 
 _ROW, _STATUS, _CONVERGED, _NFEV_HIGH, _NFEV_LOW, _NIT_HIGH, _NIT_LOW = range(7)
@@ -21,7 +21,8 @@ class Outcomes(NamedTuple):
 
     numbers: AnyArray  # the best value, the best point, then the history
     counts: AnyArray  # integers, read through the properties below
-    notes: AnyArray = None  # see `Lane`
+    values: AnyArray = None  # see `Lane`
+    spread: AnyArray = None
 
     @classmethod
     def of(
@@ -32,19 +33,19 @@ class Outcomes(NamedTuple):
         counts += [lane.hits, lane.descents]
         numbers = module.concatenate([lane.best_fun[..., None], lane.best_x, history], axis=-1)
         counts = [module.stack(counts, axis=-1), lane.flat.astype(np.int32)]
-        return cls(numbers, module.concatenate(counts, axis=-1), lane.notes)
+        return cls(numbers, module.concatenate(counts, axis=-1), lane.values, lane.spread)
 
     @classmethod
     def blank(
-        cls, rows: int, size: int, marks: int, notes: int, dtype: np.dtype, module: AnyArray = np
+        cls, rows: int, size: int, marks: int, kept: Kept, dtype: np.dtype, module: AnyArray = np
     ) -> "Outcomes":
         """Rows that belong to no start, and have seen no value."""
         counts = np.zeros(_FLAT + size, np.int32)
         counts[_ROW] = -1
         shape = (rows, len(counts))
         numbers = module.full((rows, 1 + size + marks), np.inf, dtype)
-        blank = module.full((rows, notes), np.nan, dtype) if notes else None
-        return cls(numbers, module.full(shape, counts), blank)
+        unknown = (module.full((rows, each), np.nan, dtype) if each else None for each in kept)
+        return cls(numbers, module.full(shape, counts), *unknown)
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, np.ndarray]) -> "Outcomes":
@@ -56,16 +57,23 @@ class Outcomes(NamedTuple):
         return cls(
             np.hstack(numbers),
             np.column_stack([*counts, *nfev, *nit, *tallies, columns["flat"]]).astype(np.int32),
-            columns.get("notes"),
+            *map(columns.get, Kept._fields),
         )
 
     def columns(self, size: int) -> dict[str, np.ndarray]:
         """A table of all the starts, by the names that a checkpoint gives its columns."""
-        named = {
-            name: getattr(self, name)
-            for name in ("fun", "nfev", "nit", "status", "converged", "flat", "hits", "descents")
-        }
-        named |= {} if self.notes is None else {"notes": self.notes}
+        names = (
+            "fun",
+            "nfev",
+            "nit",
+            "status",
+            "converged",
+            "flat",
+            "hits",
+            "descents",
+            *Kept._fields,
+        )
+        named = {name: column for name in names if (column := getattr(self, name)) is not None}
         return named | {"x": self.x(size), "history": self.history(size)}
 
     @property
@@ -130,14 +138,14 @@ class Outcomes(NamedTuple):
         running = np.int32(Status.RUNNING)
         return self._replace(
             counts=module.where(stalled[:, None] & is_status[None, :], running, self.counts),
-            notes=None
-            if self.notes is None
-            else module.where(stalled[:, None], np.nan, self.notes),
+            spread=None
+            if self.spread is None
+            else module.where(stalled[:, None], np.nan, self.spread),
         )
 
-    def for_a_solver(self, notes: int) -> "Outcomes":
-        """Without any notes that it does not keep."""
-        return self if notes else self._replace(notes=None)
+    def as_kept(self, kept: Kept) -> "Outcomes":
+        """For a later stage, which may find no spread."""
+        return self if kept.spread else self._replace(spread=None)
 
     def enter(self, found: "Outcomes") -> None:
         """Write the rows of `found` at their places in this NumPy table."""
@@ -146,8 +154,9 @@ class Outcomes(NamedTuple):
         rows = counts[:, _ROW].astype(np.intp)
         self.numbers[rows] = found.numbers.take(real, axis=0)[:, : self.numbers.shape[1]]
         self.counts[rows] = counts
-        if found.notes is not None:
-            self.notes[rows] = found.notes.take(real, axis=0)
+        for column, new in ((self.values, found.values), (self.spread, found.spread)):
+            if new is not None:
+                column[rows] = new.take(real, axis=0)
 
     def count_in(self, lane: int, x: np.ndarray, value: AnyArray) -> None:
         """Add an evaluation of which the lane was never told."""

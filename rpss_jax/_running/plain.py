@@ -51,7 +51,7 @@ class Stage:
     ) -> None:
         self.task, self.number, self.plan, self.table, self.only = task, number, plan, table, only
         solver, batch = task.stages[number], task.batch
-        self._earlier = None if only is None else table.for_a_solver(solver._notes).copy()
+        self._earlier = None if only is None else table.as_kept(solver._kept).copy()
         self._first: Window | None = None
         self._first = first = self._cut(0, 0, 1)
         self._launcher: Launcher

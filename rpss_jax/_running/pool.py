@@ -25,6 +25,7 @@ from rpss_jax._solvers.lane import (
     new_lane,
     tell_lane,
 )
+from rpss_jax._solvers.noisy.search import Noisy
 from rpss_jax._solvers.solver import Solver, begin_lane
 from rpss_jax._solvers.starts import place_start, start_key
 from rpss_jax._status import Status
@@ -77,7 +78,7 @@ def fresh_lane(solver: Solver, job: Job, keeps_history: bool) -> Pool:
     recorded = jnp.full(marks, jnp.inf, x.dtype)
     pool = Pool(
         job,
-        new_lane(fusion_barrier(x), key, solver._notes),
+        new_lane(fusion_barrier(x), key, solver._kept),
         Count(zero, zero),
         zero,
         zero,
@@ -96,7 +97,7 @@ def ask(solver: Solver, pool: Pool) -> Asked:
 
 def key_words(solver: Solver, pool: Pool) -> Array | None:
     """They count a start's evaluations, so no two are the same."""
-    if not solver._is_noisy:
+    if not isinstance(solver, Noisy):
         return None
     job = pool.job
     key = random.fold_in(start_key(job.seed, job.stream, job.start), pool.spent.high)
@@ -150,7 +151,8 @@ def _continued(pool: Pool, earlier: Outcomes) -> Pool:
         best_fun=earlier.fun,
         converged=earlier.converged,
         flat=earlier.flat,
-        notes=earlier.notes,
+        values=earlier.values,
+        spread=earlier.spread,
         hits=earlier.hits,
         descents=earlier.descents,
         iterations=earlier.iterations.low,

@@ -84,7 +84,7 @@ def _blank_table(task: Task) -> Outcomes:
     solver, sizes, layout = task.stages[0], task.batch.sizes, task.batch.layout
     marks = history.marks_within(sizes, solver._width) if task.history else 0
     table = Outcomes.blank(
-        sizes.problems * sizes.starts, layout.size, marks, solver._notes, layout.dtype
+        sizes.problems * sizes.starts, layout.size, marks, solver._kept, layout.dtype
     )
     by_problem = table.numbers.reshape(sizes.problems, sizes.starts, -1)
     by_problem[..., 1 : 1 + layout.size] = task.batch.region.points

@@ -28,7 +28,7 @@ def summarize(
     status, converged = _of_starts(table.status, table.converged, table.fun, nfev, unfinished)
     violation = None
     if (shapes := batch.objective.shapes).inequalities is not None:
-        violation = feasibility.violation(table.notes, shapes.is_equality)
+        violation = feasibility.violation(table.values, shapes.is_equality)
         status = _infeasible(status, table.fun, violation)
     runs = Runs(table.x(size), table.fun, nfev, status, converged)
 
@@ -36,7 +36,7 @@ def summarize(
     fun = runs.fun[best]
     if violation is not None:
         violation = violation[best]
-        fun = module.where(violation < np.inf, feasibility.value(table.notes[best]), fun)
+        fun = module.where(violation < np.inf, feasibility.value(table.values[best]), fun)
     is_flat = (status[best] == code(Status.FLAT))[:, None] & batch.region.space.free
     flat = is_flat | (table.flat[best] & converged[best][:, None])
     status, success = _of_problems(status[best], converged[best], sizes.has_target)
@@ -57,7 +57,7 @@ def summarize(
         flat=flat,
         hits=_hits(table, runs.fun[best]) if has_hits else None,
         _descents=table.descents.sum(axis=1, dtype=np.int32) if has_hits else None,
-        _notes=None if table.notes is None else table.notes[best],
+        _spread=None if table.spread is None else table.spread[best],
         _scale=module.broadcast_to(
             _scale(batch.region.space, runs.x[best]), (sizes.problems, size)
         ),

@@ -49,8 +49,8 @@ def _table(
         is_left = unfinished_problems(table, batch.sizes.problems)
         (problems,) = jnp.nonzero(is_left, size=len(is_left))
         only = Only(problems.astype(jnp.int32), jnp.sum(is_left, dtype=jnp.int32))
-        later = _after_stage(solver, batch, plan, mesh, table.for_a_solver(solver._notes), only)
-        later = later._replace(notes=table.notes if later.notes is None else later.notes)
+        later = _after_stage(solver, batch, plan, mesh, table.as_kept(solver._kept), only)
+        later = later._replace(spread=table.spread if later.spread is None else later.spread)
         table = select(jnp.repeat(is_left, batch.sizes.starts), later, table)
     return table
 

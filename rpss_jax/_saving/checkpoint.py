@@ -79,24 +79,23 @@ class Checkpoint:
     def _read(self) -> Contents:
         """The file's contents, if they are of this call's problem."""
         header, arrays = storage.read(self._path, _KIND)
-        is_old = header["version"] <= legacy.LAST_VERSION
+        version = header["version"]
+        is_old = version <= legacy.LAST_VERSION
         try:
             saved = (
                 legacy.decode(header, arrays, self._batch.layout.size)
                 if is_old
-                else contents.decode(header, arrays)
+                else contents.decode(header, legacy.renamed(arrays, version, self._batch))
             )
         except (KeyError, TypeError, ValueError) as error:
             raise storage.damaged(self._path, _KIND) from error
         identity = legacy.identify(*self._call) if is_old else self._identity
         differing = identity.differences(saved.identity)
-        is_fit = self._batch.objective.shapes.residuals is not None
-        if is_fit and header["version"] <= legacy.LAST_WITH_COVARIANCES and differing == ["`args`"]:
-            # Those releases held `xdata` in other forms, so the saved values must decide.
+        if legacy.may_be_the_same(differing, version, self._batch):
             saved = saved._replace(signature="")
         elif differing:
             raise self._foreign(f"it differs in {', '.join(differing)}")
-        saved = _in_this_calls_terms(saved, header["version"], self._batch)
+        saved = _in_this_calls_terms(saved, self._batch)
         if saved.signature != self._signature:
             # `fun` was changed. Go on only if it still gives a saved value, as a mended one does.
             table, x = saved.table, saved.table.x(self._batch.layout.size)
@@ -105,7 +104,7 @@ class Checkpoint:
                 return saved
             change = changed_value(self._batch, x, table.fun)
             if self._batch.objective.shapes.inequalities is not None:
-                change = change or changed_constraints(self._batch, x, table.notes)
+                change = change or changed_constraints(self._batch, x, table.values)
             if change:
                 raise self._foreign(change)
             if self._identity.has_other_data(saved.identity):
@@ -151,20 +150,18 @@ class Checkpoint:
         return ValueError(f"The checkpoint {self._path} is of another problem: {reason}. {_ADVICE}")
 
 
-def _in_this_calls_terms(saved: Contents, version: int, batch: Batch) -> Contents:
-    """A fit's table, with its values in this call's units, and its covariances as spreads."""
+def _in_this_calls_terms(saved: Contents, batch: Batch) -> Contents:
+    """A fit's table, in this call's units."""
     table, size = saved.table, batch.layout.size
     if batch.objective.shapes.residuals is None:
         return saved
-    if version <= legacy.LAST_WITH_COVARIANCES and table.notes is not None:
-        table = table._replace(notes=legacy.as_spreads(table.notes, size))
     units = 1 if batch.units is None else np.repeat(batch.units, batch.sizes.starts)
     ratios = np.reshape(units / (1 if saved.units is None else saved.units), (-1, 1))
     with np.errstate(over="ignore"):
         for values in (table.fun[:, None], table.history(size)):
             values[...] = values * ratios * ratios
-    if table.notes is not None:
-        table.notes[:, :: size + 1] /= ratios
+    if table.spread is not None:
+        table.spread[:, :: size + 1] /= ratios
     return saved._replace(table=table, state=saved.state if np.all(ratios == 1) else None)
 
 

@@ -129,12 +129,12 @@ def changed_value(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None
     return f"`fun` gave {saved[at]:.9g} at {where}, and now gives {now[at]:.9g}"
 
 
-def changed_constraints(batch: Batch, x: np.ndarray, notes: np.ndarray) -> str | None:
-    """The same for the constraints. `notes` are the value and then those, at each of the points."""
-    rows = _one_start_each(batch, np.where(np.isfinite(notes).all(axis=1), 0, -1))
+def changed_constraints(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None:
+    """The same for the constraints. `values` are `fun` and then those, at each of the points."""
+    rows = _one_start_each(batch, np.where(np.isfinite(values).all(axis=1), 0, -1))
     if not len(rows):
         return None
-    problems, saved = rows // batch.sizes.starts, notes[rows, 1:]
+    problems, saved = rows // batch.sizes.starts, values[rows, 1:]
     found = (_evaluations(batch, problems, at) for at in (x[rows], _first_points(batch, problems)))
     now, first = (np.hstack([each.inequalities, each.equalities]) for each in found)
     if now.shape != saved.shape:

@@ -16,7 +16,7 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax.neighbourhoods import anywhere, nearby, sweep
 
 LAST_VERSION = 2
-LAST_WITH_COVARIANCES = 3  # in the notes of a fit
+_LAST_WITH_NOTES = 3
 _COUNTER_BASE = 2**29
 
 # These versions digest every setting of the method, so its defaults at that time are needed.
@@ -70,7 +70,25 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], size: in
     return Contents(identity, header["signature"], table, all(header["finished"]), None)
 
 
-def as_spreads(covariances: np.ndarray, size: int) -> np.ndarray:
+def renamed(arrays: Mapping[str, np.ndarray], version: int, batch: Batch) -> dict[str, np.ndarray]:
+    """One array of `notes` held a fit's covariances, or else the values of the constraints."""
+    arrays = dict(arrays)
+    if version <= _LAST_WITH_NOTES and (notes := arrays.pop("starts.notes", None)) is not None:
+        size = batch.layout.size
+        if batch.objective.shapes.residuals is None:
+            arrays["starts.values"] = notes
+        elif notes.shape[1] == size * size:  # otherwise it is of another problem, and is refused
+            arrays["starts.spread"] = _as_spreads(notes, size)
+    return arrays
+
+
+def may_be_the_same(differing: list[str], version: int, batch: Batch) -> bool:
+    """A fit's `xdata` was held in other forms, so its saved values must decide."""
+    is_fit = batch.objective.shapes.residuals is not None
+    return is_fit and version <= _LAST_WITH_NOTES and differing == ["`args`"]
+
+
+def _as_spreads(covariances: np.ndarray, size: int) -> np.ndarray:
     """Standard deviations on the diagonal, and correlations beside it; NaN if any was lost."""
     with np.errstate(all="ignore"):
         deviations = np.sqrt(covariances[:, :: size + 1])

@@ -1,6 +1,6 @@
 """Which of two points is the better under constraints: the feasible, the lower, the less violating.
 
-A lane then notes what was found at its best point: the value, and then each constraint.
+A point's `values` are then that of `fun`, followed by each constraint's.
 """
 
 from typing import NamedTuple
@@ -18,32 +18,32 @@ from rpss_jax._problem.space import Space
 class Best(NamedTuple):
     x: Vector
     fun: Scalar  # +inf unless it is feasible
-    notes: AnyArray
+    values: AnyArray
 
     def beats(self, other: "Best", is_equality: np.ndarray) -> Flag:
         if not len(is_equality):
             return self.fun < other.fun
-        mine, theirs = (violation(each.notes, is_equality) for each in (self, other))
+        mine, theirs = (violation(each.values, is_equality) for each in (self, other))
         return (self.fun < other.fun) | ((other.fun == jnp.inf) & (mine < theirs))
 
 
-def noted(value: AnyArray, constraints: AnyArray) -> AnyArray:
+def joined(value: AnyArray, constraints: AnyArray) -> AnyArray:
     return jnp.concatenate([value[..., None], constraints], axis=-1)
 
 
-def value(notes: AnyArray) -> AnyArray:
-    return notes[..., 0]
+def value(values: AnyArray) -> AnyArray:
+    return values[..., 0]
 
 
-def constraints(notes: AnyArray) -> AnyArray:
-    return notes[..., 1:]
+def constraints(values: AnyArray) -> AnyArray:
+    return values[..., 1:]
 
 
-def violation(notes: AnyArray, is_equality: np.ndarray) -> AnyArray:
+def violation(values: AnyArray, is_equality: np.ndarray) -> AnyArray:
     """The largest. It is +inf where `fun` has no value, since such a point is no answer."""
-    module = np if isinstance(notes, np.ndarray) else jnp
-    largest = violations(constraints(notes), is_equality).max(axis=-1)
-    return module.where(value(notes) < np.inf, largest, np.inf)
+    module = np if isinstance(values, np.ndarray) else jnp
+    largest = violations(constraints(values), is_equality).max(axis=-1)
+    return module.where(value(values) < np.inf, largest, np.inf)
 
 
 def rounding(dtype: np.dtype) -> float:
@@ -58,9 +58,9 @@ def best_of(told: Evaluation, known: Best, space: Space) -> Best:
     a point is feasible if it breaks no constraint more than the `known` one does, for its size.
     """
     assert told.points is not None
-    notes, is_equality = noted(told.value, told.constraints), told.is_equality
+    values, is_equality = joined(told.value, told.constraints), told.is_equality
     if space.ctol is None:
-        allowed = violations(constraints(known.notes), is_equality)
+        allowed = violations(constraints(known.values), is_equality)
         size = jnp.where(space.whole, 0, jnp.abs(known.x))[None, :]
         shrinkage = jnp.where(jnp.abs(told.points) < size, jnp.abs(told.points) / size, 1)
         allowed = (
@@ -69,6 +69,6 @@ def best_of(told: Evaluation, known: Best, space: Space) -> Best:
     else:
         allowed = space.ctol
     is_feasible = jnp.all(violations(told.constraints, is_equality) <= allowed, axis=1)
-    values = jnp.where(is_feasible, told.value, jnp.inf)
-    merits = jnp.where(values.min() < jnp.inf, values, violation(notes, is_equality))
-    return Best(lowest_row(told.points, merits), values.min(), lowest_row(notes, merits))
+    feasible = jnp.where(is_feasible, told.value, jnp.inf)
+    merits = jnp.where(feasible.min() < jnp.inf, feasible, violation(values, is_equality))
+    return Best(lowest_row(told.points, merits), feasible.min(), lowest_row(values, merits))

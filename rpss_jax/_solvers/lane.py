@@ -11,7 +11,6 @@ costly levels seldom, and a lane that needs one waits for it. Waiting changes no
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -37,6 +36,13 @@ def code(status: Status) -> np.int32:
     return np.int32(status)
 
 
+class Kept(NamedTuple):
+    """How many numbers a method keeps in these fields of its lanes."""
+
+    values: int = 0
+    spread: int = 0
+
+
 class Lane(NamedTuple):
     """One start."""
 
@@ -51,19 +57,21 @@ class Lane(NamedTuple):
     leader_fun: Scalar
     key: Array  # moves on after every tick
     search: Any  # the method's own state
-    notes: Any = None  # a vector in which it tells more of `best_x`; NaN until it has
+    # Each of these is NaN until it is known, and None unless the method keeps it.
+    values: Array | None = None  # under constraints, `fun` at `best_x` and then each of those
+    spread: Array | None = None  # a fit's (n²,): deviations on the diagonal, correlations beside it
     hits: Any = None  # in a search that restarts, how many descents ended at the best minimum
     descents: Any = None  # and how many there were
 
     @property
     def best(self) -> Best:
-        return Best(self.best_x, self.best_fun, self.notes)
+        return Best(self.best_x, self.best_fun, self.values)
 
     def keeping(self, found: Best, is_equality: np.ndarray, live: Flag | bool = True) -> "Lane":
         """With `found` as its best point, if it is better."""
         better = fusion_barrier(live & found.beats(self.best, is_equality))
-        x, value, notes = select(better, found, self.best)
-        return self._replace(best_x=x, best_fun=value, notes=notes)
+        x, value, values = select(better, found, self.best)
+        return self._replace(best_x=x, best_fun=value, values=values)
 
     def finish(self, condition: Array, status: Any) -> "Lane":
         """Stop with `status` if `condition` holds."""
@@ -74,26 +82,10 @@ class Lane(NamedTuple):
 
 
 class Step(Protocol):
-    """What asks for points and takes in values: a `Solver`, which documents it, or a stride."""
+    """What asks for points and takes in values: a `Solver`, or a part of its tick."""
 
     def _propose(self, lane: Lane, space: Space) -> Array: ...
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane: ...
-
-
-class Stride(Step, Protocol):
-    """Some of a method's ticks, taken at once. A lane that wants none comes back as it is."""
-
-    def _wants(self, lane: Lane) -> Array:
-        """Which of the points that it proposes a lane needs, if it needs values at all."""
-
-
-class Strides(NamedTuple):
-    """A method's ticks sorted by kind, so that a block of lanes pays for one kind at a time."""
-
-    on_line: Stride  # one point
-    at_vertices: Stride  # n points
-    regroup: Callable[[Lane, Space], Lane]  # for all lanes: one that needs none comes back as it is
-    strays: Callable[[Lane], Flag]  # whether a lane has left their path, and so must go by ticks
 
 
 class Start(NamedTuple):
@@ -126,7 +118,7 @@ class Outlook(NamedTuple):
         return (found >= record - self.margin) & (self.is_checking | is_hopeless)
 
 
-def new_lane(x: Array, key: Array, notes: int = 0) -> Lane:
+def new_lane(x: Array, key: Array, kept: Kept) -> Lane:
     """A lane at `x`, whose search is yet to begin."""
     unknown = jnp.full((), jnp.inf, x.dtype)
     return Lane(
@@ -141,7 +133,8 @@ def new_lane(x: Array, key: Array, notes: int = 0) -> Lane:
         leader_fun=unknown,
         key=key,
         search=None,
-        notes=jnp.full(notes, jnp.nan, x.dtype) if notes else None,
+        values=jnp.full(kept.values, jnp.nan, x.dtype) if kept.values else None,
+        spread=jnp.full(kept.spread, jnp.nan, x.dtype) if kept.spread else None,
         hits=jnp.int32(0),
         descents=jnp.int32(0),
     )

@@ -5,19 +5,22 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector, Vertices
+from rpss_jax._base.shapes import Flag, Integer, Points, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, Outlook, code
+from rpss_jax._solvers.nesting import Wrapper
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
 
-class Logarithmic(Solver):
+class Logarithmic(Wrapper):
     inner: Solver
     constrained: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    _regroups = True
+    @property
+    def _inner(self) -> Solver:
+        return self.inner
 
     @property
     def _restarts(self) -> bool:
@@ -30,17 +33,6 @@ class Logarithmic(Solver):
     @property
     def _begins_again(self) -> bool:
         return self.inner._begins_again
-
-    @property
-    def _width(self) -> int:
-        return self.inner._width
-
-    @property
-    def _notes(self) -> int:
-        return self.inner._notes
-
-    def _ticks_per_regroup(self, size: int) -> int:
-        return self.inner._ticks_per_regroup(size)
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Any:
         return self.inner._begin(space.encoded(x), space.searched, persist)
@@ -82,13 +74,6 @@ class Logarithmic(Solver):
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         return self.inner._outlook(_encoded(lane, space), space.searched)
-
-    def _vertices(self, lane: Lane, space: Space) -> Vertices | None:
-        vertices = self.inner._vertices(lane, space.searched)
-        return None if vertices is None else space.decoded(vertices)
-
-    def _phase(self, lane: Lane) -> str:
-        return self.inner._phase(lane)
 
     def _back(self, seen: Lane, before: Lane, space: Space) -> Lane:
         x = before.best_x

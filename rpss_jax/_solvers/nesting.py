@@ -1,5 +1,6 @@
 """A solver that runs another gives it a lane of its own, with its own best point."""
 
+import abc
 import dataclasses
 from typing import Any
 
@@ -17,6 +18,7 @@ from rpss_jax._solvers.lane import (
     NEED_NOTHING,
     NEED_REGROUP,
     NEED_VALUES,
+    Kept,
     Lane,
     Start,
     new_lane,
@@ -24,6 +26,27 @@ from rpss_jax._solvers.lane import (
 )
 from rpss_jax._solvers.solver import Solver, begin_lane
 from rpss_jax._solvers.traits import Traits
+
+
+class Wrapper(Solver):
+    """A solver around another, whose ticks are shaped and timed like that one's."""
+
+    _regroups = True
+
+    @property
+    @abc.abstractmethod
+    def _inner(self) -> Solver: ...
+
+    @property
+    def _width(self) -> int:
+        return self._inner._width
+
+    @property
+    def _kept(self) -> Kept:
+        return self._inner._kept
+
+    def _ticks_per_regroup(self, size: int) -> int:
+        return self._inner._ticks_per_regroup(size)
 
 
 class Extension(Solver):
@@ -42,8 +65,8 @@ class Extension(Solver):
         return self.traits.is_constrained
 
     @property
-    def _notes(self) -> int:
-        return 1 + len(self._is_equality) if self._is_constrained else 0
+    def _kept(self) -> Kept:
+        return Kept(values=1 + len(self._is_equality) if self._is_constrained else 0)
 
     def _adopting(self, lane: Lane, inner: Lane) -> Lane:
         """In a regroup, an inner search may find that one of its points is feasible after all."""
@@ -52,12 +75,12 @@ class Extension(Solver):
 
 def begun(solver: Solver, x: Vector, space: Space, key: Any = None) -> Lane:
     key = np.uint32(0) if key is None else random.fold_in(key, streams.INNER_LANE)
-    lane = new_lane(x, jnp.asarray(key), solver._notes)
+    lane = new_lane(x, jnp.asarray(key), solver._kept)
     return begin_lane(solver, lane, space, jnp.asarray(False))
 
 
 def set_out(solver: Solver, x: Vector, start: Start, space: Space, key: Any) -> Lane:
-    lane = new_lane(x, random.fold_in(key, streams.INNER_LANE), solver._notes)
+    lane = new_lane(x, random.fold_in(key, streams.INNER_LANE), solver._kept)
     return solver._set_out(lane, start, space)
 
 

@@ -1,4 +1,4 @@
-"""PSS: one tuned descent, with a check that it ends at a minimum."""
+"""PSS: one descent, with a check that it ends at a minimum."""
 
 import dataclasses
 from typing import Any
@@ -6,21 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from rpss_jax._base.trees import select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.adapting import has_fallback, local_search
-from rpss_jax._solvers.descent import crawl, start, strides, tick
+from rpss_jax._solvers.descent import crawl, start, tick
 from rpss_jax._solvers.descent.regroup import regroup
 from rpss_jax._solvers.descent.simplex import PENDING
 from rpss_jax._solvers.descent.state import CHECK, SURVEY, Context, Descent
 from rpss_jax._solvers.lane import (
     NEED_BEGIN,
-    NEED_REGROUP,
     NEED_VALUES,
     Lane,
     Outlook,
-    Strides,
     code,
 )
 from rpss_jax._solvers.noisy.search import Noisy
@@ -100,24 +97,7 @@ class PSS(Solver):
         return tick.absorb(lane.search, tried, told.value, live, hasty=True).into(lane)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
-        return _judged(lane, space, *regroup(lane.search, self._context(lane, space)))
-
-    def _regroup_if_due(self, lane: Lane, space: Space) -> Lane:
-        due = (lane.need == NEED_REGROUP) & ~strides.strays(lane)
-        descent, status = regroup(lane.search, self._context(lane, space), due)
-        lane = lane._replace(search=descent)
-        return select(due, _judged(lane, space, descent, status), lane)
-
-    def _vertices(self, lane: Lane, space: Space) -> Array:
-        return space.to_user(lane.search.simplex.vertices)
-
-    def _phase(self, lane: Lane) -> str:
-        return lane.search.label
-
-    def _strides(self) -> Strides | None:
-        if self.candidates > 1 or not self.model:
-            return None
-        return Strides(strides.OnLine(), strides.AtVertices(), self._regroup_if_due, strides.strays)
+        return judged(lane, space, *regroup(lane.search, self._context(lane, space)))
 
     def _context(self, lane: Lane, space: Space) -> Context:
         return Context(
@@ -130,7 +110,7 @@ class PSS(Solver):
         )
 
 
-def _judged(lane: Lane, space: Space, descent: Descent, status: Array) -> Lane:
+def judged(lane: Lane, space: Space, descent: Descent, status: Array) -> Lane:
     """The lane after a regroup that gave this descent and status."""
     converged = status == code(Status.CONVERGED)
     # A point that was tried and not kept may lie in a lower hollow. Then begin again there.

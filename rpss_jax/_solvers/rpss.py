@@ -21,7 +21,7 @@ _MOST_FOR_CLOUDS, _HOP_SHARE = 30, 8.0
 
 
 class RPSS(PSS):
-    """The tuned global search, and the default. It has the settings of `PSS`, and these.
+    """The default global search. It has the settings of `PSS`, and these.
 
     With some 20 `candidates` more than there are variables, the spare ones form a wide cloud. That
     finds a rugged function's funnel in few steps, and suits a GPU or many `workers`.

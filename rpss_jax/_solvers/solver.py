@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from rpss_jax._base import modes, random
 from rpss_jax._base.hooks import Hooks, default_platform, hooks_for
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector, Vertices
+from rpss_jax._base.shapes import Flag, Integer, Points, Vector
 from rpss_jax._base.trees import array_module
 from rpss_jax._problem import keys
 from rpss_jax._problem.checks import Checks
@@ -30,10 +30,10 @@ from rpss_jax._solvers.lane import (
     NEED_REGROUP,
     NEED_RESTART,
     NEED_VALUES,
+    Kept,
     Lane,
     Outlook,
     Start,
-    Strides,
     ask_lane,
     code,
     new_lane,
@@ -76,7 +76,7 @@ class State:
         """With constraints, the largest violation there."""
         if not self._traits.is_constrained:
             return None
-        return feasibility.violation(self._lane.notes, self._traits.is_equality)
+        return feasibility.violation(self._lane.values, self._traits.is_equality)
 
     @property
     def status(self) -> Array:
@@ -255,10 +255,6 @@ class Solver(abc.ABC):
         """Whether a regroup may ask for `NEED_BEGIN`."""
         return False
 
-    @property
-    def _is_noisy(self) -> bool:
-        return False
-
     def _for(self, traits: Traits) -> "Solver":
         """This method, or the solver that does its work for a problem with these `traits`."""
         return self._adapted(traits) if any(traits) else self
@@ -283,9 +279,8 @@ class Solver(abc.ABC):
         return begin_lane(self, lane, space, jnp.asarray(False))
 
     @property
-    def _notes(self) -> int:
-        """How many numbers a lane has in its `notes`."""
-        return 0
+    def _kept(self) -> Kept:
+        return Kept()
 
     def _wanted(self, lane: Lane, space: Space) -> Integer | None:
         """How many of this tick's points it needs, if that may be fewer than all."""
@@ -302,18 +297,6 @@ class Solver(abc.ABC):
     def _ticks_per_regroup(self, size: int) -> int:
         """How many ticks the loop should run between regroups, for `size` variables."""
         return -(-size // self._width) + 2
-
-    def _strides(self) -> Strides | None:
-        """The same search in strides, if it has such a form. It is for a small simplex only."""
-        return None
-
-    def _vertices(self, lane: Lane, space: Space) -> Vertices | None:
-        """The simplex (n + 1, n) as `fun` sees it, for pictures."""
-        return None
-
-    def _phase(self, lane: Lane) -> str:
-        """A word for what the next tick does, for pictures. The lane must not be traced."""
-        return ""
 
     def _require(self, name: str, holds: Any, wanted: str) -> None:
         """Check a setting with the predicate `holds`, unless it is traced or a sweep of values."""
@@ -383,7 +366,7 @@ def _init(
     points, space, valid = jax.tree.map(lambda leaf: leaf[0], region)
     x, key = place_start(points[0], space, seed[0], 0, jnp.int32(0), jnp.asarray(anchored))
     # The caller decides when to stop, so a method that restarts goes on for ever.
-    lane = begin_lane(solver, new_lane(x, key, solver._notes), space, jnp.asarray(True))
+    lane = begin_lane(solver, new_lane(x, key, solver._kept), space, jnp.asarray(True))
     lane = lane.finish(~valid, code(Status.INVALID_INPUT))
     return State(lane, space, ask_lane(solver, lane, space), layout, traits)
 

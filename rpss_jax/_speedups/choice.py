@@ -11,7 +11,7 @@ from rpss_jax._running.loop import Loop
 from rpss_jax._running.plan import Plan, ceil_divide, cores, lane_bytes, power_of_two_below, resized
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver
-from rpss_jax._speedups import in_step, native
+from rpss_jax._speedups import half_ticks, in_step, native
 from rpss_jax._speedups.at_once import AtOnce
 from rpss_jax._speedups.in_step import InStep
 from rpss_jax._speedups.in_turns import InTurns, OneLane
@@ -90,7 +90,7 @@ def _may_stride(plan: Plan, solver: Solver, batch: Batch, objective: Objective) 
     """Strides save the solver's time, but compile `fun` twice, and would overrun a target."""
     sizes = batch.sizes
     return (
-        solver._strides() is not None
+        half_ticks.serves(solver)
         and batch.layout.size <= MASKED_UP_TO
         and sizes.problems * sizes.starts >= _MANY_LANES
         and not (sizes.has_target or plan.block.history)

@@ -21,9 +21,10 @@ from rpss_jax._running.jobs import Window
 from rpss_jax._running.loop import Queue, each_of
 from rpss_jax._running.pool import Asked, Pool
 from rpss_jax._running.programs import Program
-from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_VALUES, Stride, ask_lane
-from rpss_jax._speedups import compiler, native, refill
+from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_VALUES, ask_lane
+from rpss_jax._speedups import compiler, half_ticks, native, refill
 from rpss_jax._speedups.at_once import AtOnce
+from rpss_jax._speedups.half_ticks import Stride
 from rpss_jax._speedups.in_turns import Alone
 from rpss_jax._speedups.lanes_last import lanes_last
 
@@ -36,9 +37,12 @@ class ByStrides(AtOnce):
     form = "strides"
 
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
-        strides, size = self.solver._strides(), window.jobs.x.shape[1]
-        assert strides is not None
-        on_line, at_vertices = strides.on_line, strides.at_vertices
+        assert half_ticks.serves(self.solver)
+        regroup, size = (
+            functools.partial(half_ticks.regroup_if_due, self.solver),
+            window.jobs.x.shape[1],
+        )
+        on_line, at_vertices = half_ticks.OnLine(), half_ticks.AtVertices()
 
         def prepare(pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue, Asked, Array]:
             pool, queue = self.refill(pool, queue, window)
@@ -60,7 +64,7 @@ class ByStrides(AtOnce):
             return *self._fused(tell)(bare, asked, told, done), done + 1
 
         # Apart from `prepare`, so that two cores can compile them.
-        lane = self._fused(lanes_last(strides.regroup))(pool.lane, pool.job.space)
+        lane = self._fused(lanes_last(regroup))(pool.lane, pool.job.space)
         pool, queue, asked, needed = self._fused(prepare)(pool._replace(lane=lane), queue, window)
         first = (_bare(pool), asked, needed, jnp.int32(0))
         bare = lax.while_loop(lambda carry: carry[2], along_line, first)[0]
@@ -68,7 +72,7 @@ class ByStrides(AtOnce):
         told = self.evaluate(asked, pool.job.operands)
         bare = self._fused(_each(_tell, at_vertices))(bare, asked, told)
         pool = pool._replace(lane=bare.lane, spent=bare.spent)
-        strays = lanes_last(strides.strays)(pool.lane) | (
+        strays = lanes_last(half_ticks.strays)(pool.lane) | (
             pool.spent.low > _USUAL_EVALUATIONS * size
         )
         return self._alone(pool, strays & (pool.lane.need != NEED_NOTHING)), queue

@@ -18,6 +18,7 @@ from rpss_jax._front_ends.minima import flatten_points
 from rpss_jax._problem.arguments import as_arguments
 from rpss_jax._problem.records import as_constraints
 from rpss_jax._solvers.names import read_method
+from rpss_jax.plot import _steps
 
 # Points evaluated at once, so that an objective with large arrays of its own fits in memory.
 _CHUNK = 1024
@@ -99,11 +100,11 @@ class Scene:
             raise ValueError(f"`ticks` must be a positive integer, but it is {ticks!r}.")
         solver, state = self._solver, self._state
         inner = solver._for(state._traits)
-        vertices_of = jax.jit(inner._vertices)
+        vertices_of = jax.jit(functools.partial(_steps.vertices, inner))
         trail: list[Tick] = []
         while len(trail) < ticks and (not trail or state.status == Status.RUNNING):
             with self._precision():
-                phase, points = inner._phase(jax.device_get(state._lane)), solver.ask(state)
+                phase, points = _steps.phase(inner, jax.device_get(state._lane)), solver.ask(state)
                 points, vertices = flatten_points(points), vertices_of(state._lane, state._space)
             # While a restart looks for its first point, there is no simplex.
             vertices = points[:0] if vertices is None or phase == "restart" else vertices

@@ -41,7 +41,7 @@ from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-_SQP, _CALIBRATION, _SIMPLEX = np.arange(3, dtype=np.int32)
+SQP, CALIBRATION, SIMPLEX = np.arange(3, dtype=np.int32)
 # What the simplex lowers. While nothing is feasible that is the violations in their own units, and
 # then the largest in the user's.
 _LAGRANGIAN, _SQUARES, _LARGEST = np.arange(3, dtype=np.int32)
@@ -89,7 +89,7 @@ class Constrained(Extension):
         zeros, zero = jnp.zeros_like(model.constraints), jnp.zeros((), x.dtype)
         simplex = jax.eval_shape(lambda: nesting.begun(self.simplex, x, space))
         return Rounds(
-            phase=jnp.asarray(_SQP),
+            phase=jnp.asarray(SQP),
             sqp=sqp.begin(model, self.traits.gradient > 0),
             calibration=Calibration.of(model),
             calibrated_at=jnp.full_like(x, jnp.nan),
@@ -105,7 +105,7 @@ class Constrained(Extension):
     def _propose(self, lane: Lane, space: Space) -> Points:
         search = lane.search
         return lax.cond(
-            search.phase == _SIMPLEX,
+            search.phase == SIMPLEX,
             lambda: self.simplex._propose(search.simplex, search.sqp.model.local(space)),
             lambda: sqp.propose(search.sqp, space, self._width),
         )
@@ -114,7 +114,7 @@ class Constrained(Extension):
         if self._width == 1:
             return None
         wanted = sqp.wanted(lane.search.sqp, space, self._width)
-        return jnp.where(lane.search.phase == _SIMPLEX, self._width, wanted)
+        return jnp.where(lane.search.phase == SIMPLEX, self._width, wanted)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         def by_sqp(lane: Lane) -> Lane:
@@ -134,7 +134,7 @@ class Constrained(Extension):
             lowest = jnp.where(gained, lowest_row(told.constraints, merits), search.lowest)
             return lane._replace(search=search._replace(simplex=simplex, lowest=lowest))
 
-        return lax.cond(lane.search.phase == _SIMPLEX, by_simplex, by_sqp, lane)
+        return lax.cond(lane.search.phase == SIMPLEX, by_simplex, by_sqp, lane)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
         phases = self._after_sqp, self._after_calibration, self._after_simplex
@@ -148,12 +148,7 @@ class Constrained(Extension):
         is_modelled = (state.updates > 2) & (state.step.share == 1)
         reduction = jnp.where(is_modelled, state.reduction, jnp.inf)
         margin = jnp.maximum(search.margin, self._margin(lane, space))
-        return Outlook(state.model.value, reduction, margin, search.phase == _SIMPLEX)
-
-    def _phase(self, lane: Lane) -> str:
-        if lane.search.phase == _SIMPLEX:
-            return self.simplex._phase(lane.search.simplex)
-        return "slide" if lane.search.sqp.on_line else "probe"
+        return Outlook(state.model.value, reduction, margin, search.phase == SIMPLEX)
 
     def _merits(self, search: Rounds, told: Evaluation) -> Array:
         def merit(value: Scalar, constraints: Array) -> Scalar:
@@ -172,7 +167,7 @@ class Constrained(Extension):
         model = search.sqp.model
         allowed = jnp.where(_is_near(lane.best_x, model, space), model.loose_tolerance(space), 0)
         allowed = allowed if space.ctol is None else jnp.maximum(allowed, space.ctol)
-        prices = jnp.abs(jnp.where(search.phase == _SIMPLEX, search.penalty.multipliers, 0))
+        prices = jnp.abs(jnp.where(search.phase == SIMPLEX, search.penalty.multipliers, 0))
         rounding = value_tolerance(value, jnp.inf, space, noise_slack(value))
         return rounding + 2 * jnp.sum(prices * allowed)
 
@@ -186,10 +181,10 @@ class Constrained(Extension):
         lane = lane._replace(search=search).keeping(found, self._is_equality)
         branches = (
             lambda lane: lane,
-            lambda lane: lane._replace(search=_anew(lane.search, model, _CALIBRATION)),
+            lambda lane: lane._replace(search=_anew(lane.search, model, CALIBRATION)),
             lambda lane: self._to_simplex(lane, space),
         )
-        phase = jnp.where(ending.is_over, jnp.where(calibrates, _CALIBRATION, _SIMPLEX), _SQP)
+        phase = jnp.where(ending.is_over, jnp.where(calibrates, CALIBRATION, SIMPLEX), SQP)
         return lax.switch(phase, branches, lane)
 
     def _after_calibration(self, lane: Lane, space: Space) -> Lane:
@@ -201,7 +196,7 @@ class Constrained(Extension):
         kept = calibration.shrinkage(search.calibration) ** 2
         model = model._replace(nearby_terms=kept * model.nearby_terms)
         state = state._replace(model=model, probes=probes, curvature=kept * state.curvature)
-        phase = jnp.where(is_over, _SQP, _CALIBRATION)
+        phase = jnp.where(is_over, SQP, CALIBRATION)
         return lane._replace(
             search=search._replace(phase=phase, sqp=state, calibration=calibration)
         )
@@ -211,8 +206,10 @@ class Constrained(Extension):
         search, key = lane.search, random.fold_in(lane.key, streams.INNER_LANE)
         goal = jnp.where(lane.best_fun < jnp.inf, _LAGRANGIAN, search.goal + 1)
         search = search._replace(
-            phase=jnp.asarray(_SIMPLEX),
-            simplex=new_lane(lane.best_x, key)._replace(search=search.simplex.search),
+            phase=jnp.asarray(SIMPLEX),
+            simplex=new_lane(lane.best_x, key, self.simplex._kept)._replace(
+                search=search.simplex.search
+            ),
             penalty=self._next_penalty(lane, space),
             goal=goal,
             lowest=jnp.zeros_like(search.lowest),
@@ -261,7 +258,7 @@ class Constrained(Extension):
         model = model.moved(model.x, jnp.where(follows, simplex.best_x, lane.best_x), space)
         updated = search.penalty.updated_multipliers(search.lowest, is_equality)
         multipliers = jnp.where(restores | has_escaped, search.penalty.multipliers, updated)
-        phase = jnp.where(_may_calibrate(search, model, space), _CALIBRATION, _SQP)
+        phase = jnp.where(_may_calibrate(search, model, space), CALIBRATION, SQP)
         search = search._replace(simplex=simplex, margin=margin)
         again = _anew(search, model, phase)._replace(
             penalty=search.penalty._replace(multipliers=multipliers),
@@ -282,7 +279,7 @@ def _anew(search: Rounds, model: Linear, phase: Integer | np.int32) -> Rounds:
 
     Any gradients have had their turn, and may be why SQP fell short.
     """
-    calibrates = jnp.asarray(phase == _CALIBRATION)
+    calibrates = jnp.asarray(phase == CALIBRATION)
     return search._replace(
         phase=jnp.asarray(phase),
         sqp=sqp.begin(model, False)._replace(curvature=search.sqp.curvature),

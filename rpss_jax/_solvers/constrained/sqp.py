@@ -109,7 +109,7 @@ def propose(state: Iterate, space: Space, width: int) -> Points:
 def absorb(state: Iterate, told: Evaluation, space: Space) -> tuple[Iterate, Flag]:
     """It also says whether a regroup is due."""
     assert told.points is not None
-    values = feasibility.noted(told.value, told.constraints)
+    values = feasibility.joined(told.value, told.constraints)
     probes, model = state.probes.told(state.model, values, space)
     is_full = (probes.left(space) <= 0) | (model.value == jnp.inf)
     probed = state._replace(model=model, probes=probes), is_full

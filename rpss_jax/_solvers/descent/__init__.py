@@ -1,4 +1,4 @@
-"""The tuned descent, which "pss" runs once and "rpss" again and again.
+"""The descent, which "pss" runs once and "rpss" again and again.
 
 It moves one simplex through these phases, a file each, until it is sure of a minimum:
 

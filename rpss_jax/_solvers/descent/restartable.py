@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.algebra import norm, relative
-from rpss_jax._base.shapes import Flag, Points, Vector, Vertices
+from rpss_jax._base.shapes import Flag, Points, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent import crawl, start, survey, tick
@@ -103,9 +103,3 @@ class Restartable(Solver):
 
     def _pause(self, space: Space) -> int:
         return 2 * self._ticks_per_regroup(space.scale.size)
-
-    def _vertices(self, lane: Lane, space: Space) -> Vertices:
-        return space.to_user(lane.search.descent.simplex.vertices)
-
-    def _phase(self, lane: Lane) -> str:
-        return lane.search.descent.label

@@ -170,20 +170,6 @@ class Descent(NamedTuple):
         rounding = value_margin(self.lowest, space)
         return jnp.maximum(rounding, jnp.where(self.noise.wide, 8 * self.noise_level, 0))
 
-    @property
-    def label(self) -> str:
-        """A word for what the next tick does."""
-        if self.phase == NOISE:
-            return "probe"
-        if self.move == FILL:
-            shrunk = self.phase == CRAWL and self.stall.pauses > 0
-            return (
-                "shrink"
-                if shrunk
-                else ["build", "probe", "probe", "check", "check", "", "build"][self.phase]
-            )
-        return ["reflect", "contract", "expand", "contract", "", "slide", "shrink"][self.move]
-
 
 @dataclasses.dataclass(frozen=True)
 class Context:

@@ -18,7 +18,7 @@ from rpss_jax._solvers.descent.tolerances import magnitude, noise_slack
 from rpss_jax._solvers.fitting.aim import FAR_ABOVE, Forecast, aimed
 from rpss_jax._solvers.fitting.linear import Linear, linearized
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, begin
-from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
+from rpss_jax._solvers.lane import NEED_VALUES, Kept, Lane, code
 from rpss_jax._solvers.logarithmic import Logarithmic
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
@@ -43,7 +43,7 @@ class Attempts(NamedTuple):
 
 
 class GaussNewton(Solver):
-    """It ends as `CONVERGED`, with the variables' spread in its notes, `RUNAWAY` or `STALLED`."""
+    """It ends as `CONVERGED`, with its lane's `spread` known, `RUNAWAY` or `STALLED`."""
 
     variables: int = dataclasses.field(metadata={"static": True})
     jacobian: bool = dataclasses.field(metadata={"static": True})  # whether evaluations have it
@@ -58,8 +58,8 @@ class GaussNewton(Solver):
         return 1 if self.jacobian else self.variables + 1
 
     @property
-    def _notes(self) -> int:
-        return self.variables**2
+    def _kept(self) -> Kept:
+        return Kept(spread=self.variables**2)
 
     def _adapted(self, traits: Traits) -> Solver:
         return Logarithmic(inner=self)  # a fit has no other trait
@@ -98,7 +98,8 @@ class GaussNewton(Solver):
         floor = newton.model.value - _SAME_MINIMUM * tolerance
         judges = fusion_barrier(ended & arrived & (lane.best_fun >= floor))
         floor = jnp.where(judges, floor, attempts.floor)
-        notes = jnp.where(judges, forecast.spread.reshape(-1), jnp.nan)
+        assert lane.spread is not None
+        spread = jnp.where(judges, forecast.spread.reshape(-1), jnp.nan)
         is_best = newton.model.value < (1 + FAR_ABOVE) * lane.best_fun
         was_best = attempts.record < (1 + FAR_ABOVE) * lane.best_fun
         ran_away = (is_best & _runs_away(newton, forecast, space)) | (was_best & attempts.ran_away)
@@ -110,7 +111,7 @@ class GaussNewton(Solver):
             converged=(lane.best_fun >= floor) & (floor < jnp.inf),
             flat=jnp.where(judges, space.free & ~newton.model.felt, lane.flat),
             iterations=lane.iterations + (live & accepted).astype(np.int32),
-            notes=jnp.where(ended & (lane.best_fun < attempts.record), notes, lane.notes),
+            spread=jnp.where(ended & (lane.best_fun < attempts.record), spread, lane.spread),
         )
         if self.retries:
             differs = jnp.abs(newton.model.value - attempts.record) > SLIGHT * attempts.record

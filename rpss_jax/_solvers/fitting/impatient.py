@@ -10,6 +10,7 @@ from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.state import SLIGHT
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
 from rpss_jax._solvers.logarithmic import Logarithmic
+from rpss_jax._solvers.nesting import Wrapper
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
 from rpss_jax._status import Status
@@ -26,14 +27,12 @@ class Search(NamedTuple):
     idle: Integer  # evaluations since then
 
 
-class Impatient(Solver):
+class Impatient(Wrapper):
     simplex: Solver
 
-    _regroups = True
-
     @property
-    def _width(self) -> int:
-        return self.simplex._width
+    def _inner(self) -> Solver:
+        return self.simplex
 
     def _adapted(self, traits: Traits) -> Solver:
         return Logarithmic(inner=self)  # a fit has no other trait

@@ -15,6 +15,7 @@ from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.gauss_newton import Attempts, GaussNewton
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, Outlook, Start
+from rpss_jax._solvers.nesting import Wrapper
 from rpss_jax._solvers.solver import Solver
 
 _ROUNDINGS = 4  # of their terms: residuals so small cannot be bettered
@@ -26,19 +27,13 @@ class Search(NamedTuple):
     simplex: Any
 
 
-class RestartableFit(Solver):
+class RestartableFit(Wrapper):
     steps: GaussNewton
     simplex: Solver  # as wide as `steps`
 
-    _regroups = True
-
     @property
-    def _width(self) -> int:
-        return self.steps._width
-
-    @property
-    def _notes(self) -> int:
-        return self.steps._notes
+    def _inner(self) -> Solver:
+        return self.steps
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
         searches = (each._begin(x, space, persist) for each in (self.steps, self.simplex))

@@ -213,11 +213,6 @@ class Lattice(Extension):
         is_checking = (search.stage == PAIRS) | (search.stage > SETTLE)
         return Outlook(value, reduction, margin, is_checking)
 
-    def _phase(self, lane: Lane) -> str:
-        if self.inner is None or lane.search.stage < SETTLE:
-            return "probe"
-        return self.inner._phase(lane.search.inner)
-
     def _held(self, search: Walk, space: Space) -> Space:
         return space.holding(self._whole, search.trial)
 
@@ -237,7 +232,7 @@ class Lattice(Extension):
 
     def _best(self, lane: Lane) -> Centre:
         constraints = (
-            feasibility.constraints(lane.notes) if self._is_constrained else lane.best_x[:0]
+            feasibility.constraints(lane.values) if self._is_constrained else lane.best_x[:0]
         )
         return Centre(lane.best_x, lane.best_fun, jnp.zeros_like(lane.best_fun), constraints)
 
@@ -258,7 +253,7 @@ class Lattice(Extension):
         """A sum of fractions of whole numbers is seldom exact, and no step can mend it."""
         if space.ctol is not None:
             return lane
-        search, known = lane.search, feasibility.constraints(lane.notes)
+        search, known = lane.search, feasibility.constraints(lane.values)
         changes = jnp.abs(told.constraints - known[None, :])
         changes = jnp.max(
             jnp.where((told.value < jnp.inf)[:, None] & (changes < jnp.inf), changes, 0), axis=0
@@ -270,7 +265,7 @@ class Lattice(Extension):
         slack = dataclasses.replace(space, ctol=(share * units)[None, :])
         holds = jnp.all(violations(known, self._is_equality) <= share * units)
         again = Best(
-            lane.best_x, jnp.where(holds, feasibility.value(lane.notes), jnp.inf), lane.notes
+            lane.best_x, jnp.where(holds, feasibility.value(lane.values), jnp.inf), lane.values
         )
         for found in (again, feasibility.best_of(told, lane.best, slack)):
             lane = lane.keeping(found, self._is_equality, live)

@@ -53,8 +53,6 @@ class Noisy(Extension):
     candidates: int = dataclasses.field(metadata={"static": True})
     patience: Array | int | None = None  # None for a single run
 
-    _is_noisy = True
-
     @property
     def _width(self) -> int:
         return self.candidates
@@ -75,7 +73,7 @@ class Noisy(Extension):
         # The first call is at `x`. A regroup then draws the first cloud, with the lane's key.
         points = jnp.broadcast_to(x[None, :], (1 + self._cloud(x.size), x.size))
         generation = Generation.at(points, 1 + count, zero, self._width)
-        notes = jnp.full(self._notes, jnp.nan, x.dtype) if count else None
+        values = jnp.full(self._kept.values, jnp.nan, x.dtype) if count else None
         contest = Contest(
             run._replace(ended=jnp.asarray(True)), jnp.asarray(False), zero, jnp.int32(0)
         )
@@ -83,7 +81,7 @@ class Noisy(Extension):
             run=run,
             generation=generation,
             key=jnp.uint32(0),
-            answer=Best(x, zero + jnp.inf, notes),
+            answer=Best(x, zero + jnp.inf, values),
             contest=None if self.patience is None else contest,
             restoration=Restoration(sqp.begin(Linear.unknown(x, count), False), jnp.int32(0), zero)
             if count
@@ -101,16 +99,16 @@ class Noisy(Extension):
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         search, live = lane.search, lane.need == NEED_VALUES
-        notes = (
-            feasibility.noted(told.value, told.constraints)
+        values = (
+            feasibility.joined(told.value, told.constraints)
             if self._is_constrained
             else told.value[:, None]
         )
         restores = jnp.asarray(False) if search.restoration is None else search.restoration.left > 0
-        generation = search.generation.told(notes, live & ~restores)
+        generation = search.generation.told(values, live & ~restores)
         waits, answer = generation.done >= generation.total, search.answer
         is_first = live & (generation.total == 0)
-        answer = select(is_first, self._judged(answer.x, notes[0], notes[0], 0, space), answer)
+        answer = select(is_first, self._judged(answer.x, values[0], values[0], 0, space), answer)
         search = search._replace(generation=generation, answer=answer)
         if (restoration := search.restoration) is not None:
             assert told.points is not None
@@ -160,18 +158,15 @@ class Noisy(Extension):
         )
         return lane._replace(converged=lane.converged & ~is_far).finish(is_far, status)
 
-    def _phase(self, lane: Lane) -> str:
-        return "restart"
-
     def _judged(
-        self, x: Vector, notes: Array, means: Array, error: Array | float, space: Space
+        self, x: Vector, values: Array, means: Array, error: Array | float, space: Space
     ) -> Best:
         """`x` as an answer: feasible if its constraints' `means` hold, to within their `error`."""
         if not self._is_constrained:
-            return Best(x, notes[0], None)
+            return Best(x, values[0], None)
         allowed = _SURE * error + (0 if space.ctol is None else space.ctol)
         holds = jnp.all(violations(means[1:], self._is_equality) <= allowed)
-        return Best(x, jnp.where(holds, notes[0], jnp.inf), notes)
+        return Best(x, jnp.where(holds, values[0], jnp.inf), values)
 
     def _stepped(self, lane: Lane, space: Space) -> Lane:
         """Learn from a generation, and draw the next."""
@@ -182,10 +177,10 @@ class Noisy(Extension):
         )
         means, errors = found.means[0], found.deviations / jnp.sqrt(found.counts[:, 0].sum())
         # Only a value that is surely low enough may stop the search at its target.
-        notes = means.at[0].set(
+        values = means.at[0].set(
             run.value + jnp.where(search.persist, _SURE * jnp.sqrt(run.variance), 0)
         )
-        offered = self._judged(found.points[0], notes, means, errors[1:], space)
+        offered = self._judged(found.points[0], values, means, errors[1:], space)
         is_champion, search = ~is_first, search._replace(run=run)
         if search.contest is not None:
             news = Standing(
@@ -201,7 +196,7 @@ class Noisy(Extension):
             restores = (
                 is_champion
                 & (offered.fun == jnp.inf)
-                & (notes[0] < jnp.inf)
+                & (values[0] < jnp.inf)
                 & ((credit > 0) | run.ended)
             )
             steps = sqp.begin(
@@ -225,9 +220,9 @@ class Noisy(Extension):
         value = search.run.value
         if (contest := search.contest) is not None:
             value = jnp.where(contest.is_challenged, contest.resting.value, value)
-        restored = Best(space.decoded(model.x), value, feasibility.noted(value, model.constraints))
+        restored = Best(space.decoded(model.x), value, feasibility.joined(value, model.constraints))
         restoration = restoration._replace(
-            steps=steps, left=jnp.where(holds | ending.is_over, 0, restoration.left - 1)
+            sqp=steps, left=jnp.where(holds | ending.is_over, 0, restoration.left - 1)
         )
         return lane._replace(
             search=search._replace(
@@ -241,4 +236,4 @@ def _held(restoration: Restoration, space: Space) -> Space:
 
 
 def _answering(lane: Lane, answer: Best) -> Lane:
-    return lane._replace(best_x=answer.x, best_fun=answer.fun, notes=answer.notes)
+    return lane._replace(best_x=answer.x, best_fun=answer.fun, values=answer.values)

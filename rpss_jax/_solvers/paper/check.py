@@ -1,7 +1,7 @@
 """The check that follows the end of one of the paper's methods. It is no part of the paper.
 
 Their stopping rules hold on any small or flattened simplex, at a minimum or not, and polling the
-axes misses a narrow valley. So a tuned descent begins at the answer, with short steps. If it
+axes misses a narrow valley. So a descent of "pss" begins at the answer, with short steps. If it
 converges without a clear gain, the answer is a minimum.
 """
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._solvers.lane import Lane
-from rpss_jax._solvers.paper.phases import SEARCH, Attempt, Decision, PhasedSolver
+from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 
 REFLECT, EXPAND, OUTSIDE, INSIDE = np.arange(4, dtype=np.int32)
@@ -79,9 +78,3 @@ class NelderMead(PhasedSolver):
             value=jnp.where(falls_back, reflected, value),
             line=Attempt(following, reflected),
         )
-
-    def _phase(self, lane: Lane) -> str:
-        phase = lane.search.phase
-        if phase.task != SEARCH:
-            return super()._phase(lane)
-        return ["reflect", "expand", "contract", "contract"][phase.line.attempt]

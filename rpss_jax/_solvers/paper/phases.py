@@ -187,12 +187,6 @@ class PhasedSolver(Solver):
     def _ticks_per_regroup(self, size: int) -> int:
         return super()._ticks_per_regroup(size) if self.check else _ticks_per_refresh(size)
 
-    def _vertices(self, lane: Lane, space: Space) -> Array:
-        return space.mirror(lane.search.phase.simplex.vertices)
-
-    def _phase(self, lane: Lane) -> str:
-        return ["build", "shrink", "line", "check"][lane.search.phase.task]
-
     # A phase.
 
     def _regroup_phase(self, lane: Lane, space: Space) -> Lane:

@@ -124,6 +124,3 @@ class QuasiNewton(Solver):
             is_conclusive=moves_all & (confirms | ~checking.has_failed),
             is_final=checking.has_failed & self.hands_over,
         )
-
-    def _phase(self, lane: Lane) -> str:
-        return "slide" if lane.search.check.phase <= DESCEND else "check"

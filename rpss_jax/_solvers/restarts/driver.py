@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector, Vertices
+from rpss_jax._base.shapes import Flag, Integer, Points, Vector
 from rpss_jax._base.trees import select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
@@ -18,7 +18,7 @@ from rpss_jax._solvers.restarts.choosing import next_restart
 from rpss_jax._solvers.restarts.hopping import Walker
 from rpss_jax._solvers.restarts.samples import Samples
 from rpss_jax._solvers.restarts.sampling import after_sampling, cloud_size
-from rpss_jax._solvers.restarts.scheduler import FIRST, Scheduler
+from rpss_jax._solvers.restarts.scheduler import Scheduler
 from rpss_jax._solvers.restarts.state import (
     BEGIN,
     DESCEND,
@@ -35,27 +35,20 @@ from rpss_jax._solvers.traits import Traits
 from rpss_jax._status import Status
 
 
-class Restarts(Parts):
+class Restarts(nesting.Wrapper, Parts):
     """Descents of `local`, each from the best of a few samples, while it may be the best."""
 
     _restarts = True
     _shares = True
 
     @property
-    def _width(self) -> int:
-        return self.local._width
-
-    @property
-    def _notes(self) -> int:
-        return self.local._notes
+    def _inner(self) -> Solver:
+        return self.local
 
     def _adapted(self, traits: Traits) -> Solver:
         """Logarithms go around it. Any other trait is for `local`, which is built to suit."""
         is_log = traits.keywords == ["log"]
         return Logarithmic(inner=self) if is_log else super()._adapted(traits)
-
-    def _ticks_per_regroup(self, size: int) -> int:
-        return self.local._ticks_per_regroup(size)
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
         """Only `x` is sampled at first. The rest is laid out by the first restart."""
@@ -149,14 +142,6 @@ class Restarts(Parts):
 
     def _swarm_steps(self, scale: Vector, space: Space) -> Vector:
         return jnp.where(space.free, 4 * self.radius * jnp.maximum(scale, space.scale), 0)
-
-    def _vertices(self, lane: Lane, space: Space) -> Vertices | None:
-        return self.local._vertices(lane.search.local, self._descent_space(lane.search, space))
-
-    def _phase(self, lane: Lane) -> str:
-        if lane.search.stage == DESCEND:
-            return self.local._phase(lane.search.local)
-        return "build" if lane.search.scheduler.kind == FIRST else "restart"
 
 
 def _up_to_date(lane: Lane, space: Space) -> Lane:

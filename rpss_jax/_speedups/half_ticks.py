@@ -2,19 +2,25 @@
 
 They visit the points that ticks would, in the same order. Most of a descent is vertices, whose
 values call for no decision, so a block of lanes that takes them together does far less.
+`_wants` says which of its points a lane needs; one that wants none comes back as it is.
 """
+
+from typing import TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._base.trees import fusion_barrier, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent import check, line_search, tick
+from rpss_jax._solvers.descent.regroup import regroup
 from rpss_jax._solvers.descent.simplex import PENDING, known
 from rpss_jax._solvers.descent.state import CHECK, CROSS, FILL, PAIR, STEP, Told
-from rpss_jax._solvers.lane import NEED_VALUES, Lane
+from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane
+from rpss_jax._solvers.pss import PSS, judged
+from rpss_jax._solvers.solver import Solver
 
 
 class OnLine:
@@ -60,6 +66,21 @@ class AtVertices:
         found = jnp.concatenate([jnp.full(1, PENDING, found.dtype), found])
         descent, waits = tick.fill(lane.search, found, active)
         return Told(descent, waits, jnp.asarray(False)).into(lane)
+
+
+Stride = OnLine | AtVertices
+
+
+def serves(solver: Solver) -> TypeGuard[PSS]:
+    return isinstance(solver, PSS) and solver.candidates == 1 and solver.model
+
+
+def regroup_if_due(solver: PSS, lane: Lane, space: Space) -> Lane:
+    """For all the lanes of a block: one that needs none comes back as it is."""
+    due = (lane.need == NEED_REGROUP) & ~strays(lane)
+    descent, status = regroup(lane.search, solver._context(lane, space), due)
+    lane = lane._replace(search=descent)
+    return select(due, judged(lane, space, descent, status), lane)
 
 
 def strays(lane: Lane) -> Array:
