@@ -11,6 +11,8 @@ from scipy import optimize
 
 import rpss_jax as rpss
 from rpss_jax import Status
+from rpss_jax._fitting import covariance
+from rpss_jax._fitting.differences import Jacobian
 
 TIMES = np.linspace(0, 60, 40)
 
@@ -28,8 +30,8 @@ PEAK = peak(TIMES, 3, 25, 7) + 0.05 * noise(40)
 
 
 def scipys(model, x, y, p0, **keywords):
-    values, covariance = optimize.curve_fit(model, x, y, p0, **keywords)
-    return values, np.sqrt(np.diag(covariance))
+    values, matrix = optimize.curve_fit(model, x, y, p0, **keywords)
+    return values, np.sqrt(np.diag(matrix))
 
 
 def assert_right(fit, values, errors, units=1.0):
@@ -149,12 +151,21 @@ def test_a_coarse_model_has_right_errors_or_none(bits, most, is_hidden):
         words = jax.lax.bitcast_convert_type(exact, np.int32) + (1 << (22 - bits))
         return jax.lax.bitcast_convert_type(words & -(1 << (23 - bits)), np.float32)
 
-    values, errors = scipys(peak, TIMES, PEAK, [2, 20, 10])
-    fit = rpss.curve_fit(model, TIMES, PEAK, [2, 20, 10])
+    curves = np.array([PEAK, *(peak(TIMES, 3, 25, 7) + 0.05 * noise(40 * 16).reshape(16, 40))])
+    curves = curves if is_hidden else curves[:1]
+    values, errors = np.swapaxes([scipys(peak, TIMES, y, [2, 20, 10]) for y in curves], 0, 1)
+    fit = rpss.curve_fit(model, TIMES, curves, [2, 20, 10])
     known = np.isfinite(fit.stderr)
     assert np.all(abs(fit.x - values) < errors) and (is_hidden or fit.nfev < most)
-    assert known.all() or bits < 10
+    assert known.all() or (bits < 10 and (known.mean() > 0.3 or not is_hidden))
     assert_allclose(fit.stderr[known], errors[known], rtol=0.1)
+
+
+def test_a_slope_too_rough_for_an_error_still_widens_those_of_its_neighbours():
+    rows = np.array([[[1.0, 1, 0], [1, 0, 0], [0, 0, 2]]])
+    jacobian = Jacobian(rows, np.array([[0.05, 0, 0]]), np.array([False]))
+    found = covariance.from_jacobian(jacobian, np.zeros((1, 3), bool), 1e-7)
+    assert_allclose(found[0].diagonal(), [np.inf, 2**0.5, 0.5])
 
 
 def test_one_heavy_point_leaves_the_errors_finite(dtype):

@@ -12,6 +12,7 @@ from rpss_jax._fitting.differences import Jacobian, norms
 _NOISE = 30  # a direction must change the residuals by so many times the Jacobian's error
 _SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
 MOST_ERROR = 1 / _NOISE
+_LEAST_ROUGH_CHANGE = 0.2  # the same threshold, for a slope with more error than that
 
 
 def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
@@ -19,14 +20,18 @@ def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
 
     The singular values tell which the data do not determine, and those get +inf.
     """
-    (rows, errors), module = jacobian, array_module(jacobian)
+    (rows, errors, is_jagged), module = jacobian, array_module(jacobian)
     identity, lengths = np.eye(rows.shape[1], dtype=bool)[None], norms(rows)
-    usable = ~held & (lengths > 0) & (lengths < np.inf) & (errors < MOST_ERROR)
+    usable = ~held & (lengths > 0) & (lengths < np.inf)
+    # A rough slope gives its variable no error. But to hold that variable would make the errors of
+    # those that go with it too small, so it stays in the matrix.
+    is_rough = ~(errors < MOST_ERROR)
     lengths = module.where(usable, lengths, 1)
     rows = module.where(usable[..., None], rows / lengths[..., None], 0)
     # Each unusable variable gets a direction of its own, which also pads too few residuals.
     padded = module.concatenate([rows, (identity & ~usable[:, None, :]).astype(rows.dtype)], axis=2)
     _, values, directions = module.linalg.svd(module.linalg.qr(padded.swapaxes(1, 2), mode="r"))
+    errors = module.where(is_rough, _LEAST_ROUGH_CHANGE / _NOISE, errors)
     errors = module.where(usable, errors, 0) + eps
     is_null = values < _NOISE * norms(directions * errors[:, None, :])
     weighted = directions * module.where(is_null, 0, 1 / module.maximum(values, eps))[..., None]
@@ -35,7 +40,9 @@ def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
     correlations = inverse / deviations[:, :, None] / deviations[:, None, :]
     parts = norms(module.where(is_null[..., None], directions, 0).swapaxes(1, 2))
     most = module.maximum(_SHARE, module.minimum(_NOISE * errors.max(axis=1, keepdims=True), 0.1))
-    undetermined = ~held & (~usable | (parts > most))
+    undetermined = ~held & (~usable | is_rough | (parts > most))
+    # Nothing then says which variables go with the jagged one.
+    deviations = module.where(is_jagged[:, None], np.nan, deviations)
     deviations = module.where(undetermined, np.inf, module.where(held, 0, deviations / lengths))
     return module.where(identity, deviations[:, None, :], correlations)
 

@@ -17,6 +17,7 @@ Residuals = Callable[[AnyArray, AnyArray], AnyArray]
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
 _HALVINGS = 12
+_JAGGED = 0.25  # a slope with more error is none, unless rounding explains such a share of that
 _ONE_SIDED_ROUNDING = 4  # times that of a central difference
 
 
@@ -60,6 +61,7 @@ class Place(NamedTuple):
 class Jacobian(NamedTuple):
     rows: AnyArray  # (k, n, m)
     errors: AnyArray  # (k, n), relative
+    is_jagged: AnyArray  # (k,): a variable is felt far beyond rounding, yet shows no slope
 
 
 class _Difference(NamedTuple):
@@ -123,7 +125,14 @@ def by_differences(
     ladder = _repeated(
         lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
     )
-    return Jacobian(ladder.best.rows, ladder.errors), centre, allowed - ladder.left
+    is_jagged = (
+        (ladder.errors > _JAGGED) & (ladder.best.rounding < _JAGGED * ladder.errors) & ~place.held
+    )
+    return (
+        Jacobian(ladder.best.rows, ladder.errors, is_jagged.any(axis=1)),
+        centre,
+        allowed - ladder.left,
+    )
 
 
 def finds_lower(

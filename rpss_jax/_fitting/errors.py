@@ -146,7 +146,8 @@ def _measured(
     jacobian, residuals, spent = by_differences(unweighted, place, allowed)
     if exact is not None:
         rows = module.where(is_sound[:, None, None], exact, jacobian.rows)
-        jacobian = Jacobian(rows, module.where(is_sound[:, None], 0, jacobian.errors))
+        errors = module.where(is_sound[:, None], 0, jacobian.errors)
+        jacobian = Jacobian(rows, errors, jacobian.is_jagged & ~is_sound)
     spread = covariance.from_jacobian(jacobian, place.held, place.eps)
     if exact is not None:
         spread = module.where((is_sound | (spent > 0))[:, None, None], spread, np.nan)

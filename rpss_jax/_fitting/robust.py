@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module
+from rpss_jax._fitting.differences import norms
 
 _NORMAL_POINTS = np.linspace(-6, 6, 241)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_POINTS**2) / 2) / np.exp(-(_NORMAL_POINTS**2) / 2).sum()
@@ -42,7 +43,7 @@ class Loss(NamedTuple):
         """From the `rescaled` residuals (k, m), as `deviation` takes the rest."""
         module = array_module([rescaled, self.scale, points, dof, sigma])
         if self.name == "linear":
-            seen = _norms(rescaled) / module.sqrt(module.maximum(dof, 1))
+            seen = norms(rescaled) / module.sqrt(module.maximum(dof, 1))
             return Scatter(*[module.where(module.isnan(sigma), seen, sigma)] * 2)
         residuals = self.unweighted(rescaled[:, None])[:, 0]
         influence, slope = self._influence(residuals)
@@ -70,7 +71,7 @@ class Loss(NamedTuple):
         # Padding is zero, where the slope is 1.
         mean, square = (1 + (each - 1).sum(axis=1) / points for each in (slope, slope * slope))
         small_sample = 1 + (points - dof) / points * (square - mean**2) / mean**2
-        deviation = small_sample * _norms(influence) / module.sqrt(dof) / mean
+        deviation = small_sample * norms(influence) / module.sqrt(dof) / mean
         return module.where((mean > 0) & (dof > 0), deviation * self.scale, np.inf)
 
     def _if_normal(self, sigma: AnyArray) -> AnyArray:
@@ -81,7 +82,7 @@ class Loss(NamedTuple):
         influence, _ = self._influence(sigma[:, None] * points)
         # By Stein's lemma, since the slope itself may have a peak too narrow for these points.
         mean = (weights * influence * points).sum(axis=1)
-        return sigma * (_norms(weights**0.5 * influence) / mean)
+        return sigma * (norms(weights**0.5 * influence) / mean)
 
     def _influence(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
         """ψ, in units of the scale, and ψ′."""
@@ -92,10 +93,3 @@ class Loss(NamedTuple):
         if self.name == "soft_l1":
             return r * weight**0.5, weight**1.5
         return r * weight, weight * (2 * weight - 1)
-
-
-def _norms(rows: AnyArray) -> AnyArray:
-    """Each in the unit of its largest entry, so that no square leaves the dtype's range."""
-    module, unit = array_module([rows]), abs(rows).max(axis=1)
-    shares = rows / module.where(unit > 0, unit, 1)[:, None]
-    return unit * module.sqrt((shares**2).sum(axis=1))

@@ -25,6 +25,8 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
 NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
+_refused: set[str] = set()
+
 
 def compile_program(
     ways: Sequence[Callable[..., Any]],
@@ -69,10 +71,11 @@ def _lowered(function: Callable[..., Any], arguments: tuple, around: Any) -> Any
 
 def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
     """Options come and go between releases of JAX, so one that it does not know is left out."""
+    options = {name: value for name, value in options.items() if name not in _refused}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
+        if not (named := [name for name in options if name in str(error)]):
             raise
-    return _compile_with(lowered, known)
+    _refused.update(named)
+    return _compile_with(lowered, options)
