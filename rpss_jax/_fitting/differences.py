@@ -125,14 +125,9 @@ def by_differences(
     ladder = _repeated(
         lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
     )
-    is_jagged = (
-        (ladder.errors > _JAGGED) & (ladder.best.rounding < _JAGGED * ladder.errors) & ~place.held
-    )
-    return (
-        Jacobian(ladder.best.rows, ladder.errors, is_jagged.any(axis=1)),
-        centre,
-        allowed - ladder.left,
-    )
+    is_jagged = (ladder.errors > _JAGGED) & (ladder.best.rounding < _JAGGED * ladder.errors)
+    jacobian = Jacobian(ladder.best.rows, ladder.errors, (is_jagged & ~place.held).any(axis=1))
+    return jacobian, centre, allowed - ladder.left
 
 
 def finds_lower(

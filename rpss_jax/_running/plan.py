@@ -32,7 +32,7 @@ _ACCELERATOR_LANES, _APART_LANES = 2**17, 256
 # Few problems reach a later stage, so its block is narrower.
 _LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 16, 256, 4
 NARROWING = 8
-_NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024), (8192,)  # lanes: once, and again
+_NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024, 8192), (8192,)  # lanes: once, and again
 _SHORT_WINDOW, _WINDOW = 128, 4096
 _WINDOW_BYTES = 2**25
 # A state is held several times over: old and new, and within a regroup.
