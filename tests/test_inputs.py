@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import xarray as xr
 from scipy import optimize
 
 import rpss_jax as rpss
+from rpss_jax._base.trees import rows_of
 
 DATA = np.array([1.0, 2.0, 6.0])
 ROWS = np.array([DATA, DATA + 1])
@@ -227,3 +229,15 @@ runpy.run_module("rpss_jax", run_name="__main__")
 """
     folder = Path(__file__).parents[1]
     assert b"rpss-jax" in subprocess.check_output([sys.executable, "-c", script], cwd=folder)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_few_rows_are_taken_without_a_copy_of_the_whole_table(order):
+    """A DataFrame's values are in Fortran's order, and a batch takes them a window at a time."""
+    table = np.arange(400_000.0).reshape(-1, 4).copy(order)
+    tracemalloc.start()
+    rows = rows_of(table, np.array([-1, 2, len(table)]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(rows[:, 0], [0, 8, 399_996])
+    assert peak < table.nbytes / 10

@@ -85,3 +85,11 @@ def array_module(values: Iterable[object]) -> ModuleType:
         if isinstance(value, Tracer):
             return jnp
     return np
+
+
+def rows_of(array: AnyArray, rows: AnyArray) -> AnyArray:
+    """Those `rows` of `array`, or the nearest that it has."""
+    module = array_module([array, rows])
+    if module is np and isinstance(array, np.ndarray) and not array.flags.c_contiguous:
+        return array[np.clip(rows, 0, len(array) - 1)]  # `take` would first copy it whole
+    return module.take(array, rows, axis=0, mode="clip")

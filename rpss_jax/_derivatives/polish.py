@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced, select
+from rpss_jax._base.trees import AnyArray, array_module, is_traced, rows_of, select
 from rpss_jax._derivatives.gradient import NoDerivative, natural_unit, value_and_slope
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
@@ -106,7 +106,7 @@ def _refine_in_blocks(objective: Objective, tasks: _Task, common: tuple) -> list
     common, blocks = jax.device_put(common), []
     for first in range(0, problems, width):
         rows = np.arange(first, first + width)
-        block = jax.tree.map(lambda leaf, rows=rows: np.take(leaf, rows, 0, mode="clip"), tasks)
+        block = jax.tree.map(lambda leaf, rows=rows: rows_of(leaf, rows), tasks)
         block = block._replace(allowed=block.allowed * (rows < problems))
         blocks.append(_refine_all(objective, block, common))
     return [np.concatenate(parts)[:problems] for parts in zip(*blocks, strict=True)]

@@ -163,7 +163,8 @@ def _sizes_at_the_start(batch: Batch) -> AnyArray:
     if any(map(is_traced, jax.tree.leaves(batch))):
         batch = jax.lax.stop_gradient(batch)
     problems = np.arange(batch.sizes.problems, dtype=np.int32)
-    points = batch.region.points[np.minimum(problems, len(batch.region.points) - 1), 0]
+    points = batch.region.points[:, 0]
+    points = array_module([points]).broadcast_to(points, (len(problems), points.shape[1]))
     return Evaluator(batch)(points, problems, "largest_residual")
 
 

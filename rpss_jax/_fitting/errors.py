@@ -115,7 +115,11 @@ def marked(
             identity & (errors == np.inf)[:, None, :]
         )
         correlation = module.where(is_kept, correlation, np.nan)
-    matrix = correlation * errors[:, :, None] * errors[:, None, :]
+    # As whole rows, since NumPy is slow along a short last axis.
+    size = x.shape[1]
+    matrix = correlation.reshape(len(x), -1) * module.repeat(errors, size, axis=1)
+    matrix *= module.take(errors, np.tile(np.arange(size), size), axis=1)
+    matrix = matrix.reshape(correlation.shape)
     is_lost = (errors < (limits.tiny / limits.eps) ** 0.5) | (
         (errors > limits.max**0.5) & (marks == FREE)
     )

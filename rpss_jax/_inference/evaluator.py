@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from rpss_jax._base import unstable
 from rpss_jax._base.hooks import default_platform, hooks_for
-from rpss_jax._base.trees import AnyArray
+from rpss_jax._base.trees import AnyArray, rows_of
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.host_objective import HostObjective
@@ -54,7 +54,7 @@ class Evaluator:
         for first in range(0, len(points), width):
             rows = np.minimum(np.arange(first, first + width), len(points) - 1)
             own = own_operands(self.batch, problems[rows])
-            pieces.append(program(points[rows], own, self._common))
+            pieces.append(program(rows_of(points, rows), own, self._common))
         np.add.at(self.spent, problems, 1)
         return np.concatenate(pieces)[: len(points)]
 

@@ -12,6 +12,8 @@ Flat = TypeVar("Flat", bound=Result)
 def answering_start(flat: Result) -> AnyArray:
     """One true entry for each problem. Where no start is feasible, values cannot tell it."""
     runs, module = flat.runs, array_module([flat.fun, flat.nfev])
+    if runs.fun.shape[1] == 1:
+        return module.ones(runs.fun.shape, bool)
     same_point = (runs.x == flat.x[:, None]).all(axis=-1)
     likeness = 2 * same_point + (runs.fun == flat.fun[:, None])
     return module.arange(runs.fun.shape[1])[None, :] == likeness.argmax(axis=1)[:, None]

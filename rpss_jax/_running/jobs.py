@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module
+from rpss_jax._base.trees import AnyArray, array_module, rows_of
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._problem.seeds import seeds_of
@@ -109,8 +109,8 @@ def cut_window(
     if only is not None:
         problem = module.take(only.problems, problem, mode="clip")
 
-    def own(leaf: AnyArray, rows: AnyArray = problem) -> AnyArray:
-        return module.take(leaf, rows, axis=0, mode="clip")
+    def own(leaf: AnyArray) -> AnyArray:
+        return rows_of(leaf, problem)
 
     row = module.where(real, problem * sizes.starts + start, -1)
     valid, explicit = own(region.valid), region.points.shape[1] > 1
@@ -130,13 +130,17 @@ def cut_window(
         *seed.T,
     ]
     points = region.points
+    if explicit:
+        x = points[module.minimum(problem, len(points) - 1), start % points.shape[1]]
+    else:
+        x = own(points[:, 0])
     jobs = Job(
         labels=module.stack([label.astype(np.int32) for label in labels], axis=1),
-        x=points[module.minimum(problem, len(points) - 1), start % points.shape[1]],
+        x=x,
         target=own(batch.scaled_target),
         space=jax.tree.map(own, region.space),
         operands=() if block.apart else own_operands(batch, problem),
-        earlier=jax.tree.map(lambda part: own(part, row), earlier),
+        earlier=jax.tree.map(lambda part: rows_of(part, row), earlier),
     )
     # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
     left = module.where(count > 0, module.maximum(share, block.teams), 0) - taken
@@ -146,8 +150,7 @@ def cut_window(
 
 def own_operands(batch: Batch, problems: AnyArray) -> tuple[AnyArray | None, ...]:
     """The operands of these `problems`, with None in place of the common ones."""
-    module, own = array_module([problems, batch.seed]), _split_operands(batch)[0]
-    return jax.tree.map(lambda leaf: module.take(leaf, problems, axis=0, mode="clip"), own)
+    return jax.tree.map(lambda leaf: rows_of(leaf, problems), _split_operands(batch)[0])
 
 
 def by_slices(function: Callable[..., Any], batch: Batch, *rows: AnyArray) -> Any:
