@@ -117,7 +117,8 @@ def marked(
         correlation = module.where(is_kept, correlation, np.nan)
     # As whole rows, since NumPy is slow along a short last axis.
     size = x.shape[1]
-    matrix = correlation.reshape(len(x), -1) * module.repeat(errors, size, axis=1)
+    matrix = module.repeat(errors, size, axis=1)
+    matrix *= correlation.reshape(len(x), -1)
     matrix *= module.take(errors, np.tile(np.arange(size), size), axis=1)
     matrix = matrix.reshape(correlation.shape)
     is_lost = (errors < (limits.tiny / limits.eps) ** 0.5) | (

@@ -33,7 +33,7 @@ _ACCELERATOR_LANES, _APART_LANES = 2**17, 256
 _LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 16, 256, 4
 NARROWING = 8
 _NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024, 8192), (8192,)  # lanes: once, and again
-_SHORT_WINDOW, _WINDOW = 128, 4096
+_SHORT_WINDOW, _WINDOW, _LONG_WINDOW = 128, 4096, 16384
 _WINDOW_BYTES = 2**25
 # A state is held several times over: old and new, and within a regroup.
 _STATE_COPIES = 6
@@ -121,14 +121,18 @@ def platform_of(mesh: Mesh | None) -> str:
     return default_platform() if mesh is None else mesh.devices.flat[0].platform
 
 
-def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
-    """`plan` with blocks of at most so many `lanes`."""
+def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int, quick: bool = False) -> Plan:
+    """`plan` with blocks of at most so many `lanes`.
+
+    `quick` jobs take so little that Python's part in a call shows, so long queues get fewer calls.
+    """
     block, each = plan.block, ceil_divide(plan.teams, plan.shards)
     most = power_of_two_below(max(1, lanes // block.team))
     most = max(most, each) if block.coupled else most  # teams that stop together are held at once
     # Rounding sizes up lets batches of similar size share one compiled program.
     at_once = min(most, each if each <= 8 else power_of_two_below(2 * each - 1))
     rows = _SHORT_WINDOW if each * block.team <= _SHORT_WINDOW else _WINDOW
+    rows = _LONG_WINDOW if quick and each >= 2 * _LONG_WINDOW else rows
     rows = min(rows, _WINDOW_BYTES // lane_bytes(solver, batch, block.history))
     if block.apart:
         rows = 0  # its step copies its window at every tick, so it is kept short

@@ -46,7 +46,7 @@ def for_a_cpu(plan: Plan, solver: Solver, batch: Batch) -> Plan:
     lanes = in_step.LANES if form is InStep else lanes
     if not (plan.traced or plan.on_mesh or _blocks(objective)):
         plan = dataclasses.replace(plan, shards=_thread_shards(plan, lanes))
-    plan = resized(plan, solver, batch, lanes)
+    plan = resized(plan, solver, batch, lanes, quick=form is InStep)
     return _in_form(plan, OneLane if form is AtOnce and plan.block.lanes == 1 else form)
 
 
