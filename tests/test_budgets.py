@@ -47,6 +47,7 @@ def test_history_holds_the_best_value_after_each_count():
     np.testing.assert_array_equal(result.history.fun[0], np.minimum.accumulate(values)[counts - 1])
 
 
+@pytest.mark.slow
 def test_a_large_budget_is_spent_in_full_with_a_short_history():
     result = rpss.minimize(rastrigin, **BOX, max_evals=10**6, target=-np.inf, history=True)
     assert (result.nfev, result.status, result.success) == (10**6, Status.MAX_EVALS, False)

@@ -83,6 +83,7 @@ def test_without_a_feasible_point_the_answer_is_the_least_violating():
     assert result.violation == pytest.approx(75) and result.fun == pytest.approx(380)
 
 
+@slow
 def test_a_constraint_that_is_nan_is_broken():
     limits = {"inequalities": lambda x: np.nan if x[0] < 1.5 else -1.0}
     result = rpss.minimize(hs71, **HS71 | limits | {"x0": np.full(4, 3.0)}, **ON_HOST)
@@ -282,6 +283,7 @@ def test_scipys_forms_give_what_slsqp_does(constraints):
     assert ours.fun == pytest.approx(optimize.minimize(**problem, method="SLSQP").fun, rel=1e-5)
 
 
+@slow
 def test_calls_at_the_answer_are_charged_to_its_start_though_none_is_feasible():
     starts = np.array([[3.0, 3.0], [2.0, 2.0]])
     result = rpss.minimize_batch(

@@ -135,6 +135,7 @@ def test_rounding_in_a_sum_of_squares_hides_no_minimum_and_a_loose_tolerance_is_
     assert loose.nfev.mean() < 0.95 * usual.nfev.mean()
 
 
+@pytest.mark.slow
 def test_a_model_that_underflows_is_solved_or_called_flat(dtype):
     years, sales = np.arange(2014, 2022), np.array([120, 151, 178, 226, 270, 338, 405, 501])
 
