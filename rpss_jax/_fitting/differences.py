@@ -69,6 +69,7 @@ class _Difference(NamedTuple):
     steps: AnyArray
     curvature: AnyArray  # the second difference over the first, which noise raises too
     rounding: AnyArray  # relative, that the dtype alone accounts for
+    is_walled: AnyArray  # whether the residuals were not finite to one side
 
 
 class _Ladder(NamedTuple):
@@ -126,7 +127,9 @@ def by_differences(
         lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
     )
     is_jagged = (ladder.errors > _JAGGED) & (ladder.best.rounding < _JAGGED * ladder.errors)
-    jacobian = Jacobian(ladder.best.rows, ladder.errors, (is_jagged & ~place.held).any(axis=1))
+    # A wall holds a variable as a bound does: the floor of counts, say, which cannot go below 0.
+    is_jagged &= ~(place.held | ladder.best.is_walled)
+    jacobian = Jacobian(ladder.best.rows, ladder.errors, is_jagged.any(axis=1))
     return jacobian, centre, allowed - ladder.left
 
 
@@ -202,6 +205,7 @@ def _central(
         rounding=_share(
             module.where(has_room, 1, _ONE_SIDED_ROUNDING) * rounding, 2 * abs(far) * slopes
         ),
+        is_walled=~module.isfinite(found).reshape(len(found), 2, size, -1).all(axis=(1, 3)),
     )
 
 
@@ -225,7 +229,7 @@ def _compared(ladder: _Ladder, wide: _Difference, eps: float) -> _Ladder:
     best = _Difference(
         module.where(takes[..., None], wide.rows, narrow.rows),
         *(module.where(takes, new, old) for new, old in zip(wide[1:], narrow[1:], strict=True)),
-    )
+    )._replace(is_walled=narrow.is_walled | (ladder.rising & wide.is_walled))
     errors = module.where(is_known, module.where(takes, of_wide, of_narrow), ladder.errors)
     rising = takes & ~(errors < eps**0.6)
     return ladder._replace(best=best, errors=errors, noise=3 * own, rising=rising)
