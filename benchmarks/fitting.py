@@ -67,6 +67,12 @@ def our_rows(loss: Callable, spectra: np.ndarray, best: np.ndarray) -> list[Row]
     ]
 
 
+def gradient_row(spectra: np.ndarray) -> Row:
+    solve = functools.partial(fit, robust_loss, spectra, jac=True)
+    settings = f"`jac=True`, {solve().nfev.mean():.0f} evaluations"
+    return Row("rpss-jax", settings, lambda: solve().fun)
+
+
 def loosest(solve: Callable, settings: Sequence, best: np.ndarray) -> float:
     shares = [share_right(solve(setting), best) for setting in settings]
     enough = 0.99 if max(shares) >= 0.99 else max(shares) - 0.005
@@ -169,9 +175,7 @@ def robust_race(options: argparse.Namespace) -> None:
         loop_row("NLopt Nelder-Mead", peers.nlopt_nelder_mead, spectra, best),
         loop_row("SciPy Nelder-Mead", peers.scipy_nelder_mead, spectra, best),
     ]
-    with_gradient = functools.partial(fit, robust_loss, spectra, jac=True)
-    settings = f"`jac=True`, {with_gradient().nfev.mean():.0f} evaluations"
-    rows.append(Row("rpss-jax", settings, lambda: with_gradient().fun))
+    rows.append(gradient_row(spectra))
     evaluations = round(fit(robust_loss, spectra).nfev.mean())
     limit = limit_row("The objective alone", peers.objective_alone, spectra, evaluations)
     race([limit, *rows])
@@ -181,6 +185,18 @@ def robust_race(options: argparse.Namespace) -> None:
     print(f"\n{limit.name}, {limit.settings}: {limit.rate:,.0f} fits/s. Our share: {share:.0%}.")
     if options.draw:
         draw(rows, len(spectra))
+
+
+def gradient_race(options: argparse.Namespace) -> None:
+    """Both sides have the gradient, and JAX's default float32."""
+    spectra, truth = (
+        each.astype(np.float32) for each in make_spectra(options.spectra, options.seed)
+    )
+    best = best_known(robust_loss, spectra, truth)
+    peer = vmapped_row("optimistix BFGS", peers.optimistix_bfgs, TOLERANCES, spectra, best)
+    rows = [gradient_row(spectra), peer]
+    race(rows)
+    show(f"{len(spectra):,} robust fits with a gradient, in float32", rows, best)
 
 
 def least_squares_race(options: argparse.Namespace) -> None:
@@ -199,10 +215,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--draw", action="store_true", help="redraw the README's chart")
     parser.add_argument("--least-squares", action="store_true", help="run that race alone")
+    parser.add_argument("--gradient", action="store_true", help="race in float32, with gradients")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.gradient)
     print_machine()
 
+    if options.gradient:
+        gradient_race(options)
+        return
     if not options.least_squares:
         robust_race(options)
     least_squares_race(options)

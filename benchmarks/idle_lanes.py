@@ -1,6 +1,7 @@
 """What share of the evaluations that a GPU would compute are used. It needs no GPU.
 
-The reference loop runs here at a card's widths, and counts each step's points.
+The reference loop runs here at a card's widths, and counts each step's points. Then it is timed
+beside the CPU's own forms, on fits of which some are easy and some have nothing to find.
 """
 
 import os
@@ -10,8 +11,10 @@ from unittest import mock
 import jax
 import numpy as np
 
+import rpss_jax as rpss
 from benchmarks import dose_response, spots
-from benchmarks.common import print_table
+from benchmarks.common import fastest, print_table
+from benchmarks.intervals import DEVIATION, GUESS, X, numpy_peak, peak
 from rpss_jax._running.loop import Loop
 
 
@@ -31,7 +34,21 @@ def share_used(call: Callable) -> list[str]:
     return [f"{len(counts):,}", f"{used / computed:.0%}"]
 
 
+def fading_peaks(count: int = 5000) -> None:
+    random = np.random.default_rng(0)
+    heights = np.geomspace(300, 0.1, count) * (np.arange(count) < 0.9 * count)
+    shapes = random.uniform([-1, 0.8, 5], [1, 1.2, 15], (count, 3))
+    expected = numpy_peak(X, random.permutation(heights)[:, None], *shapes.T[..., None])
+    curves, rows = random.normal(expected, DEVIATION), []
+    for name, switch in ("the CPU's forms", "1"), ("the reference loop", "0"):
+        with mock.patch.dict(os.environ, RPSS_JAX_SPEEDUPS=switch):
+            seconds, fit = fastest(lambda: rpss.curve_fit(peak, X, curves, GUESS))
+        rows.append([name, f"{seconds:.2f}", f"{np.mean(fit.success):.1%}"])
+    print_table(f"{count:,} peaks, from strong to absent", ["", "seconds", "success"], rows)
+
+
 def main() -> None:
+    fading_peaks()
     os.environ["RPSS_JAX_SPEEDUPS"] = "0"
     counts, starts, _ = spots.make_spots(2**17)
     curves = dose_response.load()

@@ -53,8 +53,21 @@ def memory(case: str) -> list[float]:
     return [peak, held, len(spectra) / seconds, right]
 
 
-def memory_in_fresh_process(case: str) -> list[float]:
-    command = [sys.executable, "-m", "benchmarks.scaling", "--memory", case]
+def descent(case: str) -> list[float]:
+    """Seconds for a call of `fun`, and the peak MiB of the process, in L-BFGS on a chain."""
+    size, calls = int(case), 300
+    stiffness = np.geomspace(1, 1e4, size)
+
+    def chain(x: jax.Array) -> jax.Array:
+        return (stiffness * (x - 1) ** 2).sum() + ((x[1:] - x[:-1]) ** 4).sum()
+
+    keywords = {"jac": True, "method": "pss", "max_evals": calls, "fuse": True}
+    seconds, found = fastest(lambda: rpss.minimize(chain, np.zeros(size), lower=-5, **keywords))
+    return [seconds / int(found.nfev), peak_mebibytes()]
+
+
+def in_fresh_process(part: str, case: int) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.scaling", "--only", part, str(case)]
     return json.loads(subprocess.check_output(command))
 
 
@@ -119,7 +132,7 @@ def growth() -> None:
     loop = len(spectra) / timed(lambda: scipy_nelder_mead(spectra, 1e-4))[0]
     rows = []
     for count in (10**4, 10**5, 10**6):
-        peak, held, rate, right = memory_in_fresh_process(str(count))
+        peak, held, rate, right = in_fresh_process("memory", count)
         cells = [
             f"{count / rate:.2f}",
             f"{rate / loop:.0f}",
@@ -157,18 +170,30 @@ def growth() -> None:
     print_table('A step of "rpss" on Rosenbrock\'s function', ["n", *sizes], [["ns / n", *cells]])
 
 
+def growth_with_a_gradient() -> None:
+    sizes = 1000, 10_000, 100_000
+    seconds, peaks = np.transpose([in_fresh_process("descent", size) for size in sizes])
+    rows = [
+        ["ns / n", *(f"{each:.0f}" for each in 1e9 * seconds / sizes)],
+        ["peak MiB", *(f"{each:.0f}" for each in peaks)],
+    ]
+    print_table("A step with `jac=True`", ["n", *(f"{size:,}" for size in sizes)], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--memory", help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if options.memory:
-        print(json.dumps(memory(options.memory)))
+    if options.only:
+        part, case = options.only
+        print(json.dumps({"memory": memory, "descent": descent}[part](case)))
         return
     print_machine()
     compiled_calls()
     transformed()
     growth()
+    growth_with_a_gradient()
 
 
 if __name__ == "__main__":
