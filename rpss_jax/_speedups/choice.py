@@ -11,7 +11,7 @@ from rpss_jax._running.loop import Loop
 from rpss_jax._running.plan import Plan, ceil_divide, cores, lane_bytes, power_of_two_below, resized
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver
-from rpss_jax._speedups import half_ticks, in_step, native
+from rpss_jax._speedups import half_ticks, native
 from rpss_jax._speedups.at_once import AtOnce
 from rpss_jax._speedups.in_step import InStep
 from rpss_jax._speedups.in_turns import InTurns, OneLane
@@ -43,7 +43,9 @@ def for_a_cpu(plan: Plan, solver: Solver, batch: Batch) -> Plan:
     # XLA's fast library takes over only from a certain size, which short data need more lanes for.
     fills = _LANES * objective.largest_array >= native.LIBRARY_ELEMENTS
     lanes = 1 if queues else min(_LANES if fills else 2 * _LANES, fitting)
-    lanes = in_step.LANES if form is InStep else lanes
+    if form is InStep:
+        # L-BFGS has one point in each lane, where Gauss-Newton has n + 1, so it needs more lanes.
+        lanes = _LANES if isinstance(solver, QuasiNewton) else _LANES // 2
     if not (plan.traced or plan.on_mesh or _blocks(objective)):
         plan = dataclasses.replace(plan, shards=_thread_shards(plan, lanes))
     plan = resized(plan, solver, batch, lanes, quick=form is InStep)

@@ -27,8 +27,7 @@ from rpss_jax._speedups import compiler, native
 from rpss_jax._speedups.at_once import AtOnce
 from rpss_jax._speedups.lanes_last import lanes_last, to_first, to_last
 
-LANES = 64
-_STRAGGLERS = LANES // 4  # so many do not hold up a refill
+_LANES_PER_STRAGGLER = 4  # so few that are still busy do not hold up a refill
 _MOST_TICKS = 24  # in a round
 
 
@@ -40,7 +39,8 @@ class InStep(AtOnce):
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
         # Two native functions compile in half the time of one.
         pool, queue = self.refill(pool, queue, window)
-        stragglers = jnp.where(queue.taken < window.waiting, _STRAGGLERS, 0)
+        few = self.block.lanes // _LANES_PER_STRAGGLER
+        stragglers = jnp.where(queue.taken < window.waiting, few, 0)
         return self._fused(self._ticks)(pool, stragglers), queue
 
     def _ticks(self, pool: Pool, stragglers: Array) -> Pool:
