@@ -18,7 +18,7 @@ from benchmarks import dose_response, fitting_problem, spots
 from benchmarks.common import fastest, print_machine, print_table, timed
 from benchmarks.search import our_median, search
 from rpss_jax import problems
-from rpss_jax._speedups import at_once, choice, compiler, native
+from rpss_jax._speedups import at_once, choice, compiler, in_turns, native
 
 
 def _no_turns() -> None:
@@ -67,6 +67,12 @@ def _spots(repeats: int) -> float:
     return (fastest(run, repeats) if repeats else timed(run))[0]
 
 
+def _many_variables() -> float:
+    problem = problems.get("rosenbrock", 70)
+    box = {"lower": problem.lower, "upper": problem.upper}
+    return timed(lambda: rpss.minimize(problem.fun, **box, max_evals=8000))[0]
+
+
 def _curves() -> float:
     return fastest(functools.partial(dose_response.fit, dose_response.load()), 1)[0]
 
@@ -78,6 +84,7 @@ WORKLOADS = {
     "8,192 fits": functools.partial(_fits, 8192, 10),
     "16,384 spots": functools.partial(_spots, 8),
     "the spots' first call": functools.partial(_spots, 0),
+    "a first search in 70 variables": _many_variables,
     "dose-response": _curves,
 }
 # For each, how to take it out, and the workload that it is for.
@@ -90,6 +97,10 @@ WITHOUT = {
     "threads": (lambda: setattr(choice, "cores", lambda: 1), "8,192 fits"),
     "lanes in step": (lambda: setattr(choice, "_may_go_in_step", lambda *_: False), "16,384 spots"),
     "compiler options": (_no_options, "16,384 spots"),
+    "a plain regroup of large matrices": (
+        lambda: setattr(in_turns, "_SMALL_MATRIX", np.inf),
+        "a first search in 70 variables",
+    ),
     "the older emitters": (compiler.OPTIONS.clear, "the spots' first call"),
 }
 

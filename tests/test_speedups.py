@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import rpss_jax as rpss
-from rpss_jax._speedups import choice
+from rpss_jax._speedups import choice, in_turns
 from rpss_jax._speedups.packing import PackedProgram, Packing
 from tests.checks import assert_same_bits
 from tests.functions import sphere
@@ -34,6 +34,24 @@ def test_a_plain_call_keeps_its_fast_form(call, form, functions, plans, programs
     assert [each.block.form for each in plans] == [form]
     assert programs[0].compiled.as_text().count('xla_cpu_small_call="true"') >= functions
     assert isinstance(programs[0], PackedProgram) == (form == "in turns")
+
+
+@pytest.mark.slow
+def test_a_regroup_of_large_matrices_is_not_native_and_finds_the_same(monkeypatch):
+    centre, weights, regroups = np.linspace(-1, 1, 40), np.geomspace(1, 100, 40), []
+    original = in_turns.InTurns.compiled_regroup
+
+    def spy(*arguments, **keywords):
+        regroups.append(original(*arguments, **keywords))
+        return regroups[-1]
+
+    monkeypatch.setattr(in_turns.InTurns, "compiled_regroup", spy)
+    for switch in "10":
+        monkeypatch.setenv("RPSS_JAX_SPEEDUPS", switch)
+        found = rpss.minimize(lambda x: weights @ (x - centre) ** 2, np.ones(40), method="pss")
+        assert found.success and np.allclose(found.x, centre, atol=1e-3)
+    (regroup,) = regroups
+    assert 'xla_cpu_small_call="true"' not in regroup.compiled.as_text()
 
 
 LEAVES = st.sampled_from([np.float32, np.float16, np.int32, np.uint32, bool]).flatmap(

@@ -134,12 +134,14 @@ class ApartLauncher:
     def _build(self, name: tuple, sample: Window, told: Evaluation) -> Kept:
         block, pool = self._block, free_pool(self._solver, self._block, sample.jobs)
         form = FORMS[block.form]
+        for_a_regroup = functools.partial(form.compiled_regroup, pool)
 
         def compiled(step: Callable[..., Any], told: Evaluation | None) -> Program:
             keep = functools.partial(disk.stored, (step, name, form.settings()), self._device)
+            compile_step = for_a_regroup if step is _regroup else form.compiled
             with self._at_home():
                 run = functools.partial(step, block)
-                return form.compiled(run, told, self._state(pool, sample), None, keep=keep)
+                return compile_step(run, told, self._state(pool, sample), None, keep=keep)
 
         # A thread inherits none of the caller's modes, nor its stack, which a program would record.
         with concurrent.futures.ThreadPoolExecutor(len(_Steps._fields)) as threads:

@@ -282,6 +282,13 @@ class Loop:
         return Program(keep(lambda: jitted.lower(*arguments).compile()))
 
     @classmethod
+    def compiled_regroup(
+        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, keep: Keep
+    ) -> Program:
+        """The same, for a program that only regroups the lanes of such a `pool`."""
+        return cls.compiled(run, *arguments, keep=keep)
+
+    @classmethod
     def for_any_block(cls) -> str:
         """This form or, if it suits only blocks of its own choosing, the nearest that suits all."""
         return cls.form

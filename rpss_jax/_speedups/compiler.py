@@ -35,10 +35,11 @@ def compile_program(
     keep: Keep = at_once,
     one_function: bool = False,
     options: dict[str, Any] | None = None,
+    is_native: bool = True,
 ) -> Program:
     """The first of `ways` that XLA takes, within `around`. It tries `one_function` first.
 
-    The `options` are for the first attempt alone.
+    The `options` are for the first attempt alone. Without `is_native`, `one_function` only packs.
     """
     program: Callable[..., Program] = Program
     if one_function and around is None:
@@ -50,7 +51,7 @@ def compile_program(
         first = OPTIONS | (options or {})
         attempts = [(way, OPTIONS if at or one_function else first) for at, way in enumerate(ways)]
         if one_function:
-            attempts.insert(0, (native(ways[0]), first | NO_LIBRARIES))
+            attempts.insert(0, (native(ways[0]) if is_native else ways[0], first | NO_LIBRARIES))
         for way, chosen in attempts:
             with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing, NotNative):
                 return _compile_with(_lowered(way, arguments, around), chosen)

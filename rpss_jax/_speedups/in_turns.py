@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -14,11 +15,13 @@ from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running.loop import each_of
 from rpss_jax._running.pool import Asked, Pool
-from rpss_jax._running.programs import Program
+from rpss_jax._running.programs import Keep, Program
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.solver import serve_need
 from rpss_jax._speedups import compiler, native
 from rpss_jax._speedups.at_once import AtOnce
+
+_SMALL_MATRIX = 1024  # numbers
 
 
 class InTurns(AtOnce):
@@ -48,6 +51,19 @@ class InTurns(AtOnce):
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
         whole = functools.partial(run, cls)
         return compiler.compile_program([whole], arguments, one_function=True, **keywords)
+
+    @classmethod
+    def compiled_regroup(
+        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, keep: Keep
+    ) -> Program:
+        """Native code for large matrices is slow to compile, and only pays over several lanes."""
+        lanes, size = pool.job.x.shape
+        largest = max(leaf.size for leaf in jax.tree.leaves(pool.lane))
+        is_bulky = lanes == 1 and largest > max(_SMALL_MATRIX, size**2)
+        whole = functools.partial(run, cls)
+        return compiler.compile_program(
+            [whole], arguments, keep=keep, one_function=True, is_native=not is_bulky
+        )
 
 
 class OneLane(InTurns):
