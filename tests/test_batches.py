@@ -88,6 +88,7 @@ def test_vmapped_lanes_are_refilled_too():
     np.testing.assert_allclose(result.x, CENTRES, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_box_and_target_for_each_problem():
     lower = np.arange(-3.0, 3.0)[:, None] * np.ones(2)
     target = np.sum((np.clip(1, lower, lower + 0.5) - 1) ** 2, axis=1) + 1e-4
@@ -132,6 +133,7 @@ def test_a_seed_for_each_problem_gives_what_minimize_gives():
     assert not np.allclose(batch.x[0], batch.x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 6])
 def test_starts_begin_at_x0_and_cover_the_box_more_evenly_than_chance(size):
     x0 = np.full(size, 0.25)
@@ -153,6 +155,7 @@ class Pair(NamedTuple):
     second: float
 
 
+@pytest.mark.slow
 def test_structured_variables_come_back_in_their_structure():
     def loss(tree):
         return sum(
@@ -176,6 +179,7 @@ def test_structured_variables_come_back_in_their_structure():
     np.testing.assert_allclose(result.x["module"].layers[0].weight, 0.5, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("candidates", [2, 7])
 def test_more_candidates_reach_the_same_minimum(x64, candidates):
     result = rpss.minimize(rosenbrock, np.zeros(8), method=rpss.RPSS(candidates=candidates))
@@ -209,6 +213,7 @@ print(result.status.name, result.fun < 1e-6)
             run.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.float16, np.float32, np.float64])
 def test_one_number_is_read_as_that_number_for_each_variable(x64, kind):
     def search(spread):
@@ -220,6 +225,7 @@ def test_one_number_is_read_as_that_number_for_each_variable(x64, kind):
     assert_same_bits(search(float), search(lambda value: np.full(3, value)))
 
 
+@pytest.mark.slow
 def test_each_problems_data_reach_fun_whole_in_any_dtype(x64):
     def fun(x, large, turn, narrow, flag):
         return jnp.sum((x - jnp.array([large - 2**40, turn.imag, narrow, flag])) ** 2)

@@ -22,7 +22,7 @@ BOX = {"lower": [-5, -5], "upper": [5, 5]}
 RECORDED = Recorder(rastrigin)
 
 
-@pytest.mark.parametrize("candidates", [1, 4])
+@pytest.mark.parametrize("candidates", [1, pytest.param(4, marks=pytest.mark.slow)])
 @given(max_evals=st.sampled_from([1, 7, 100]) | st.integers(1, 400), seed=st.integers(0, 2**40))
 def test_spends_exactly_the_budget_and_keeps_the_best_point(candidates, max_evals, seed):
     method = rpss.PSS(candidates=candidates) if candidates > 1 else "rpss"
@@ -114,6 +114,7 @@ def test_a_budget_that_ends_mid_descent_is_no_success():
     assert (result.status, result.success) == (Status.MAX_EVALS, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patience", [2**32 + 1, np.int64(2**32 + 1)])
 def test_a_setting_beyond_32_bits_does_not_wrap_round(patience):
     result = rpss.minimize(sphere, [1.0, 2.0], method=rpss.RPSS(patience=patience), max_evals=9000)

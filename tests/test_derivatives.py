@@ -91,6 +91,7 @@ def test_grad_and_jvp_work_without_jit(dtype):
     assert_allclose([slope, jax.jvp(answer, (a,), (a / 3,))[1]], expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_under_vmap(outer):
@@ -103,6 +104,7 @@ def test_second_derivatives_under_vmap(outer):
     assert_allclose(second, np.stack([-1 / a**2, -1 / a], axis=1), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_closed_over_values_beside_integers_keys_and_mixed_units():
     def answer(centres, count, key):
         def loss(p, index, key):
@@ -137,6 +139,7 @@ def test_a_batch_has_derivatives_and_a_failed_row_spoils_no_other():
     assert_allclose(of_penalty, np.sum(-x / 3 + x**2), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_start_has_the_derivative_of_its_own_minimum():
     def answers(a):
         starts = jnp.array([-1.9, 1.9])

@@ -175,6 +175,7 @@ def test_one_heavy_point_leaves_the_errors_finite(dtype):
     assert_right(fit, [1.12469, 0.48591], [0.04066, 0.013546])
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_nan_at_one_point_leaves_the_errors_finite():
     def hill(x, top, half, power):
         return top / (1 + (half / x) ** power)
@@ -237,6 +238,7 @@ def test_absurd_sizes_are_refused_at_once(monkeypatch):
         rpss.least_squares(lambda p: jnp.tile(p, 10**4), np.ones(1000))
 
 
+@pytest.mark.slow
 def test_redundant_parameters_far_from_their_start_have_not_run_away(dtype):
     x = np.linspace(1, 2, 15)
     fit = rpss.curve_fit(lambda x, a, b: (a + b) * x, x, 5000 * x + noise(15), [1, 1])

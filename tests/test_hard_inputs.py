@@ -185,7 +185,7 @@ def test_a_start_outside_the_box_is_moved_inside_with_a_warning():
 ROOTS = Recorder(lambda x: jnp.sum((jnp.sqrt(x) - 0.1) ** 2))
 
 
-@methods
+@pytest.mark.parametrize("method", ["pss", pytest.param("rpss", marks=pytest.mark.slow)])
 def test_never_evaluates_outside_the_box(dtype, method):
     # Neither 0.3 nor 0.001 is a float32, and both round outwards.
     lower, upper = np.array([0, 0, 0.001, 2**-7]), np.array([1, 0.3, 1, 2**-7])
@@ -244,6 +244,7 @@ def test_no_descent_on_a_rugged_float32_function_converges_on_a_slope():
     assert slopes.max() < 20 and np.mean(slopes > 10) < 1e-4
 
 
+@pytest.mark.slow
 def test_one_variable_from_a_python_number():
     result = rpss.minimize(lambda x: x**2 - 3, 4, lower=0, upper=4)
     assert result.x.shape == ()

@@ -76,6 +76,7 @@ def test_masked_arrays_are_refused():
         rpss.minimize(jnp.sum, masked)
 
 
+@pytest.mark.slow
 def test_a_list_of_data_sets_stays_a_pytree_with_a_warning():
     with pytest.warns(UserWarning, match=r"args\[0\].*np.stack"):
         result = rpss.minimize_batch(
@@ -127,6 +128,7 @@ def test_bounds_as_people_write_them(x0, box, answer):
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(result.x)), answer, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_each_problem_may_have_its_bounds():
     bounds = [[(0, 5), (0, 3)], [(-2, 5), (0, 4)]]
     result = rpss.minimize_batch(far_away, [1, 1], bounds=bounds, in_axes={"bounds": 0}, **QUICK)
@@ -170,6 +172,7 @@ def test_aux_is_that_of_the_answer(host, tmp_path):
         rpss.minimize(spread, 0.0, args=(DATA,), **keywords)
 
 
+@pytest.mark.slow
 def test_aux_has_a_derivative_through_the_answer():
     def doubled(data):
         fun = lambda x: (spread(x, data), 2 * x)  # noqa: E731

@@ -105,7 +105,7 @@ def test_every_call_is_counted_and_inside_the_box_and_the_budget(budget, upper, 
     assert np.min(calls) >= 0 and np.all(np.max(calls, axis=0) <= [9, upper])
 
 
-@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_parameter_without_an_error_is_marked(host):
     def residuals(p):
         line = p["height"] + p["twin"] + p["rate"] * TIMES + p["bend"] * TIMES**2

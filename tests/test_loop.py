@@ -73,6 +73,7 @@ def test_it_visits_what_the_other_forms_visit(x64, form, problems, starts, plans
     compare(run, form, plans, monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_form_follows_the_default_device(plans, monkeypatch):
     def trace():
         jax.eval_shape(lambda x0: rpss.minimize(sphere, x0, method="nelder-mead").x, np.zeros(2))

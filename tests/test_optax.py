@@ -37,6 +37,7 @@ def test_under_scan_the_parameters_follow_the_best_point_to_the_minimum():
     assert np.diff(jax.vmap(loss)(path)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_in_a_chain_it_ignores_gradients_and_passes_on_only_the_keywords_of_the_loss():
     optimizer = optax.chain(optax.clip(1.0), rpss.as_optax("pss"))
     nonsense = jax.tree.map(lambda leaf: leaf * np.nan, PARAMS)
@@ -47,6 +48,7 @@ def test_in_a_chain_it_ignores_gradients_and_passes_on_only_the_keywords_of_the_
 BOXED = rpss.as_optax("pss", lower=-0.1, upper=0.1)
 
 
+@pytest.mark.slow
 @given(st.floats(-1e3, 1e3, width=32))
 def test_rounding_never_carries_an_update_past_a_bound(elsewhere):
     state, params = BOXED.init(jnp.full(2, -0.1)), jnp.array([abs(elsewhere), 0.07])
@@ -56,6 +58,7 @@ def test_rounding_never_carries_an_update_past_a_bound(elsewhere):
     assert_allclose(moved, state.best_x, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_list_of_numbers_stays_a_list():
     optimizer, params = rpss.as_optax("pss"), [1.0, 2.0]
     updates, _ = optimizer.update(None, optimizer.init(params), params, value_fn=sum)

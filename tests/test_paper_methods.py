@@ -133,6 +133,7 @@ def test_looser_tolerances_end_a_phase_sooner(x64):
     assert max(nfev(1e-2, 0.0), nfev(0.0, 1e-2)) < nfev(0.0, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nelder-mead", "paper-rpss"])
 def test_float32_converges_and_stays_float32(method):
     with jax.numpy_rank_promotion("raise"):
@@ -157,6 +158,7 @@ def points_asked(x0, lower, upper, seed):
     return jax.lax.scan(tick, solver.init(x0, lower=lower, upper=upper, seed=seed), length=400)[1]
 
 
+@pytest.mark.slow
 @given(
     lower=st.floats(-50, 50),
     width=st.floats(0.01, 100),

@@ -164,6 +164,7 @@ def test_landscape_slices_through_the_best_point_and_marks_the_minima():
     assert line(ax, "minima").tolist() == [[0.25, 1], [0.5, 0]]
 
 
+@pytest.mark.slow
 def test_the_path_leads_downhill_to_the_minimum_and_a_host_function_stays_in_its_bounds():
     seen = []
 
@@ -233,6 +234,7 @@ def test_mistakes_with_landscapes_are_named(keywords, cause):
         plot.landscape(**{"fun": bowl, **BOX, **keywords}, ax=new_axes())
 
 
+@pytest.mark.slow
 def test_the_animation_shows_candidates_on_the_line_from_the_worst_vertex_and_restarts():
     ax, frames = new_axes(), []
     movie = plot.animation(bowl, [-3.0, 5.0], **BOX, resolution=8, ax=ax)

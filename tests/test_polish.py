@@ -48,6 +48,7 @@ def test_it_uses_its_part_of_a_budget_that_the_search_would_spend():
     assert fit(polish=True, **options).fun < fit(**options).fun / 1e3
 
 
+@pytest.mark.slow
 def test_reaching_the_target_is_a_success():
     assert not fit(target=1e-12).success
     fine = fit(target=1e-12, polish=True)
@@ -95,6 +96,7 @@ def test_a_batch_is_polished_row_by_row(wrap):
     assert_array_equal(result.runs.nfev[:, 0], result.nfev)
 
 
+@pytest.mark.slow
 def test_float32_variables_of_mixed_units_with_a_derivative():
     def answer(a):
         def loss(x):

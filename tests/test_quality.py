@@ -21,6 +21,7 @@ def test_reaches_nists_certified_sum_from_both_starts(x64, name):
         assert result.fun == pytest.approx(regression.certified_sum, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "printed"), [("hartmann6", 2583), ("shekel5", 3624)])
 def test_needs_fewer_evaluations_than_the_papers_table_6(x64, name, printed):
     problem = problems.get(name)
@@ -38,6 +39,7 @@ def test_sweeps_solve_a_moved_rastrigin_in_forty_variables(x64):
     np.testing.assert_allclose(result.x, problem.minimizer, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fits_spiky_spectra_at_least_as_well_as_their_true_parameters(x64):
     spectra, truth = fitting_problem.make_spectra(2000, seed=5)
     loss, start = fitting_problem.robust_loss, fitting_problem.START
@@ -62,6 +64,7 @@ def test_a_loose_tolerance_does_not_blur_distinct_minima(x64):
     assert np.mean(result.fun < 0.99 * problem.minimum) > 0.9
 
 
+@pytest.mark.slow
 def test_a_neighbourhood_of_ones_own_is_where_the_search_restarts():
     def far_corner(site):
         return jnp.full((site.samples, 2), 1000.0), jnp.ones(2)

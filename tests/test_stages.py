@@ -90,6 +90,7 @@ def test_the_amount_of_work_decides_whether_to_fuse(keywords, apart, monkeypatch
         rpss.minimize(sphere, np.zeros(2), **keywords)
 
 
+@pytest.mark.slow
 def test_a_long_search_fuses_on_its_way_and_resumes_to_the_same_bits(monkeypatch, calls, tmp_path):
     def search(**keywords):
         return rpss.minimize(rosenbrock, np.zeros(3), method="pss", **keywords)

@@ -63,6 +63,7 @@ FEATURES = np.array([[1, 1, 1], [1, 1, 0], [1, 0, 1], [1, 0, 0], [1, 0, 0]], flo
 MOMENTS = np.array([1, 0.3, 0.5])
 
 
+@pytest.mark.slow
 @methods
 def test_a_redundant_variable_stays_near_its_start_and_is_reported(dtype, method):
     def dual(x):
@@ -199,6 +200,7 @@ def test_any_start_near_zero_finds_its_scale():
     assert result.success.all() and result.fun.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_start_behind_a_wall_is_no_plateau_of_noise():
     def walled(x):
         return jnp.where(x < 1, (x - 0.7) ** 2, jnp.inf)
