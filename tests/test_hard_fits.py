@@ -119,6 +119,14 @@ def test_a_runaway_valley_is_no_success_and_ends_early(dtype):
     assert fit.status == Status.RUNAWAY and not fit.success and fit.nfev < 5000
 
 
+@pytest.mark.slow
+def test_no_fit_of_an_absent_peak_cycles_until_its_budget_is_spent():
+    """A peak that shrinks onto one point has a singular model, whose forecast is mere rounding."""
+    x, curves = np.linspace(-4, 4, 40), np.random.default_rng(0).normal(10, 3, (20_000, 40))
+    fits = rpss.curve_fit(lambda x, *p: peak(x, *p[:3]) + p[3], x, curves, [80, 0, 1.5, 5])
+    assert np.all(fits.status != Status.MAX_EVALS) and fits.nfev.max() < 15_000
+
+
 def test_an_exact_solution_with_a_spare_variable_is_a_success(dtype):
     def arm(angles, target):
         turned = jnp.cumsum(angles)

@@ -22,7 +22,7 @@ from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Window
 from rpss_jax._running.outcomes import Outcomes
-from rpss_jax._running.plan import NARROWING, REFERENCE, Block
+from rpss_jax._running.plan import REFERENCE, Block
 from rpss_jax._running.pool import Asked, Pool
 from rpss_jax._running.programs import Keep, Program, at_once
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_REGROUP, NEED_RESTART, code
@@ -33,6 +33,8 @@ from rpss_jax._status import Status
 # Teams share once a round, so its length is part of their answer, and the same in every form.
 _TICKS_PER_ROUND = 24
 _TICKS_WITHOUT_REGROUPS = 6  # in a round: that is Gauss-Newton steps, of which most fits take a few
+# An early narrowing should come soon, and the last should leave few lanes for the longest wait.
+_NARROWING, _LAST_NARROWING = 4, 8
 
 
 class Queue(NamedTuple):
@@ -106,7 +108,8 @@ class Loop:
         return jax.tree.map(lambda old, new: old.at[rows].set(new), pool, left), queue, rounds
 
     def narrower(self) -> "Loop | None":
-        teams, further = self.block.teams // NARROWING, self.block.narrowings - 1
+        further = self.block.narrowings - 1
+        teams = self.block.teams // (_NARROWING if further else _LAST_NARROWING)
         if further < 0 or not teams:
             return None
         block = dataclasses.replace(self.block, teams=teams, narrowings=further)

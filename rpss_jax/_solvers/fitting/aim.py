@@ -115,7 +115,9 @@ def _downhill_bound(newton: Newton, space: Space) -> Vector:
 
 def _noted(newton: Newton, reduction: Scalar) -> Progress:
     progress, value = newton.progress, newton.model.value
-    falls = (value < (1 - SLIGHT) * progress.value) | (reduction < progress.reduction / 4)
+    # Rounding can make a singular model's reduction negative, and that is below its own quarter.
+    nears = (reduction >= 0) & (reduction < progress.reduction / 4)
+    falls = (value < (1 - SLIGHT) * progress.value) | nears
     # In a narrow, curved valley each step gains next to nothing, but the simplex would take its
     # floor for a minimum. So the last attempt goes on, while the model sees much to gain.
     creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.fitting.state import SLIGHT
 from rpss_jax._solvers.lane import NEED_VALUES, Lane, code
 from rpss_jax._solvers.logarithmic import Logarithmic
 from rpss_jax._solvers.nesting import Wrapper
@@ -15,10 +14,11 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
 from rpss_jax._status import Status
 
-# Times n (n + 1), by the bytes in a number: the evaluations in which the sum must fall slightly.
-# A verdict on a dose-response curve takes fewer in all but about 1 in 1,000.
+# Times n (n + 1), by the bytes in a number: the evaluations in which the sum must fall by `_GAIN`.
+# A verdict on a dose-response curve takes fewer in all but about 3 in 1,000.
 _PATIENCE = {4: 180, 8: 2000}
 _MOST_PATIENCE = 2**30
+_GAIN = 0.01  # of the sum
 
 
 class Search(NamedTuple):
@@ -46,7 +46,7 @@ class Impatient(Wrapper):
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         search, size, live = lane.search, lane.best_x.size, lane.need == NEED_VALUES
-        gains = live & (lane.best_fun < (1 - SLIGHT) * search.value)
+        gains = live & (lane.best_fun < (1 - _GAIN) * search.value)
         idle = jnp.where(gains, 0, search.idle + jnp.where(live, self._width, jnp.int32(0)))
         lane = self.simplex._absorb(lane._replace(search=search.simplex), told, space)
         search = Search(lane.search, jnp.where(gains, lane.best_fun, search.value), idle)
