@@ -38,7 +38,7 @@ from rpss_jax._running.launcher import Kept, Reply
 from rpss_jax._running.loop import FORMS, Loop, Queue, report
 from rpss_jax._running.plan import Block, Plan
 from rpss_jax._running.pool import Asked, Pool, free_pool
-from rpss_jax._running.programs import Program, cached, shapes_of
+from rpss_jax._running.programs import Program, Turn, cached, shapes_of
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_REGROUP, NEED_RESTART
 from rpss_jax._solvers.solver import Solver, serve_fully
 
@@ -136,21 +136,26 @@ class ApartLauncher:
         form = FORMS[block.form]
         for_a_regroup = functools.partial(form.compiled_regroup, pool)
 
-        def compiled(step: Callable[..., Any], told: Evaluation | None) -> Program:
+        def compiled(step: Callable[..., Any], turn: Turn) -> Program:
             keep = functools.partial(disk.stored, (step, name, form.settings()), self._device)
             compile_step = for_a_regroup if step is _regroup else form.compiled
-            with self._at_home():
-                run = functools.partial(step, block)
-                return compile_step(run, told, self._state(pool, sample), None, keep=keep)
+            run, given = functools.partial(step, block), told if step is _tick else None
+            try:
+                with self._at_home():
+                    state = self._state(pool, sample)
+                    return compile_step(run, given, state, None, keep=keep, turn=turn)
+            finally:
+                turn.over.set()  # one that comes from the disk never takes its turn
 
+        longest_first: list[Callable[..., Any]] = [_regroup] if self._solver._regroups else []
+        longest_first += [_serve, _tick]
+        turn, programs = None, []
         # A thread inherits none of the caller's modes, nor its stack, which a program would record.
-        with concurrent.futures.ThreadPoolExecutor(len(_Steps._fields)) as threads:
-            regroup = [threads.submit(compiled, _regroup, None)] if self._solver._regroups else []
-            serve, tick = (
-                threads.submit(compiled, _serve, None),
-                threads.submit(compiled, _tick, told),
-            )
-        return Kept(_Steps(*(each.result() for each in (tick, serve, *regroup))), pool)
+        with concurrent.futures.ThreadPoolExecutor(len(longest_first)) as threads:
+            for step in longest_first:
+                turn = Turn(turn)
+                programs.append(threads.submit(compiled, step, turn))
+        return Kept(_Steps(*(each.result() for each in reversed(programs))), pool)
 
     @contextlib.contextmanager
     def _at_home(self) -> Iterator[None]:

@@ -24,7 +24,7 @@ from rpss_jax._running.jobs import Window
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import REFERENCE, Block
 from rpss_jax._running.pool import Asked, Pool
-from rpss_jax._running.programs import Keep, Program, at_once
+from rpss_jax._running.programs import Keep, Program, Turn, at_once
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_REGROUP, NEED_RESTART, code
 from rpss_jax._solvers.solver import Solver, serve_need
 from rpss_jax._status import Status
@@ -277,19 +277,30 @@ class Loop:
 
     @classmethod
     def compiled(
-        cls, run: Callable[..., Any], *arguments: Any, around: Any = None, keep: Keep = at_once
+        cls,
+        run: Callable[..., Any],
+        *arguments: Any,
+        around: Any = None,
+        keep: Keep = at_once,
+        turn: Turn | None = None,
     ) -> Program:
         """`run(Loop, common, state, given)` for a plain call, perhaps within `around`."""
         function = functools.partial(run, cls)
         jitted = jax.jit(around(function) if around else function)
-        return Program(keep(lambda: jitted.lower(*arguments).compile()))
+
+        def build() -> Any:
+            with turn or Turn():
+                lowered = jitted.lower(*arguments)
+            return lowered.compile()
+
+        return Program(keep(build))
 
     @classmethod
     def compiled_regroup(
-        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, keep: Keep
+        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, **keywords: Any
     ) -> Program:
         """The same, for a program that only regroups the lanes of such a `pool`."""
-        return cls.compiled(run, *arguments, keep=keep)
+        return cls.compiled(run, *arguments, **keywords)
 
     @classmethod
     def for_any_block(cls) -> str:

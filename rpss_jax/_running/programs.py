@@ -1,6 +1,7 @@
 """Compiled programs, as plain calls use and keep them."""
 
 import dataclasses
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -37,6 +38,24 @@ class Program:
 
     def release(self, held: Any) -> Any:
         return on_host(held)
+
+
+class Turn:
+    """The time in which a program is traced and lowered: after the `previous` one, if any.
+
+    Threads that trace side by side share Python's lock and all end late. In turns, XLA is already
+    compiling the first while the next is traced.
+    """
+
+    def __init__(self, previous: "Turn | None" = None) -> None:
+        self._previous, self.over = previous, threading.Event()
+
+    def __enter__(self) -> None:
+        if self._previous is not None:
+            self._previous.over.wait()
+
+    def __exit__(self, *_: object) -> None:
+        self.over.set()
 
 
 def at_once(build: Callable[[], Any]) -> Any:

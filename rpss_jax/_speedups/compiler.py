@@ -13,7 +13,7 @@ import jax
 
 from rpss_jax._base import unstable
 from rpss_jax._base.garbage import no_collections
-from rpss_jax._running.programs import Keep, Program, at_once
+from rpss_jax._running.programs import Keep, Program, Turn, at_once
 from rpss_jax._speedups.native import NotNative, native
 from rpss_jax._speedups.packing import PackedProgram
 
@@ -33,6 +33,7 @@ def compile_program(
     arguments: tuple,
     around: Any = None,
     keep: Keep = at_once,
+    turn: Turn | None = None,
     one_function: bool = False,
     options: dict[str, Any] | None = None,
     is_native: bool = True,
@@ -54,7 +55,9 @@ def compile_program(
             attempts.insert(0, (native(ways[0]) if is_native else ways[0], first | NO_LIBRARIES))
         for way, chosen in attempts:
             with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing, NotNative):
-                return _compile_with(_lowered(way, arguments, around), chosen)
+                with turn or Turn():
+                    lowered = _lowered(way, arguments, around)
+                return _compile_with(lowered, chosen)
         return _lowered(ways[-1], arguments, around).compile()
 
     return program(compiled=keep(build))

@@ -15,7 +15,7 @@ from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running.loop import each_of
 from rpss_jax._running.pool import Asked, Pool
-from rpss_jax._running.programs import Keep, Program
+from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.solver import serve_need
 from rpss_jax._speedups import compiler, native
@@ -54,7 +54,7 @@ class InTurns(AtOnce):
 
     @classmethod
     def compiled_regroup(
-        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, keep: Keep
+        cls, pool: Pool, run: Callable[..., Any], *arguments: Any, **keywords: Any
     ) -> Program:
         """Native code for large matrices is slow to compile, and only pays over several lanes."""
         lanes, size = pool.job.x.shape
@@ -62,7 +62,7 @@ class InTurns(AtOnce):
         is_bulky = lanes == 1 and largest > max(_SMALL_MATRIX, size**2)
         whole = functools.partial(run, cls)
         return compiler.compile_program(
-            [whole], arguments, keep=keep, one_function=True, is_native=not is_bulky
+            [whole], arguments, one_function=True, is_native=not is_bulky, **keywords
         )
 
 
