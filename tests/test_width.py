@@ -47,6 +47,6 @@ def test_narrower_blocks_change_no_answer(launch, monkeypatch):
     whole = run()
     monkeypatch.setattr(plan, "_NARROWED_ON_A_CPU", (16, 64))
     drained = run()
-    assert widths == {64, 8, 1} and np.mean(whole.nfev == drained.nfev) > 0.9
+    assert widths == {64, 16, 2} and np.mean(whole.nfev == drained.nfev) > 0.9
     np.testing.assert_array_equal(whole.status, drained.status)
     np.testing.assert_allclose(whole.x, drained.x, rtol=1e-5)
