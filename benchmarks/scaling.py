@@ -117,11 +117,14 @@ def by_starts(method: str, counts: tuple[int, ...]) -> np.ndarray:
     def mean(count: int) -> float:
         repeats = max(counts) // count
         return np.mean(
-            [timed(lambda: search(method=method, starts=count))[0] for _ in range(repeats)]
+            [
+                timed(lambda: search(method=method, starts=count, fuse=True))[0]
+                for _ in range(repeats)
+            ]
         )
 
     for count in counts:
-        search(method=method, starts=count)
+        search(method=method, starts=count, fuse=True)
     return np.median([list(map(mean, counts)) for _ in range(3)], axis=0)
 
 
@@ -144,6 +147,8 @@ def growth() -> None:
     header = ["fits", "seconds", "× a SciPy loop", "right", "peak MiB", "of which data and results"]
     print_table("More problems", header, rows)
 
+
+def growth_of_a_search() -> None:
     rows = []
     for method, counts in {"pss": (10**4, 10**5, 10**6), "rpss": (16, 160, 1600)}.items():
         times = by_starts(method, counts)
@@ -164,6 +169,7 @@ def growth() -> None:
             "upper": problem.upper,
             "target": -np.inf,
             "max_evals": ticks,
+            "fuse": True,
         }
         seconds, _ = fastest(lambda p=problem, k=keywords: rpss.minimize(p.fun, **k), 2)
         cells.append(f"{1e9 * seconds / ticks / size:.0f}")
@@ -193,6 +199,7 @@ def main() -> None:
     compiled_calls()
     transformed()
     growth()
+    growth_of_a_search()
     growth_with_a_gradient()
 
 
