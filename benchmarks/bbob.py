@@ -51,11 +51,6 @@ class WholeShrink(rpss.RPSS):
         return ShrinkingAll(candidates=candidates, jitter=self.jitter, model=self.model)
 
 
-class WithoutHops(rpss.RPSS):
-    def _around(self, local, **changes):
-        return super()._around(local, **changes, hop_share=None)
-
-
 WITHOUT = {
     "the model": rpss.RPSS(model=False),
     "the model and the jitter": rpss.RPSS(model=False, jitter=0.0),
@@ -63,10 +58,9 @@ WITHOUT = {
     "the line's jitter": rpss.RPSS(jitter=0.0),
     "the partial shrink": WholeShrink(),
     "clouds": rpss.RPSS(cloud_share=0.0),
-    "hops": WithoutHops(),
     "samples": rpss.RPSS(samples=1),
     "sweeps": rpss.RPSS(neighbourhoods=(nearby, anywhere)),
-    "restarts nearby, and hops": rpss.RPSS(neighbourhoods=(sweep, anywhere)),
+    "restarts nearby": rpss.RPSS(neighbourhoods=(sweep, anywhere)),
     "restarts anywhere": rpss.RPSS(neighbourhoods=(sweep, nearby)),
     "giving up": rpss.RPSS(give_up=0.0),
 }
