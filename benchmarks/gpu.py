@@ -1,7 +1,7 @@
 """What a step costs on an A100, counted in the program that XLA's own GPU compiler makes.
 
 That needs no card, only `jax[cuda13]` and a description of one: the file that GPU_TARGET names.
-Nothing is run. With `--time`, it instead times three workloads on whatever device JAX finds.
+Nothing is run. With `--time`, it instead times plain calls on whatever device JAX finds.
 """
 
 import argparse
@@ -11,8 +11,8 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -22,20 +22,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import rpss_jax as rpss
-from benchmarks import spots
-from benchmarks.common import fastest, print_machine, print_table
-from rpss_jax._running import loop, traced
+from benchmarks import gpu_timing, least_squares, spots
+from benchmarks.common import print_table, timed
+from benchmarks.gpu_timing import rastrigin
+from rpss_jax._running import loop
+from rpss_jax._running.programs import abstract
 from rpss_jax._solvers.names import METHODS
-from rpss_jax._speedups.on_scalars import TICKS_BETWEEN_LOOKS
 
 TARGET = os.environ.get("GPU_TARGET", Path(__file__).parents[2] / "shared" / "gpu" / "a100.txtpb")
 BANDWIDTH = 2.039e12  # bytes a second
 _KERNEL = re.compile(r" (fusion|copy|custom-call|sort)\((.*?)\)(?:,|$)")
 _ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
-
-
-def rastrigin(x, centre):
-    return jnp.sum((x - centre) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - centre)))
 
 
 def search(centre, **keywords):
@@ -50,11 +47,15 @@ def _steps(size: int, width: int) -> int:
 
 FITS, STARTS = 2**17, 4096
 SPOTS = [(FITS, 25), (FITS, 5)]
-# For each: the call, its arguments' shapes, its lanes, and the steps in a round. A step that is
-# written out on scalars has a loop of its own, whose turn is counted instead.
-WORKLOADS: dict[str, tuple[Callable, list, int, int | None]] = {
-    "least squares, 131,072 spots": (spots.least_squares, SPOTS, FITS, None),
-    "L-BFGS, 131,072 spots": (functools.partial(spots.fit, jac=True), SPOTS, FITS, None),
+# For each: the call, its arguments' shapes, its lanes, and the steps in a round.
+WORKLOADS: dict[str, tuple[Callable, list, int, int]] = {
+    "least squares, 131,072 spots": (
+        functools.partial(spots.least_squares, method="lm"),
+        SPOTS,
+        FITS,
+        loop.TICKS_WITHOUT_REGROUPS,
+    ),
+    "L-BFGS, 131,072 spots": (functools.partial(spots.fit, method="lbfgs"), SPOTS, FITS, 24),
     '"pss", 131,072 spots': (spots.fit, SPOTS, FITS, _steps(5, 1)),
     '"rpss", 4,096 starts, n = 10': (
         functools.partial(search, starts=STARTS),
@@ -63,7 +64,7 @@ WORKLOADS: dict[str, tuple[Callable, list, int, int | None]] = {
         _steps(10, 1),
     ),
     "L-BFGS, 4,096 starts, n = 100": (
-        functools.partial(search, starts=STARTS, method="pss", jac=True),
+        functools.partial(search, starts=STARTS, method="lbfgs"),
         [(100,)],
         STARTS,
         24,
@@ -116,11 +117,17 @@ def _sharding() -> jax.sharding.Sharding:
     return jax.sharding.SingleDeviceSharding(found.devices[0])
 
 
+def _lowered(call: Callable, arguments: Sequence) -> jax.stages.Lowered:
+    def on_the_card(leaf):
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=_sharding())
+
+    return jax.jit(call).lower(*jax.tree.map(on_the_card, abstract(arguments)))
+
+
 def compiled(call: Callable, shapes: list) -> tuple[str, int, float]:
     """The program's text, how many of its products may fall to TF32, and the seconds taken."""
     began = time.perf_counter()
-    kinds = [jax.ShapeDtypeStruct(shape, np.float32, sharding=_sharding()) for shape in shapes]
-    lowered = jax.jit(call).lower(*kinds)
+    lowered = _lowered(call, [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes])
     products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
     rough = sum("HIGHEST" not in line for line in products)
     return lowered.compile().as_text(), rough, time.perf_counter() - began
@@ -146,14 +153,6 @@ class Program:
             if " while(" in line and "known_trip_count" not in line:
                 cost = self.cost(_named("body", line))
                 yield cost._replace(waits=cost.waits + 1)
-
-    def inner_turns(self) -> Iterator[Cost]:
-        """One turn of each loop of unknown length inside a round."""
-        for outer in self.lines[self.entry]:
-            for line in self.lines[_named("body", outer)] if " while(" in outer else []:
-                if " while(" in line and "known_trip_count" not in line:
-                    cost = self.cost(_named("body", line))
-                    yield cost._replace(waits=cost.waits + 1)
 
     def cost(self, name: str) -> Cost:
         sizes, total = {}, np.zeros(3)
@@ -184,24 +183,12 @@ def _bytes(kind: str) -> int:
     )
 
 
-def _first_stage_alone() -> AbstractContextManager:
-    """It does the work, and a plain call compiles no other unless some problem needs it."""
-    whole = traced._table
-    return mock.patch.object(
-        traced,
-        "_table",
-        lambda stages, batch, plans, mesh: whole(stages[:1], batch, plans[:1], mesh),
-    )
-
-
 def count(workloads: list[str]) -> None:
     rows = []
     for name in workloads:
         call, shapes, lanes, ticks = WORKLOADS[name]
-        with _first_stage_alone():
-            text, rough, seconds = compiled(call, shapes)
-        turns = Program(text).rounds() if ticks else Program(text).inner_turns()
-        cost, ticks = max(turns, key=lambda each: each.bytes), ticks or TICKS_BETWEEN_LOOKS
+        text, rough, seconds = compiled(call, shapes)
+        cost = max(Program(text).rounds(), key=lambda each: each.bytes)
         each = [
             f"{cost.kernels / ticks:.1f}",
             f"{cost.bytes / ticks / lanes:,.0f}",
@@ -221,6 +208,41 @@ def count(workloads: list[str]) -> None:
     print_table("For each step", ["", *header], rows)
 
 
+class _Compiled(Exception):
+    """Ends a plain call once its first program is compiled, since there is no card to run it on."""
+
+
+def _compile_the_first_stage(call: Callable[[], object]) -> None:
+    def compile_and_stop(run: Callable, *arguments: object, **_: object) -> None:
+        _lowered(functools.partial(run, loop.Loop), arguments).compile()
+        raise _Compiled
+
+    with mock.patch.object(loop.Loop, "compiled", compile_and_stop), suppress(_Compiled):
+        call()
+
+
+def compile_times() -> None:
+    """Print how long fits take to trace and compile, beside a bare Levenberg-Marquardt."""
+    counts, starts, _ = spots.make_spots(FITS)
+    fit = functools.partial(rpss.curve_fit, spots.model, spots.PIXELS)
+    compiled(jnp.sum, [(FITS,)])  # starting the compiler is nobody's cost
+    calls = {
+        "a bare Levenberg-Marquardt": lambda: compiled(
+            least_squares.bare_steps, [shape[::-1] for shape in SPOTS]
+        ),
+        '`jit(curve_fit)`, `method="lm"`': lambda: compiled(
+            functools.partial(fit, method="lm"), SPOTS
+        ),
+        "the first stage of a plain `curve_fit`": lambda: _compile_the_first_stage(
+            lambda: fit(counts, starts)
+        ),
+    }
+    seconds = {name: timed(call)[0] for name, call in calls.items()}
+    bare = next(iter(seconds.values()))
+    rows = [[name, f"{each:.1f}", f"{each / bare:.1f}"] for name, each in seconds.items()]
+    print_table(f"Compiling for {FITS:,} spots", ["", "seconds", "× the bare fitter"], rows)
+
+
 def check() -> None:
     rows = []
     for name, call in OTHERS.items():
@@ -231,34 +253,22 @@ def check() -> None:
     print_table("Others, with one start", ["", "waits in a round", "TF32", "compiling, s"], rows)
 
 
-def time_them() -> None:
-    print_machine()
-    counts, starts, _ = spots.make_spots(FITS)
-    calls = {
-        "131,072 spots, least squares": lambda: spots.least_squares(counts, starts),
-        "4,096 starts, 1,000 steps": lambda: search(
-            np.ones(10), starts=STARTS, max_evals=STARTS * 1000
-        ),
-        "1,024 candidates, 1,000 steps": lambda: search(
-            np.ones(10), method=rpss.RPSS(candidates=1024), max_evals=1024 * 1000, target=-np.inf
-        ),
-    }
-    print_table(
-        "Seconds", ["", "s"], [[name, f"{fastest(call, 1)[0]:.3f}"] for name, call in calls.items()]
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--time", action="store_true")
     parser.add_argument("--others", action="store_true", help="compile every other entry point")
     parser.add_argument("--rows", type=int, help="count only the first so many")
+    parser.add_argument("--minutes", type=float, default=8, help="the most that `--time` may take")
+    parser.add_argument("--fits", type=int, default=2**20, help="the spots that `--time` fits")
     options = parser.parse_args()
     if options.time:
-        return time_them()
+        return gpu_timing.time_them(options.minutes, options.fits)
     jax.config.update("jax_platforms", "cpu")
     jax.default_backend = lambda: "gpu"  # so that a call is laid out as for a card
-    return check() if options.others else count(list(WORKLOADS)[: options.rows])
+    if options.others:
+        return check()
+    compile_times()
+    return count(list(WORKLOADS)[: options.rows])
 
 
 if __name__ == "__main__":

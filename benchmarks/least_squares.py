@@ -33,7 +33,7 @@ def _solved(matrix: list, vector: list) -> list:
     return vector
 
 
-def _bare_block(counts, x):
+def bare_steps(counts, x):
     """Levenberg-Marquardt for a fixed count of steps: no bounds, no verdict, no errors."""
 
     def residuals(x):
@@ -59,7 +59,7 @@ def _bare_block(counts, x):
 
 def _bare(counts, starts):
     blocks = (each.reshape(-1, _BLOCK, each.shape[1]).swapaxes(1, 2) for each in (counts, starts))
-    return lax.map(lambda pair: _bare_block(*pair), tuple(blocks)).swapaxes(1, 2).reshape(-1, 5)
+    return lax.map(lambda pair: bare_steps(*pair), tuple(blocks)).swapaxes(1, 2).reshape(-1, 5)
 
 
 @functools.cache
@@ -76,8 +76,8 @@ def bare(counts, starts):
         )
 
 
-@jax.jit
-def by_optimistix(counts, starts):
+@functools.partial(jax.jit, static_argnames="block")
+def by_optimistix(counts, starts, block=1024):
     import optimistix
 
     def fit(pair):
@@ -87,7 +87,7 @@ def by_optimistix(counts, starts):
             residuals, solver, pair[1], pair[0], max_steps=20, throw=False
         ).value
 
-    return lax.map(fit, (counts, starts), batch_size=1024)
+    return lax.map(fit, (counts, starts), batch_size=block)
 
 
 def race_on_spots() -> None:

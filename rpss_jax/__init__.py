@@ -18,6 +18,7 @@ from rpss_jax._front_ends.scipy import scipy_method
 from rpss_jax._front_ends.tune import Tuned, tune
 from rpss_jax._result import Result
 from rpss_jax._result.fit import Fit
+from rpss_jax._solvers.one_stage import LBFGS, LevenbergMarquardt
 from rpss_jax._solvers.paper.nelder_mead import NelderMead
 from rpss_jax._solvers.paper.pss import PaperPSS
 from rpss_jax._solvers.paper.rmnm import RMNM
@@ -27,15 +28,16 @@ from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver, State
 from rpss_jax._speedups import CpuHooks as _CpuHooks
-from rpss_jax._speedups.on_scalars import GpuHooks as _GpuHooks
 from rpss_jax._status import Status
 
 __all__ = [
+    "LBFGS",
     "PSS",
     "RMNM",
     "RPSS",
     "RSS",
     "Fit",
+    "LevenbergMarquardt",
     "Minima",
     "NelderMead",
     "PaperPSS",
@@ -57,7 +59,6 @@ __all__ = [
 ]
 
 _hooks.register("cpu", _CpuHooks())
-_hooks.register("gpu", _GpuHooks())
 
 _SUBMODULES = ("neighbourhoods", "plot", "problems")
 

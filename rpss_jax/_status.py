@@ -50,7 +50,7 @@ _MESSAGES = {
         'The method ended at a minimum above the target. Try `method="rpss"` or more `starts`.'
     ),
     Status.STALLED: (
-        "The simplex stalled or collapsed, and no minimum was confirmed. "
+        "The search stalled, and no minimum was confirmed. "
         'Try `method="rpss"`, another `scale`, or float64.'
     ),
     Status.FLAT: (

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from rpss_jax._running import disk, launcher, run, traced
+from rpss_jax._base import hooks
+from rpss_jax._running import blocks, disk, launcher, run, runner, traced
+from rpss_jax._speedups import CpuHooks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -46,6 +48,17 @@ def dtype(request):
     """Each dtype, with JAX in the mode that goes with it."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture
+def as_a_large_batch(monkeypatch):
+    """Compile the bookkeeping and the stages after the search, in blocks of 8 problems."""
+    for owner in (hooks.Hooks, CpuHooks):
+        monkeypatch.setattr(owner, "works_on_the_device", lambda *_: True)
+        monkeypatch.setattr(owner, "compiles_a_stage", lambda *_: True)
+    monkeypatch.setattr(runner, "_LEAST_FUSED", 8)
+    for name in ("_WIDTHS_ON_A_CPU", "_WIDTHS_ELSEWHERE"):
+        monkeypatch.setattr(blocks, name, (8,))
 
 
 def _spy(monkeypatch, owner, name, seen):

@@ -1,7 +1,8 @@
 """Every kind of problem, in float32, on whatever device JAX finds: `pytest -m device`.
 
-Each runs on the reference loop, as on an accelerator, even where that device is a CPU. It must give
-the known answer, and that of the CPU's own forms. No test asks for equal bits.
+Each runs as a large batch does on a GPU, even where the device is a CPU: on the reference loop,
+with the outcomes, error bars and intervals compiled. It must give the known answer and, if JAX has
+a CPU too, that of the CPU's own forms. No test asks for equal bits.
 """
 
 import jax
@@ -11,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rpss_jax as rpss
-from rpss_jax._base.hooks import SWITCH
+from rpss_jax._base import devices
+from rpss_jax._base.hooks import SWITCH, hooks_for
 from rpss_jax._running import plan
 from tests.functions import rastrigin, sphere
 
@@ -25,6 +27,7 @@ BOX = {"lower": [-5, -5], "upper": [5, 5]}
 TIMES = np.linspace(0, 2, 32)
 BLUR = np.exp(-(((TIMES[:, None] - TIMES) / 0.2) ** 2)) / 5
 SIGMA = 0.01
+ONE_ERROR = 0.6827  # the level of an interval that reaches one standard error to each side
 
 
 def blurred_decay(t, height, rate):
@@ -46,6 +49,10 @@ CURVES, ERRORS = map(np.array, zip(*(noisy_curve(*each) for each in CENTRES), st
 def fit(curves=CURVES, **keywords):
     keywords |= {"sigma": SIGMA, "absolute_sigma": True}
     return rpss.curve_fit(blurred_decay, TIMES, curves, [1, 1], **keywords)
+
+
+def surprise(x, curve):
+    return jnp.sum(((blurred_decay(TIMES, *x) - curve) / SIGMA) ** 2) / 2
 
 
 def search(fun, **keywords):
@@ -73,6 +80,16 @@ def valley(x, centre):
 KINDS = {
     "fit": (lambda: fit(fuse=True), CENTRES, 1e-3),
     "fit with jac": (lambda: fit(fuse=True, jac=True), CENTRES, 1e-3),
+    "lm": (lambda: fit(jnp.asarray(CURVES), fuse=True, method="lm"), CENTRES, 1e-3),
+    "robust fit": (lambda: fit(fuse=True, method="lm", loss="huber", f_scale=10), CENTRES, 1e-3),
+    "intervals": (lambda: fit(fuse=True, method="lm", intervals=ONE_ERROR), CENTRES, 1e-3),
+    "likelihood": (
+        lambda: rpss.minimize_batch(
+            surprise, [1, 1], args=(CURVES,), fuse=True, method="lbfgs", errors=True
+        ),
+        CENTRES,
+        1e-3,
+    ),
     "restarts": (
         lambda: search(rastrigin, **BOX, method="rpss", target=1e-3),
         CENTRES,
@@ -103,26 +120,42 @@ def assert_solved(result, answer, tolerance):
     assert_allclose(result.x, answer, rtol=tolerance)
     if isinstance(result, rpss.Fit):
         assert_allclose(result.stderr, ERRORS, rtol=0.02)
+        for end in result.interval or ():
+            assert_allclose(abs(end - result.x), ERRORS, rtol=0.03)
+
+
+def cpus():
+    try:
+        return jax.devices("cpu")[:1]
+    except RuntimeError:  # as under JAX_PLATFORMS=cuda
+        return []
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_reference_loop_solves_it_as_the_cpus_forms_do(kind, plans, monkeypatch):
+def test_a_gpus_form_solves_it_as_the_cpus_forms_do(kind, plans, monkeypatch, request):
     call, answer, tolerance = KINDS[kind]
     monkeypatch.setenv(SWITCH, "1")
-    with jax.default_device(jax.devices("cpu")[0]):
-        fast = call()
-    assert plans and plan.REFERENCE not in {each.block.form for each in plans}
-    plans.clear()
-    monkeypatch.setenv(SWITCH, "0")
+    on_a_cpu = []
+    for cpu in cpus():
+        with jax.default_device(cpu):
+            on_a_cpu.append(call())
+        assert plans and plan.REFERENCE not in {each.block.form for each in plans}
+        plans.clear()
+    if jax.default_backend() == "cpu":  # which, without its speed-ups, has the hooks of a GPU
+        monkeypatch.setenv(SWITCH, "0")
+    assert hooks_for(jax.default_backend()) is hooks_for("gpu")
+    request.getfixturevalue("as_a_large_batch")
+    monkeypatch.setattr(devices, "_LEAST_DEVICE_ELEMENTS", CURVES.size)
     monkeypatch.setattr(plan, "_ACCELERATOR_LANES", 4)  # so that lanes must take a second problem
     found = call()
     assert {(each.block.form, each.block.apart) for each in plans} == {(plan.REFERENCE, False)}
     assert found.x.devices() == {jax.devices()[0]}
-    for result in found, fast:
-        assert_solved(result, answer, tolerance)
-    assert_array_equal(found.status, fast.status)
-    # Rounding may send a search another way, but the work must be of the same order.
-    assert 0.5 < np.median(found.nfev / fast.nfev) < 2
+    assert_solved(found, answer, tolerance)
+    for fast in on_a_cpu:
+        assert_solved(fast, answer, tolerance)
+        assert_array_equal(found.status, fast.status)
+        # Rounding may send a search another way, but the work must be of the same order.
+        assert 0.5 < np.median(found.nfev / fast.nfev) < 2
 
 
 def test_a_small_fit_runs_with_its_solver_apart(plans):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -163,3 +164,71 @@ print(np.asarray(fit.x).tobytes().hex(), fit.nfev, sum(compiles))
     files = [file.read_bytes() for file in folder.iterdir()]
     assert len(files) == 2
     assert not any(b"secret" in each or np.float32(15.918273).tobytes() in each for each in files)
+
+
+def fused_fit(model, **keywords):
+    """Fit a line of slope 3 as a new process would, with nothing but the folder to go by."""
+    jax.clear_caches()
+    times = np.arange(1.0, 5)
+    return rpss.curve_fit(model, times, 3 * times, [1], fuse=True, method="lm", **keywords).x[0]
+
+
+@pytest.mark.slow
+def test_a_fused_program_is_loaded_for_the_same_model_and_for_no_other(folder, compiles):
+    def through_a_rule(factor):
+        scaled = jax.custom_jvp(lambda value: factor * value)
+        scaled.defjvp(lambda given, change: (factor * given[0], factor * change[0]))
+        return lambda t, slope: scaled(slope) * t
+
+    assert fused_fit(lambda t, slope: 2.0 * slope * t) == pytest.approx(1.5, rel=1e-4)
+    compiles.clear()
+    assert fused_fit(lambda t, slope: 6.0 * slope * t) == pytest.approx(0.5, rel=1e-4)
+    assert not compiles
+    for model, slope in [
+        (lambda t, slope: slope**2 * t, 3**0.5),
+        (lambda t, slope: slope**3 * t, 3 ** (1 / 3)),
+        (through_a_rule(2.0), 1.5),
+        (through_a_rule(6.0), 0.5),
+        (lambda t, slope: jnp.piecewise(t, [t > 0], [lambda t: 2.0 * t, 0]) * slope, 1.5),
+        (lambda t, slope: jnp.piecewise(t, [t > 0], [lambda t: 6.0 * t, 0]) * slope, 0.5),
+    ]:
+        assert fused_fit(model) == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "around",
+    [
+        lambda f: f,
+        jax.jit,
+        lambda f: jax.custom_jvp(f),
+        lambda f: lambda t: jax.lax.scan(lambda t, _: (f(t), None), t, length=1)[0],
+        lambda f: lambda t: jax.lax.cond(t[0] > 0, f, lambda t: t, t),
+    ],
+    ids=["plain", "jit", "custom_jvp", "scan", "cond"],
+)
+def test_no_file_holds_the_users_numbers(around, folder):
+    number, array = np.float32(1.2345678), np.float32([1.0918273, 1.1827364, 1.2736455, 1.3645546])
+
+    def shifted(t):
+        return t + (number * array - number - array)
+
+    if isinstance(wrapped := around(shifted), jax.custom_jvp):
+        wrapped.defjvp(lambda given, change: (shifted(*given), change[0]))
+    assert fused_fit(lambda t, slope: slope * wrapped(t)) > 3
+    for file in folder.iterdir() if folder.exists() else []:
+        assert not any(each.tobytes() in file.read_bytes() for each in (number, *array))
+
+
+@pytest.mark.slow
+def test_it_works_beside_the_cache_of_jax(tmp_path):
+    script = "import rpss_jax as r; assert r.curve_fit(lambda t, a: a * t, [1, 2], [2, 5]).success"
+    of_jax = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES": "-1",
+    }
+    # The second process is served by JAX, and the third by whatever the second has kept.
+    for name in "abb":
+        environment = os.environ | of_jax | {disk.FOLDER: str(tmp_path / name)}
+        assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0

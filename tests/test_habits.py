@@ -42,7 +42,7 @@ def test_without_a_guess_it_starts_within_the_bounds_as_scipy_does(bounds):
         ({"x_scale": "jac"}, "Write `scale`"),
         ({"nan_policy": "omit"}, "Leave it out.*NaN"),
         ({"constraints": []}, "`inequalities` and `equalities`"),
-        ({"method": "lm"}, "Levenberg-Marquardt|`least_squares`"),
+        ({"method": "trf"}, "Levenberg-Marquardt|`least_squares`"),
         ({"method": "L-BFGS-B"}, 'Write `method="pss"`'),
     ],
 )

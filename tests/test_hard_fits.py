@@ -239,7 +239,7 @@ def test_a_late_interrupt_keeps_the_fits_and_the_errors_that_are_known():
 
 
 def test_absurd_sizes_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr("rpss_jax._running.plan._memory", lambda _: 6 * 2**30)
+    monkeypatch.setattr("rpss_jax._running.plan.memory_of", lambda _: 6 * 2**30)
     with pytest.raises(ValueError, match="fewer `candidates`"):
         rpss.minimize(jnp.sum, np.zeros(2), method=rpss.RPSS(candidates=10**8))
     with pytest.raises(ValueError, match="fewer parameters or residuals"):

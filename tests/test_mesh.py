@@ -88,7 +88,7 @@ def test_a_mesh_gives_one_devices_answers_for_counts_that_do_not_divide():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("checks", ["searches", "fits", "memory"])
+@pytest.mark.parametrize("checks", ["searches", "fits", "commitments", "stages", "memory"])
 def test_sharded_inputs_stay_so_on_four_devices(checks):
     outputs(program("four_devices", checks))
 

@@ -41,6 +41,13 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def small_product(left: Array, right: Array) -> Array:
+    """`left @ right`, as a plain sum if the matrices are small."""
+    if left.size * right.shape[1] <= _FUSED_UP_TO:
+        return jnp.sum(left[:, None, :] * right.T[None, :, :], axis=-1)
+    return product(left, right)
+
+
 def gram(rows: Array) -> Array:
     """`rows @ rows.T`."""
     if len(rows) * rows.size <= _FUSED_UP_TO:

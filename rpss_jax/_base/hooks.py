@@ -9,6 +9,8 @@ import jax
 from rpss_jax._base.trees import setting
 
 SWITCH = "RPSS_JAX_SPEEDUPS"
+_MANY_ROWS = 4096
+_FEW_PROBLEMS = 64
 
 
 class Hooks:
@@ -30,6 +32,21 @@ class Hooks:
     def may_share_a_device(self, objective: Any) -> bool:
         """Whether a `fun` that is compiled by itself may run there too."""
         return False
+
+    def works_on_the_device(self, rows: int) -> bool:
+        """Return whether compiled programs, rather than NumPy, keep the books of so many rows."""
+        return rows >= _MANY_ROWS
+
+    def compiles_a_stage(self, wanted: int, problems: int, break_even: int) -> bool:
+        """Return whether a stage after the search is compiled, for `wanted` of the `problems`.
+
+        From `break_even` problems on, compiling takes a CPU less time than NumPy's steps do.
+        """
+        return problems >= _MANY_ROWS and wanted >= _FEW_PROBLEMS
+
+    def threads(self) -> int:
+        """Return how many blocks of a stage after the search may run at once."""
+        return 1
 
     def compile_fun(self, function: Callable[..., Any], arguments: tuple) -> Any:
         return jax.jit(function).lower(*arguments).compile()

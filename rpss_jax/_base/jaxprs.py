@@ -1,5 +1,6 @@
 """Reading traced programs."""
 
+import re
 from collections.abc import Iterator
 
 from jax.extend import core
@@ -11,3 +12,8 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def without_addresses(text: str) -> str:
+    """Remove the memory addresses from a printed trace, since they differ between processes."""
+    return re.sub(r"0x[0-9a-fA-F]+", "", text)

@@ -1,23 +1,11 @@
-"""A digest of the code that gives a solver its meaning. Unlike a version, it keeps itself."""
+"""A digest of the package's source, which names its compiled programs and working states."""
 
 import hashlib
 from pathlib import Path
 
-_PARTS = (
-    "_base",
-    "_problem",
-    "_solvers",
-    "_running",
-    "_speedups",
-    "_status.py",
-    "neighbourhoods.py",
-)
-
 
 def _digest() -> str:
-    package, state = Path(__file__).parents[1], hashlib.sha256()
-    paths = [package / part for part in _PARTS]
-    files = sorted(file for path in paths for file in [path, *path.rglob("*.py")] if file.is_file())
+    files, state = sorted(Path(__file__).parents[1].rglob("*.py")), hashlib.sha256()
     for file in files:
         state.update(file.read_bytes())
     return state.hexdigest()[:32] if files else ""

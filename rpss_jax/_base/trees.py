@@ -1,8 +1,7 @@
 """Small helpers for pytrees whose leaves may be traced."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -15,6 +14,8 @@ from jax.core import Tracer
 Tree = TypeVar("Tree")
 # A NumPy array in a plain call, where it is far quicker to handle, and a JAX array when traced.
 AnyArray = Any
+
+_LONG_RANGE = 1024
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -29,19 +30,6 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(choose, chosen, otherwise)
 
 
-_barriers = contextvars.ContextVar("barriers", default=True)
-
-
-@contextlib.contextmanager
-def without_barriers() -> Iterator[None]:
-    """What is traced meanwhile has no `fusion_barrier`."""
-    token = _barriers.set(False)
-    try:
-        yield
-    finally:
-        _barriers.reset(token)
-
-
 def fusion_barrier(value: Array) -> Array:
     """`value`, marked to be worked out only once.
 
@@ -49,8 +37,6 @@ def fusion_barrier(value: Array) -> Array:
     both the compile time and the run time. It does not copy a division. This one is by 1, which
     XLA cannot tell, but the code generator after it can, so it costs nothing to run.
     """
-    if not _barriers.get():
-        return value
     if value.dtype == bool:
         return lax.convert_element_type(
             fusion_barrier(lax.convert_element_type(value, np.uint8)), bool
@@ -88,8 +74,26 @@ def array_module(values: Iterable[object]) -> ModuleType:
 
 
 def rows_of(array: AnyArray, rows: AnyArray) -> AnyArray:
-    """Those `rows` of `array`, or the nearest that it has."""
-    module = array_module([array, rows])
-    if module is np and isinstance(array, np.ndarray) and not array.flags.c_contiguous:
+    """Return those `rows` of `array`, or the nearest that it has, on the device that it is on.
+
+    The result may be a view of `array`, so it must not be written to.
+    """
+    if isinstance(array, jax.Array) or is_traced(rows):
+        return _take(array, rows)
+    if isinstance(array, np.ndarray) and _is_a_long_range(rows, len(array)):
+        return array[rows[0] : rows[-1] + 1]
+    if isinstance(array, np.ndarray) and not array.flags.c_contiguous:
         return array[np.clip(rows, 0, len(array) - 1)]  # `take` would first copy it whole
-    return module.take(array, rows, axis=0, mode="clip")
+    return np.take(array, rows, axis=0, mode="clip")
+
+
+def _is_a_long_range(rows: AnyArray, length: int) -> bool:
+    """Return whether `rows` are so many neighbours, within `length`, that a view saves time."""
+    if np.ndim(rows) != 1 or len(rows) < _LONG_RANGE:
+        return False
+    return rows[0] >= 0 and rows[-1] < length and bool((np.diff(rows) == 1).all())
+
+
+@functools.partial(jax.jit, inline=True)
+def _take(array: Array, rows: Array) -> Array:
+    return jnp.take(array, rows, axis=0, mode="clip")

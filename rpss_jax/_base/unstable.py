@@ -60,6 +60,9 @@ def serialized(compiled: Any) -> tuple:
 
 
 def loaded(parts: tuple, device: Any) -> Any:
+    if b"lapack_" in parts[0]:
+        # JAX finds LAPACK's routines only when it first lowers one. Calling one before would crash.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
     load = _found(_SERIALIZING, "deserialize_and_load")
     return load(*parts, backend=device.client, execution_devices=[device])
 

@@ -62,6 +62,8 @@ def refuse_in_a_fit(unknown: Iterable[str], method: Any) -> None:
     for name in sorted(unknown):
         advice = (_INSTEAD | _IN_A_FIT).get(name, "See those of `minimize`.")
         raise TypeError(f"A fit takes no keyword `{name}`. {advice}")
+    if isinstance(method, str) and method.lower() == "lm":
+        return
     if isinstance(method, str) and method.lower() in _LEAST_SQUARES:
         raise ValueError(
             f'`method={method!r}` is SciPy\'s. Leave it out: the default, "pss", takes '
@@ -74,8 +76,8 @@ def _refuse_method(method: Any) -> None:
     name = method.lower() if isinstance(method, str) else None
     if name in _LOCAL:
         raise ValueError(
-            f'`method={method!r}` is SciPy\'s. Write `method="pss"` for one local descent, with '
-            '`jac=True` to use gradients. The default, "rpss", searches globally.'
+            f'`method={method!r}` is SciPy\'s. Write `method="pss"` for one local descent, or '
+            '"lbfgs" for one by gradients. The default, "rpss", searches globally.'
         )
     if name in _LEAST_SQUARES:
         raise ValueError(f"`method={method!r}` is for residuals. Give them to `least_squares`.")

@@ -1,6 +1,7 @@
-"""Profile intervals, entered into a flat fit."""
+"""Profile-likelihood intervals as a stage after the search, for any kind of problem."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,91 +13,173 @@ from rpss_jax._problem.batch import Batch
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
 from rpss_jax._result.fit import Fit
-from rpss_jax._saving.watch import insists
+from rpss_jax._running.evaluator import Evaluator
+from rpss_jax._running.runner import Runner, Stage
 from rpss_jax._status import Status
 
 _TICKS_FOR_AN_END = 12
 _BUDGET_SHARE = 4  # at most one part in so many is kept from the search
 _LEAST_FACTOR = 1e-12  # a logarithmic variable so far below its best value stands for 0
+_MOST_EVALUATIONS = 2**30  # so that a stage can count them in 32 bits
+
+
+class Limits(NamedTuple):
+    """The bounds of each problem's variables, and their typical steps near the start."""
+
+    lower: AnyArray
+    upper: AnyArray
+    fine: AnyArray
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Limits":
+        space = batch.region.space
+        return cls(space.lower, space.upper, space.fine)
+
+
+class Centre(NamedTuple):
+    """The answer from which each problem's profiles set out."""
+
+    x: AnyArray
+    stderr: AnyArray
+    limits: Limits
+    # The root of the rise at the ends. It is +inf where the scatter of the data is unknown, and 0
+    # where they are exact.
+    quantile: AnyArray
+    budget: AnyArray  # evaluations
+    more: Any  # whatever else a subclass of `Intervals` needs
+
+
+class Ends(NamedTuple):
+    """What the profiles of each problem found."""
+
+    low: AnyArray
+    high: AnyArray
+    points: AnyArray  # along the profiles, as a `Fit` holds them
+    lower: AnyArray  # a point below the minimum, or NaN
+    spent: AnyArray
+
+    @classmethod
+    def unknown(cls, batch: Batch, dtype: np.dtype) -> "Ends":
+        """Return the ends of problems that get no profile: NaN, but for fixed parameters."""
+        space, size = batch.region.space, batch.layout.size
+        ends = array_module([space.free]).where(space.free, np.nan, space.lower).astype(dtype)
+        points = np.full((1, size, 2, profile.POINTS, 2), np.nan, dtype)
+        return cls(ends, ends, points, points[:, :, 0, 0, 0], np.zeros(1, np.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class Intervals(Stage):
+    """Finds both ends for each parameter. A subclass says which function is profiled."""
+
+    log: tuple[bool, ...]  # which variables were searched in their logarithm
+
+    name = "intervals"
+    break_even = 2**16
+    needs_float64 = True
+
+    def surface(self, evaluate: Evaluator, centre: Centre) -> tuple[Surface, Centre, int]:
+        """Return the function to profile, the centre in its terms, and the evaluations taken."""
+        raise NotImplementedError
+
+    def numbers(self, size: int, evaluated: int) -> int:
+        return profile.numbers_held(size, evaluated)
+
+    def __call__(self, evaluate: Evaluator, given: Centre) -> Ends:
+        surface, centre, spent = self.surface(evaluate, given)
+        x, stderr, limits, quantile = centre[:4]
+        module, log = array_module([x]), np.array(self.log)
+        steps, box = surroundings(x, stderr, limits, log, evaluate.dtype)
+        wanted = (box.lower < box.upper) & ((quantile > 0) & (quantile < np.inf))[:, None]
+        start = profile.Start(x, steps, box, wanted, quantile, centre.budget - spent)
+        problems = module.arange(len(x), dtype=np.int32)
+        found = profile.profiled(surface, start, problems, evaluate.repeat)
+        is_exact = (quantile == 0)[:, None] & (stderr < np.inf)
+        ends = ends_of(found.points, box, limits.lower, log, ~wanted)
+        low, high = (module.where(is_exact, x, end) for end in ends)
+        return Ends(low, high, found.points, found.lower, found.spent + spent)
 
 
 def reserve(batch: Batch, cost: int) -> int:
-    """Evaluations to keep, where one model has this `cost`."""
+    """Return how many evaluations to keep for intervals, if one quadratic model has this `cost`."""
     wanted = 2 * batch.layout.size * _TICKS_FOR_AN_END * cost
     return min(wanted, batch.sizes.max_evals // _BUDGET_SHARE)
 
 
 def budget_left(flat: Result, batch: Batch) -> AnyArray:
-    return min(batch.sizes.max_evals, np.iinfo(flat.nfev.dtype).max) - flat.nfev
+    """Return how many more evaluations each problem may have, as 32-bit integers."""
+    left = min(batch.sizes.max_evals, np.iinfo(flat.nfev.dtype).max) - flat.nfev
+    return array_module([left]).minimum(left, _MOST_EVALUATIONS).astype(np.int32)
 
 
-def surroundings(x: AnyArray, stderr: AnyArray, batch: Batch) -> tuple[AnyArray, AnyArray, Box]:
-    """`x` (problems, n) in the dtype of the work, first differences, and the box."""
-    module, space = array_module([x]), batch.region.space
-    x = x if is_traced(x) else np.asarray(x, float)
-    lower, upper, fine = (
-        module.broadcast_to(each, x.shape).astype(x.dtype)
-        for each in (space.lower, space.upper, space.fine)
-    )
-    log, is_known = space.log[None, :], (stderr > 0) & (stderr < np.inf)
-    least = module.maximum(_LEAST_FACTOR * x, float(np.finfo(batch.layout.dtype).tiny))
-    least = least.astype(batch.layout.dtype).astype(x.dtype)
+def surroundings(
+    x: AnyArray, stderr: AnyArray, limits: Limits, log: np.ndarray, dtype: np.dtype
+) -> tuple[AnyArray, Box]:
+    """Return the first finite-difference steps around `x` (problems, n), and the box to stay in.
+
+    `log` marks the variables that must stay positive, and `dtype` is that of the user's function.
+    """
+    module, (lower, upper, fine) = array_module([x]), limits
+    is_known = (stderr > 0) & (stderr < np.inf)
+    least = module.maximum(_LEAST_FACTOR * x, float(np.finfo(dtype).tiny))
+    least = least.astype(dtype).astype(x.dtype)
     sizes = module.maximum(module.where(fine > 0, 4 * fine, 1), module.where(is_known, stderr, 0))
     box = Box(
-        module.where(log, module.maximum(lower, least), lower),
+        module.where(log[None, :], module.maximum(lower, least), lower),
         upper,
-        module.where(log, least, sizes),
+        module.where(log[None, :], least, sizes),
     )
-    return x, module.fmin(module.where(is_known, stderr / 30, np.inf), box.sizes_at(x) / 1000), box
+    return module.fmin(module.where(is_known, stderr / 30, np.inf), box.sizes_at(x) / 1000), box
 
 
 def with_intervals(
-    flat: Fit, surface: Surface, batch: Batch, level: float, quantile: AnyArray
+    flat: Fit,
+    batch: Batch,
+    runner: Runner,
+    stages: list[tuple[Intervals, AnyArray]],
+    level: float,
+    quantile: AnyArray,
+    more: Any = None,
 ) -> Fit:
-    """Only a fit that succeeded has any.
+    """Return `flat` with intervals at this `level`, for the problems that succeeded.
 
-    `quantile` is +inf where the scatter is unknown, and 0 where the data are exact.
+    Each of the `stages` comes with a mask of the problems that it serves. `quantile` and `more`
+    become those fields of their `Centre`.
     """
-    x, steps, box = surroundings(flat.x, flat.stderr, batch)
-    module, is_free = array_module([x]), box.lower < box.upper
-    quantile = module.broadcast_to(quantile, flat.fun.shape).astype(x.dtype)
-    sound = flat.success & (flat.status != np.int32(Status.INTERRUPTED))
-    wanted = is_free & (sound & (quantile > 0) & (quantile < np.inf))[:, None]
-    start = profile.Start(x, steps, box, wanted, quantile, budget_left(flat, batch))
-    found, interrupt = profile.profiled(surface, start)
-    ends: tuple = ends_of(found.points, box, batch, ~is_free | (sound[:, None] & ~wanted))
-    is_exact = (sound & (quantile == 0))[:, None] & (flat.stderr < np.inf)
-    ends = tuple(module.where(is_exact, flat.x, end) for end in ends)
-
-    is_beaten = ~module.isnan(found.lower[:, 0])
-    status = module.where(is_beaten, np.int32(Status.LOWER_MINIMUM), flat.status)
+    module, budget = array_module([flat.fun, flat.success]), budget_left(flat, batch)
+    is_sound = flat.success & (flat.status != np.int32(Status.INTERRUPTED)) & (budget > 0)
+    centre = Centre(flat.x, flat.stderr, Limits.of(batch), module.ravel(quantile), budget, more)
+    ends, status = Ends.unknown(batch, flat.x.dtype), flat.status
+    for stage, serves in stages:
+        ends, unfinished = runner.run(stage, batch, centre, is_sound & serves, ends)
+        status = runner.status(status, unfinished)
+    module = array_module([ends.lower, flat.success])
+    is_beaten = ~module.isnan(ends.lower[:, 0])
     if not is_traced(is_beaten) and is_beaten.any():
-        warn_of_lower(batch, found.lower)
-    if interrupt is not None:
-        status = np.full_like(status, interrupted(interrupt))
+        _warn_of_lower(batch, np.asarray(ends.lower))
     return dataclasses.replace(
-        charged(flat, found.spent),
-        status=status,
+        charged(flat, ends.spent),
+        status=module.where(is_beaten, np.int32(Status.LOWER_MINIMUM), status),
         success=flat.success & ~is_beaten,
-        interval=ends,
-        _profile=found.points.astype(flat.x.dtype),
+        interval=(ends.low, ends.high),
+        _profile=ends.points,
         _level=level,
     )
 
 
 def ends_of(
-    points: AnyArray, box: Box, batch: Batch, unlimited: AnyArray
+    points: AnyArray, box: Box, lower: AnyArray, log: np.ndarray, unlimited: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """The lower and the upper ends. Those of the parameters that are `unlimited` are the bounds."""
-    module, space = array_module([points]), batch.region.space
+    """Return the lower and the upper ends. Those of the `unlimited` parameters are the bounds.
+
+    `lower` is the user's own bound, which for a `log` variable lies below that of the `box`.
+    """
+    module = array_module([points])
     low = module.where(unlimited, box.lower, points[:, :, 0, -1, 0])
     high = module.where(unlimited, box.upper, points[:, :, 1, -1, 0])
-    low = module.where(space.log[None, :] & (low <= box.lower), module.maximum(space.lower, 0), low)
-    with np.errstate(over="ignore"):
-        return low.astype(batch.layout.dtype), high.astype(batch.layout.dtype)
+    return module.where(log[None, :] & (low <= box.lower), module.maximum(lower, 0), low), high
 
 
-def warn_of_lower(batch: Batch, lower: np.ndarray) -> None:
+def _warn_of_lower(batch: Batch, lower: np.ndarray) -> None:
     (rows,) = np.nonzero(~np.isnan(lower[:, 0]))
     which = f" in {len(rows):,} of the problems, first in number {rows[0]}" * (len(lower) > 1)
     pairs = zip(batch.layout.names, lower[rows[0]], strict=True)
@@ -105,9 +188,3 @@ def warn_of_lower(batch: Batch, lower: np.ndarray) -> None:
         f"A profile found a lower minimum{which}, near {point}. So the fit is not the best, and "
         'its status is `LOWER_MINIMUM`. Start from there, or pass `method="rpss"`.'
     )
-
-
-def interrupted(interrupt: KeyboardInterrupt) -> Status:
-    if insists(interrupt):
-        raise interrupt
-    return Status.INTERRUPTED

@@ -4,20 +4,21 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._call import intervals
+from rpss_jax._call.intervals import Centre, Intervals, Limits
 from rpss_jax._call.solve import Kind
 from rpss_jax._derivatives.gradient import NoDerivative
-from rpss_jax._inference import lanes, quantiles
+from rpss_jax._inference import quantiles
 from rpss_jax._inference.descent import Descent, Minimum, minimized
-from rpss_jax._inference.evaluator import Evaluator, evaluator_of
-from rpss_jax._inference.likelihood import ByDerivatives, ByDifferences
+from rpss_jax._inference.likelihood import ByDerivatives, ByDifferences, cost_of_differences
 from rpss_jax._inference.quadratic import (
+    Errors,
     Quadratic,
     Surface,
     diagonal,
@@ -26,14 +27,20 @@ from rpss_jax._inference.quadratic import (
     on_a_bound,
 )
 from rpss_jax._problem.batch import Batch, read_batch
+from rpss_jax._problem.gradients import Gradients
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Record
 from rpss_jax._result import Result
 from rpss_jax._result.charging import answering_start, charged
-from rpss_jax._result.fit import UNDETERMINED, Fit
+from rpss_jax._result.fit import FIXED, FREE, UNDETERMINED, Fit
+from rpss_jax._running import lanes
+from rpss_jax._running.evaluator import Evaluator
+from rpss_jax._running.plan import memory_of
+from rpss_jax._running.runner import Runner, Stage
 from rpss_jax._status import Status
 
+_HESSIANS_HELD = 12  # at a time, by the Newton steps of one problem
 _MOST_TICKS, _USUAL_TICKS = 16, 6
 _BUDGET_SHARE = 4  # at most one part in so many is kept from the search
 _TOLERANCE, _CONFIRMED = 1e-10, 1e-4  # squared standard errors
@@ -46,8 +53,9 @@ def read_kind(fun: Callable[..., Any], options: Options, errors: Any, level: Any
     level = quantiles.read_level(level)
     if not errors and level is None:
         return Kind()
+    record = options.record.values if isinstance(options.record, Gradients) else options.record
     others = {
-        "constraints": options.record.functions,
+        "constraints": record.functions,
         "`integrality`": any(map(np.any, jax.tree.leaves(options.integrality))),
         "`noisy`": options.noisy,
     }
@@ -65,31 +73,35 @@ class Likelihood(Kind):
     level: float | None
 
     def reserve(self, batch: Batch, options: Options) -> int:
-        is_traceable = isinstance(batch.objective, Objective)
-        cost = 1 if is_traceable else ByDifferences(Evaluator(batch)).cost
+        size = batch.layout.size
+        _refuse_if_too_large(batch)
+        cost = 1 if isinstance(batch.objective, Objective) else cost_of_differences(size)
         wanted = min(_USUAL_TICKS * cost, batch.sizes.max_evals // _BUDGET_SHARE)
         return wanted + (0 if self.level is None else intervals.reserve(batch, cost))
 
-    def finish(self, flat: Result, batch: Batch, options: Options) -> Fit:
-        fixed = flat
+    def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Fit:
+        fixed, log = flat, tuple(batch.region.space.log.tolist())
         with contextlib.ExitStack() as stack:
-            if is_traced(flat.fun):
+            if runner.traced:
                 fixed, batch = jax.lax.stop_gradient((flat, batch))
                 precise = batch
             else:
-                precise = self._most_precise(batch, options, stack)
-            stack.enter_context(np.errstate(all="ignore"))
-            fit, surface = _with_errors(
-                fixed, batch, stack.enter_context(evaluator_of(precise, options))
-            )
+                with runner.supervisor.compiling():
+                    precise = self._most_precise(batch, options, stack)
+            fit, by_differences = _with_errors(fixed, precise, runner, log)
             if self.level is not None:
+                stages: list[tuple[Intervals, AnyArray]] = []
+                if by_differences is not True:
+                    stages.append((_OfALikelihood(log, True), np.logical_not(by_differences)))
+                if by_differences is not False:
+                    stages.append((_OfALikelihood(log, False), by_differences))
                 quantile = quantiles.normal(self.level)
-                fit = intervals.with_intervals(fit, surface, batch, self.level, quantile)
-        if not is_traced(flat.fun):
+                fit = intervals.with_intervals(fit, precise, runner, stages, self.level, quantile)
+        if not runner.traced:
             return fit
         # The answer keeps its derivative.
         moved = {name: getattr(fit, name) - getattr(fixed, name) for name in ("x", "fun")}
-        fun = flat.fun + array_module([flat.fun]).nan_to_num(moved["fun"])
+        fun = flat.fun + array_module([flat.fun, moved["fun"]]).nan_to_num(moved["fun"])
         return dataclasses.replace(fit, x=flat.x + moved["x"], fun=fun)
 
     def _most_precise(self, batch: Batch, options: Options, stack: contextlib.ExitStack) -> Batch:
@@ -127,100 +139,185 @@ class Likelihood(Kind):
         return traced_again(batch.layout.dtype)
 
 
-def _with_errors(flat: Result, batch: Batch, evaluate: Evaluator) -> tuple[Fit, Surface]:
-    module, dtype = array_module([flat.fun]), flat.x.dtype
-    x, steps, box = intervals.surroundings(flat.x, 0 * flat.x, batch)
+def _refuse_if_too_large(batch: Batch) -> None:
+    size = batch.layout.size
+    needed = (8 * _HESSIANS_HELD + 2 * batch.layout.dtype.itemsize * batch.sizes.problems) * size**2
+    if needed > (limit := memory_of("cpu")):
+        raise ValueError(
+            f"The errors of {size:,} variables come from a Hessian with {size**2:,} entries. That "
+            f"needs about {needed / 2**30:,.1f} GiB of memory, but the limit is "
+            f"{limit / 2**30:,.1f} GiB. Leave out `errors` and `intervals`."
+        )
+
+
+class _Answer(NamedTuple):
+    """Where each problem's Newton steps begin."""
+
+    x: AnyArray
+    fun: AnyArray
+    limits: Limits
+    budget: AnyArray  # evaluations
+
+
+class _Refined(NamedTuple):
+    """Where they ended, and the errors there."""
+
+    x: AnyArray
+    fun: AnyArray
+    errors: Errors
+    is_minimum: AnyArray  # whether the Hessian confirms one
+    is_lost: AnyArray  # whether the value or a derivative was not finite
+    spent: AnyArray
+
+
+@dataclasses.dataclass(frozen=True)
+class _NewtonSteps(Stage):
+    """Refines each answer by damped Newton steps, and inverts the last Hessian."""
+
+    log: tuple[bool, ...]  # which variables were searched in their logarithm
+    exact: bool  # whether the derivatives are JAX's, rather than from differences
+
+    name = "error bars"
+    needs_float64 = True
+    factorizes = True
+
+    def numbers(self, size: int, evaluated: int) -> int:
+        return _HESSIANS_HELD * size * size + (size if self.exact else size * size) * evaluated
+
+    def __call__(self, evaluate: Evaluator, given: _Answer) -> _Refined:
+        module, surface = array_module([given.x]), _surface(evaluate, self.exact)
+        steps, box = intervals.surroundings(
+            given.x, 0 * given.x, given.limits, np.array(self.log), evaluate.dtype
+        )
+        start = Descent.begin(given.x, steps, box, module.arange(len(steps), dtype=np.int32))
+        # Differences keep one model's evaluations for their check.
+        allowed = module.clip(given.budget // surface.cost - (not self.exact), 0, _MOST_TICKS)
+        found = minimized(surface, start, _TOLERANCE, allowed, evaluate.repeat)
+        x, model, ticks = found.descent.x, found.descent.model, found.ticks
+        if not self.exact:
+            model, more = _checked(surface, found, evaluate)
+            ticks = ticks + more
+
+        # Along a valley of equal minima, what is left of the gradient shows as a curvature.
+        held = on_a_bound(model, x, box)
+        bias = abs(model.gradient) * module.minimum(model.lengths / abs(x), 1)
+        bias = module.where(held | (diagonal(model.curvature) == 0), 0, bias)
+        model = model._replace(floor=model.floor + bias.sum(axis=1, keepdims=True))
+        errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
+
+        value = found.descent.model.value / 2
+        moves = module.isfinite(value) & (x != given.x).any(axis=1)
+        is_minimum = (model.value < np.inf) & (found.promise < _CONFIRMED)
+        return _Refined(
+            *lanes.where(moves, (x, value), (given.x, given.fun)),
+            errors,
+            is_minimum=is_minimum & (errors.marks != UNDETERMINED).all(axis=1),
+            is_lost=(found.ticks > 0) & (value == np.inf),
+            spent=ticks * surface.cost,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfALikelihood(Intervals):
+    """Profiles twice a negative log-likelihood."""
+
+    exact: bool  # whether the derivatives are JAX's, rather than from differences
+
+    factorizes = True
+
+    def surface(self, evaluate: Evaluator, centre: Centre) -> tuple[Surface, Centre, int]:
+        return _surface(evaluate, self.exact), centre, 0
+
+
+def _surface(evaluate: Evaluator, exact: bool) -> Surface:
+    return ByDerivatives(evaluate) if exact else ByDifferences(evaluate)
+
+
+def _with_errors(
+    flat: Result, batch: Batch, runner: Runner, log: tuple[bool, ...]
+) -> tuple[Fit, AnyArray]:
+    """Return the refined result with its errors, and which problems needed finite differences.
+
+    That is a plain True or False where it holds for all of them.
+    """
+    module = array_module([flat.fun])
     wanted = module.isfinite(flat.fun)
     for status in _WITHOUT_ERRORS:
         wanted &= flat.status != np.int32(status)
-    start = Descent.begin(x, steps, box, np.arange(len(x)))
-    left = module.where(wanted, intervals.budget_left(flat, batch), 0)
-    surface, found, spent, interrupt = _refined(evaluate, start, left)
-    x, model = found.descent.x, found.descent.model
-    if isinstance(surface, ByDifferences) and interrupt is None:
-        model, ticks, interrupt = _checked(surface, found)
-        spent += ticks * surface.cost
+    answer = _Answer(flat.x, flat.fun, Limits.of(batch), intervals.budget_left(flat, batch))
+    found, status = _unrefined(flat, batch), flat.status
+    by_differences: AnyArray = True
+    if isinstance(batch.objective, Objective):
+        with contextlib.suppress(NoDerivative):
+            found, unfinished = runner.run(_NewtonSteps(log, True), batch, answer, wanted, found)
+            status = runner.status(status, unfinished)
+            # JAX's derivative is NaN at many harmless points. A trace compiles only one way.
+            has_lost = not runner.traced and found.is_lost.any()
+            by_differences = found.is_lost if has_lost else False
+    spent = found.spent
+    if by_differences is not False:
+        answer = answer._replace(budget=answer.budget - spent)
+        found = found._replace(spent=np.zeros(1, np.int32))
+        stage = _NewtonSteps(log, False)
+        found, unfinished = runner.run(stage, batch, answer, wanted & by_differences, found)
+        status, spent = runner.status(status, unfinished), spent + found.spent
 
-    # Along a valley of equal minima, what is left of the gradient shows as a curvature.
-    held = on_a_bound(model, x, box)
-    bias = abs(model.gradient) * module.minimum(model.lengths / abs(x), 1)
-    bias = module.where(held | (diagonal(model.curvature) == 0), 0, bias)
-    model = model._replace(floor=model.floor + bias.sum(axis=1, keepdims=True))
-    errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
-
-    moves = module.isfinite(found.descent.model.value) & (x != start.x).any(axis=1)
-    value = found.descent.model.value / 2
-    x, fun = lanes.where(moves, (x.astype(dtype), value.astype(dtype)), (flat.x, flat.fun))
+    module, errors = array_module([found.x, flat.fun]), found.errors
     flat = charged(flat, spent)
     best = answering_start(flat)
     # Newton's steps may confirm a minimum where the search, in its rounding, could not.
-    confirms = (flat.status == np.int32(Status.STALLED)) & (model.value < np.inf)
-    confirms &= (found.promise < _CONFIRMED) & (errors.marks != UNDETERMINED).all(axis=1)
+    confirms = (status == np.int32(Status.STALLED)) & found.is_minimum
     confirms &= not batch.sizes.has_target
     converged = np.int32(Status.CONVERGED)
     runs = dataclasses.replace(
         flat.runs,
         status=module.where(best & confirms[:, None], converged, flat.runs.status),
         converged=flat.runs.converged | (best & confirms[:, None]),
-        x=module.where(best[..., None], x[:, None], flat.runs.x),
-        fun=module.where(best, fun[:, None], flat.runs.fun),
+        x=module.where(best[..., None], found.x[:, None], flat.runs.x),
+        fun=module.where(best, found.fun[:, None], flat.runs.fun),
     )
     known: dict[str, Any] = vars(flat) | {
-        "x": x,
-        "fun": fun,
+        "x": found.x,
+        "fun": found.fun,
         "runs": runs,
-        "status": module.where(confirms, converged, flat.status),
+        "status": module.where(confirms, converged, status),
         "success": flat.success | confirms,
         "flat": flat.flat & ~module.isfinite(errors.stderr),
     }
-    if interrupt is not None:
-        known["status"] = np.full_like(flat.status, intervals.interrupted(interrupt))
     return Fit(
         **known,
-        stderr=errors.stderr.astype(dtype),
-        covariance=errors.covariance.astype(dtype),
+        stderr=errors.stderr,
+        covariance=errors.covariance,
         dof=None,
         _marks=errors.marks,
-        _correlation=errors.correlation.astype(dtype),
-    ), surface
+        _correlation=errors.correlation,
+    ), by_differences
 
 
-def _refined(
-    evaluate: Evaluator, start: Descent, left: AnyArray
-) -> tuple[Surface, Minimum, AnyArray, KeyboardInterrupt | None]:
-    """By JAX's derivatives, unless it has none or they are NaN. Also returns the evaluations."""
-    module, spent = array_module([start.x]), 0 * left
-    if isinstance(evaluate.batch.objective, Objective):
-        with contextlib.suppress(NoDerivative):
-            exact = ByDerivatives(evaluate)
-            found, interrupt = minimized(
-                exact, start, _TOLERANCE, module.minimum(left, _MOST_TICKS)
-            )
-            spent, is_lost = found.ticks, (found.ticks > 0) & (found.descent.model.value == np.inf)
-            if is_traced(spent) or interrupt is not None or not is_lost.any():
-                return exact, found, spent, interrupt
-    surface = ByDifferences(evaluate)
-    allowed = module.clip((left - spent) // surface.cost - 1, 0, _MOST_TICKS)
-    found, interrupt = minimized(surface, start, _TOLERANCE, allowed)
-    return surface, found, spent + found.ticks * surface.cost, interrupt
+def _unrefined(flat: Result, batch: Batch) -> _Refined:
+    """Return what stands for a problem that gets no Newton steps: its answer, with no errors."""
+    size, free = batch.layout.size, batch.region.space.free
+    unknown = np.full((1, size, size), np.nan, flat.x.dtype)
+    marks = array_module([free]).where(free, FREE, FIXED).astype(np.int8)
+    errors = Errors(unknown[:, 0], unknown, unknown, marks)
+    flags = np.zeros(1, bool), np.zeros(1, bool)
+    return _Refined(flat.x, flat.fun, errors, *flags, np.zeros(1, np.int32))
 
 
-def _checked(
-    surface: Surface, found: Minimum
-) -> tuple[Quadratic, AnyArray, KeyboardInterrupt | None]:
-    """Longer differences must give the same Hessian. At a kink, or in noise, they do not."""
-    model, module = found.descent.model, array_module([found.first])
-    longer = Descent.begin(
-        found.descent.x, 3 * model.steps, found.descent.box, found.descent.problem
-    )
-    again, interrupt = minimized(surface, longer, _TOLERANCE, module.minimum(found.ticks, 1))
+def _checked(surface: Surface, found: Minimum, evaluate: Evaluator) -> tuple[Quadratic, AnyArray]:
+    """Compare the Hessian with one from longer differences, which differs at a kink or in noise.
+
+    Returns the model with that change in its uncertainty, and the steps that the check took.
+    """
+    descent, module = found.descent, array_module([found.first])
+    model = descent.model
+    longer = Descent.begin(descent.x, 3 * model.steps, descent.box, descent.problem)
+    allowed = module.minimum(found.ticks, 1)
+    again = minimized(surface, longer, _TOLERANCE, allowed, evaluate.repeat)
     other = again.descent.model
     change = other.per(model.lengths).curvature - model.curvature
-    return (
-        model._replace(
-            value=module.where(other.value < np.inf, model.value, np.inf),
-            floor=model.floor + 2 * abs(change).sum(axis=2),
-        ),
-        again.ticks,
-        interrupt,
+    checked = model._replace(
+        value=module.where(other.value < np.inf, model.value, np.inf),
+        floor=model.floor + 2 * abs(change).sum(axis=2),
     )
+    return checked, again.ticks

@@ -17,6 +17,8 @@ from rpss_jax._problem.records import read_record
 from rpss_jax._result import Result
 from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import leaf_order
+from rpss_jax._solvers.names import read_method
+from rpss_jax._solvers.one_stage import LBFGS
 from rpss_jax._solvers.solver import Solver
 
 
@@ -77,8 +79,8 @@ def minimize(
             or a `Bounds`. For a dict of variables, a dict of pairs.
         starts: How many searches run side by side, or their points along a leading axis. The
             first begins at `x0`; the others cover the box evenly, or surround `x0` without one.
-        method: "rpss", "pss", "paper-pss", "paper-rpss", "nelder-mead", "rss" or "rmnm", or a
-            solver with its own settings, such as `RPSS(candidates=4)`.
+        method: "rpss", "pss", "lbfgs", "paper-pss", "paper-rpss", "nelder-mead", "rss" or "rmnm",
+            or a solver with its own settings, such as `RPSS(candidates=4)`.
         seed: An integer or a JAX key.
         max_evals: A cap on evaluations, split evenly among the starts, and never exceeded.
             By default 20,000 for each variable and start.
@@ -111,7 +113,8 @@ def minimize(
             fresh JAX key. `x` is then an estimate, and `fun` a mean with its `fun_error`.
         fuse: True compiles `fun` into the solver's loop, which takes seconds and suits a call that
             is repeated. False compiles `fun` alone. By default the amount of work decides.
-        max_time: Seconds of searching, after which the best so far has `Status.MAX_TIME`.
+        max_time: Seconds for the search and any errors and intervals, without compiling. What is
+            unfinished then has `Status.MAX_TIME`.
         vectorized: With `host=True`, `fun` takes points along a leading axis, and returns a value
             for each.
         errors: `fun` is a negative log-likelihood. The result is a `Fit`, whose covariance is the
@@ -161,7 +164,9 @@ def minimize(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
-        record=with_gradients(read_record(has_aux, inequalities, equalities), jac),
+        record=with_gradients(
+            read_record(has_aux, inequalities, equalities), _implied(jac, method)
+        ),
     )
     return _solved(fun, options, errors, intervals)
 
@@ -257,9 +262,17 @@ def minimize_batch(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
-        record=with_gradients(read_record(has_aux, inequalities, equalities), jac),
+        record=with_gradients(
+            read_record(has_aux, inequalities, equalities), _implied(jac, method)
+        ),
     )
     return _solved(fun, options, errors, intervals)
+
+
+def _implied(jac: Any, method: Any) -> Any:
+    """Return `jac`, or True if it is left out and the method is L-BFGS."""
+    is_left_out = jac is None or jac is False
+    return True if is_left_out and isinstance(read_method(method), LBFGS) else jac
 
 
 def _solved(fun: Callable[..., Any], options: Options, errors: Any, intervals: Any) -> Result:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rpss_jax._base import modes, unstable
+from rpss_jax._base import devices, modes, unstable
 from rpss_jax._base.warn import warn
 from rpss_jax._call.aux import with_aux
 from rpss_jax._call.estimate import estimated, fresh_calls
@@ -27,10 +27,12 @@ from rpss_jax._problem.units import unscaled
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
 from rpss_jax._running.mesh import read_mesh, unsharded
-from rpss_jax._running.processes import read_workers
+from rpss_jax._running.processes import with_workers
+from rpss_jax._running.programs import placed
+from rpss_jax._running.runner import Runner
 from rpss_jax._running.stages import Task
 from rpss_jax._running.traced import run_traced
-from rpss_jax._saving.watch import insists, run_watched
+from rpss_jax._saving.watch import Watch
 from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
@@ -45,7 +47,7 @@ class Kind:
 
     spent: int = 0  # calls that were made to read the first problem
 
-    def scaled(self, batch: Batch) -> Batch:
+    def scaled(self, batch: Batch, runner: Runner) -> Batch:
         """`batch` in the units in which it is searched, and finished."""
         return batch
 
@@ -56,7 +58,8 @@ class Kind:
         """How many evaluations of each problem to keep for `finish`."""
         return 0
 
-    def finish(self, flat: Result, batch: Batch, options: Options) -> Result:
+    def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Result:
+        """Return the result after the stages that follow the search, which `runner` runs."""
         return flat
 
 
@@ -67,7 +70,7 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
     vectorized.check(fun, options)
     transformed, debugging = unstable.is_transformed((options.x0, options.args)), modes.debugging()
     options = dataclasses.replace(options, modes={} if transformed else debugging)
-    with modes.ordinary():
+    with modes.ordinary(), contextlib.ExitStack() as stack:
         whole = read_batch(fun, options, transformed)
         whole, early = _measured(whole, options)
         early += kind.spent
@@ -81,19 +84,25 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
         reserve = (
             fresh_calls(whole.sizes.max_evals) if options.noisy else kind.reserve(whole, options)
         )
-        whole = kind.scaled(unsharded(whole, mesh) if transformed else whole)
-        batch = whole.keeping(reserve + options.has_aux + early)
-        launch = _solve_traced if transformed else _solve_plainly
-        flat = launch(fun, Task(stages, batch, bool(options.history), mesh, options.fuse), options)
-        if isinstance(whole.objective, HostObjective) and (early or whole.objective.early):
-            unused = kind.spent + len(whole.objective.early)
-            whole.objective.early.clear()
-            flat = charged(flat, unused * (np.arange(len(flat.fun)) == 0))
-        if options.noisy:
-            flat = _estimated(flat, whole, options, transformed)
         if transformed:
-            flat = with_derivatives(flat, whole)
-        flat = kind.finish(flat, whole.keeping(options.has_aux), options)
+            whole = unsharded(whole, mesh)
+        elif isinstance(whole.objective, HostObjective):
+            whole = _with_workers(whole, stages[0], options, stack)
+        else:
+            stack.enter_context(devices.following((whole.operands, whole.region.points)))
+            whole = on_the_device(whole, mesh)
+        runner = Runner(transformed, mesh, options.fuse)
+        whole = kind.scaled(whole, runner)
+        batch = whole.keeping(reserve + options.has_aux + early)
+        searched = leave_room_to_polish(batch) if options.polish else batch
+        task = Task(stages, searched, bool(options.history), mesh, options.fuse)
+        if transformed:
+            flat = _solved_in_a_trace(task, batch, whole, options)
+        else:
+            watch = stack.enter_context(Watch(fun, task, options))
+            runner = dataclasses.replace(runner, supervisor=watch)
+            flat = _solved_plainly(watch, batch, whole, options, kind.spent)
+        flat = kind.finish(flat, whole.keeping(options.has_aux), options, runner)
         flat, aux = with_aux(flat, batch, options.batched) if options.has_aux else (flat, None)
         return dataclasses.replace(_shown(flat, batch, options.batched), aux=aux)
 
@@ -134,8 +143,7 @@ def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
     if not isinstance(batch.objective, HostObjective):
         return batch, 0
     objective = batch.objective.measured(batch.region.points[0, 0])
-    is_asked_for = batch.sizes.anchored and options.checkpoint is None
-    is_asked_for &= batch.region.space.coding is None
+    is_asked_for = _begins_at_the_first_point(batch) and options.checkpoint is None
     unused = bool(objective.early) and not is_asked_for
     return dataclasses.replace(batch, objective=objective), int(unused)
 
@@ -155,69 +163,71 @@ def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool
         raise ValueError("`ctol` is given, but neither `inequalities` nor `equalities`.")
 
 
-def _estimated(flat: Result, batch: Batch, options: Options, transformed: bool) -> Result:
-    if transformed:
-        return estimated(*jax.lax.stop_gradient((flat, batch)))
-    with contextlib.ExitStack() as stack:
-        if isinstance(batch.objective, HostObjective):
-            objective = dataclasses.replace(
-                batch.objective, map=read_workers(options.workers, stack)
-            )
-            batch = dataclasses.replace(batch, objective=objective)
-        try:
-            return estimated(flat, batch)
-        except KeyboardInterrupt as interrupt:
-            return estimated(_interrupted(flat, interrupt), batch)
+def _solved_in_a_trace(task: Task, batch: Batch, whole: Batch, options: Options) -> Result:
+    """Return the search's flat result. `batch` has the budget for polish too, and `whole` all."""
+    stages, searched = jax.lax.stop_gradient((task.stages, task.batch))
+    flat = run_traced(task._replace(stages=stages, batch=searched))
+    if options.polish:
+        flat = polish(flat, jax.lax.stop_gradient(batch))
+    if options.noisy:
+        flat = estimated(*jax.lax.stop_gradient((flat, whole)))
+    return with_derivatives(flat, whole)
 
 
-def _solve_traced(fun: Callable[..., Any], task: Task, options: Options) -> Result:
-    whole = task.batch
-    batch = leave_room_to_polish(whole) if options.polish else whole
-    stages, batch = jax.lax.stop_gradient((task.stages, batch))
-    flat = run_traced(task._replace(stages=stages, batch=batch))
-    return polish(flat, jax.lax.stop_gradient(whole)) if options.polish else flat
-
-
-def _solve_plainly(fun: Callable[..., Any], task: Task, options: Options) -> Result:
-    whole = task.batch
-    batch = leave_room_to_polish(whole) if options.polish else whole
-    show = functools.partial(_shown, batch=batch, batched=options.batched)
-    with contextlib.ExitStack() as stack:
-        if isinstance(batch.objective, HostObjective):
-            batch = _with_workers(batch, task.stages[0], options, stack)
-        else:
-            batch = _with_rows_in_numpy(batch)
-        flat = run_watched(fun, task._replace(batch=batch), options, show)
+def _solved_plainly(
+    watch: Watch, batch: Batch, whole: Batch, options: Options, spent: int
+) -> Result:
+    """Return the search's flat result, which counts the calls `spent` on reading the problem."""
+    flat = watch.search(functools.partial(_shown, batch=batch, batched=options.batched))
+    if isinstance(objective := whole.objective, HostObjective) and (spent or objective.early):
+        # The run that wrote a checkpoint has already counted the call at the first point.
+        is_counted = watch.is_resumed and _begins_at_the_first_point(whole)
+        unused = spent + (0 if is_counted else len(objective.early))
+        objective.early.clear()
+        flat = charged(flat, unused * (np.arange(len(flat.fun)) == 0))
     try:
-        return polish(flat, whole) if options.polish else flat
+        flat = polish(flat, batch) if options.polish else flat
+        return estimated(flat, whole) if options.noisy else flat
     except KeyboardInterrupt as interrupt:
-        return _interrupted(flat, interrupt)
+        watch.interrupted(interrupt)
+        flat = dataclasses.replace(flat, status=np.full_like(flat.status, Status.INTERRUPTED))
+        return estimated(flat, whole) if options.noisy else flat
 
 
-def _interrupted(flat: Result, interrupt: KeyboardInterrupt) -> Result:
-    if insists(interrupt):
-        raise interrupt
-    return dataclasses.replace(flat, status=np.full_like(flat.status, Status.INTERRUPTED))
+def _begins_at_the_first_point(batch: Batch) -> bool:
+    return batch.sizes.anchored and batch.region.space.coding is None
 
 
 def _with_workers(
     batch: Batch, solver: Solver, options: Options, stack: contextlib.ExitStack
 ) -> Batch:
+    batch = with_workers(batch, options.workers, stack)
     assert isinstance(batch.objective, HostObjective)
-    function = read_workers(options.workers, stack)
-    if function is not map and batch.sizes.problems * batch.sizes.starts * solver._width == 1:
+    points = batch.sizes.problems * batch.sizes.starts * solver._width
+    if batch.objective.map is not map and points == 1:
         # Widening the search unasked would make its answer depend on the machine.
         warn(
             "`workers` gets one point at a time, so nothing runs in parallel. "
             "Give several `starts`, or a method such as `RPSS(candidates=4)`."
         )
-    objective = dataclasses.replace(batch.objective, map=function)
-    return dataclasses.replace(batch, objective=objective)
+    return batch
 
 
-def _with_rows_in_numpy(batch: Batch) -> Batch:
-    """Per-problem data are cut into windows on the host, where that is far quicker."""
+def on_the_device(batch: Batch, mesh: Mesh | None) -> Batch:
+    """Keep large JAX arrays on the call's device, and view each problem's small ones in NumPy.
+
+    A mesh is fed from the host, which deals the problems out among its devices.
+    """
     assert isinstance(batch.objective, Objective)
+
+    def place(rows: Any) -> Any:
+        if not isinstance(rows, jax.Array):
+            return rows
+        return placed(rows) if mesh is None and devices.is_device_data(rows) else np.asarray(rows)
+
     pairs = zip(batch.operands, batch.objective.mapped, strict=True)
-    operands = tuple(np.asarray(each) if mapped else each for each, mapped in pairs)
-    return dataclasses.replace(batch, operands=operands)
+    operands = tuple(place(each) if mapped else each for each, mapped in pairs)
+    region = batch.region
+    if isinstance(region.points, jax.Array):
+        region = jax.tree.map(place, region)
+    return dataclasses.replace(batch, operands=operands, region=region)

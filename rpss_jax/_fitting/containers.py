@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._fitting import units
 from rpss_jax._problem.layout import as_array
 
@@ -19,8 +20,11 @@ def is_sequence(value: Any) -> bool:
 
 
 def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
-    """Real or complex, in `unit`. Integers stay so, unless some are masked."""
-    if is_traced(value):
+    """Real or complex, in `unit`. Integers stay so, unless some are masked.
+
+    The array is NumPy's, unless it is traced or is a large one on a device.
+    """
+    if is_traced(value) or is_device_data(value):
         return value
     if is_sequence(value) and not all(isinstance(item, numbers.Number) for item in value):
         rows = [as_numbers(name, item, unit) for item in value]
@@ -30,7 +34,7 @@ def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
                 f"{min(shapes)} to {max(shapes)}. For curves of different lengths, pass "
                 "`x_per_curve=True`."
             )
-        return array_module(rows).stack(rows)
+        return module_for(rows).stack(rows)
     factor = units.factor(name, units.unit_of(value), unit)
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):  # NumPy's, or astropy's
         mask, plain = np.asarray(value.mask), getattr(value, "unmasked", value)
@@ -55,7 +59,7 @@ def padded(name: str, rows: Sequence[AnyArray], repeats: bool) -> AnyArray:
     """Stacked, with NaN after the end of each or, if it `repeats`, with its last value."""
     if len({row.ndim for row in rows}) > 1:
         raise ValueError(f"The curves of `{name}` differ in their numbers of axes.")
-    module = array_module(rows)
+    module = module_for(rows)
     if len({row.shape for row in rows}) == 1:
         return module.stack(rows)
     shape = np.max([row.shape for row in rows], axis=0)
@@ -73,7 +77,7 @@ def padded(name: str, rows: Sequence[AnyArray], repeats: bool) -> AnyArray:
 
 def as_parts(array: AnyArray) -> AnyArray:
     """With a last axis of the real and the imaginary part."""
-    module = array_module([array])
+    module = module_for([array])
     return module.stack([module.real(array), module.imag(array)], axis=-1)
 
 

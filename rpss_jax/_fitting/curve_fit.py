@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from rpss_jax._base import modes, unstable
-from rpss_jax._base.trees import array_module
 from rpss_jax._call.solve import solve
 from rpss_jax._fitting import data, guess, padding, residuals, units
 from rpss_jax._fitting.least_squares import read_options
@@ -20,7 +19,6 @@ from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import leaf_order
 
 _FORMULAS = {"gaussian": residuals.difference, "poisson": residuals.deviance}
-_MANY_COUNTS = 5  # from here the deviance's normal matrix is Fisher's, within a few percent
 _LIKE_THE_PARAMETERS = ("bounds", "lower", "upper", "scale", "starts")
 
 
@@ -82,17 +80,17 @@ def curve_fit(
         ways = {"per_curve": bool(x_per_curve), "on_host": options.on_host, "counts": counts}
         curves = data.read_curves(model, xdata, ydata, p0, sigma, **ways)
         is_padded = bool(curves.shapes) and not unstable.is_transformed((xdata, ydata, p0))
-        rows = curves.y.reshape(len(curves.y), -1)
+        summary = curves.summary
         kind = Profiled(
             absolute=counts or bool(absolute_sigma),
-            points=array_module([rows]).count_nonzero(rows == rows, axis=1),
-            invalid=curves.invalid,
+            points=summary.points,
+            invalid=summary.invalid,
             information=residuals.Residuals(model, residuals.information) if counts else None,
-            doubted=(rows < _MANY_COUNTS).any(axis=1) if counts else None,
+            doubted=summary.has_few_counts if counts else None,
             labels=curves.names,
             spent=curves.calls + padding.EVALUATIONS * is_padded,
             level=level,
-            sizes=np.ones(len(rows)) if counts else curves.sizes,
+            sizes=np.ones(len(curves.y)) if counts else summary.size,
         )
     (start, is_mapped), lead = curves.guess, curves.lead
     axes: dict[str, Any] = {"args": curves.axes} if lead else {}

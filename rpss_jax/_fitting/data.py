@@ -9,22 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._fitting import guess, labels, predictors, units, weights
 from rpss_jax._fitting.containers import (
     Shape,
     as_floats,
     as_numbers,
-    as_parts,
     is_sequence,
     padded,
 )
 from rpss_jax._fitting.residuals import Parts, predicted
+from rpss_jax._fitting.validation import Summary, checked
 from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.tracing import shape_of
 from rpss_jax._result.coordinates import Coordinates
-
-_LEAVE_OUT = "To leave a point out, make it NaN."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Curves:
     x: Any  # with the axis of problems if `per_curve`
     y: AnyArray  # NaN where a point is left out
     sigma: Any  # None, a `Whitening`, or deviations: for one curve, or like `y`
-    invalid: AnyArray  # (problems,)
+    summary: Summary  # of each curve's points
     guess: guess.Guess
     lead: Shape  # of the problems, as they were given
     per_curve: bool
@@ -43,18 +42,6 @@ class Curves:
     names: tuple[str, ...]  # of parameters that are given in order, if the model has them
     coordinates: Coordinates | None
     calls: int  # of the model, that reading took
-
-    @property
-    def sizes(self) -> AnyArray:
-        """Roughly each curve's largest point, as it is weighted."""
-        module, y = array_module(jax.tree.leaves((self.y, self.sigma))), abs(self.y)
-        with np.errstate(all="ignore"):
-            if isinstance(self.sigma, weights.Whitening):
-                largest = abs(self.sigma.matrix).max(axis=(-2, -1))
-                y = y * largest.reshape(-1, *(1,) * (y.ndim - 1))
-            elif self.sigma is not None:
-                y = y / module.broadcast_to(self.sigma, y.shape)
-        return module.where(y > 0, y, 0).reshape(len(y), -1).max(axis=1, initial=0)
 
     @property
     def axes(self) -> tuple[int | None, ...]:
@@ -92,6 +79,8 @@ def read_curves(
     on_host: bool,
     counts: bool = False,
 ) -> Curves:
+    if on_host:
+        xdata, ydata, p0, sigma = map(_off_the_device, (xdata, ydata, p0, sigma))
     xdata, ydata, sigma = labels.matched(xdata, ydata, sigma, per_curve)
     unit, p0 = units.unit_of(ydata), units.without_units("p0", p0, (xdata, ydata))
     y, shapes = _read_values("ydata", ydata, unit, per_curve)
@@ -112,14 +101,14 @@ def read_curves(
     y = y.reshape(-1, *own)
     if sigma is not None:
         sigma = _read_sigma(sigma, unit, shapes, lead, own)
-    y, sigma, invalid = _checked(y, sigma, gaps, counts)
+    y, sigma, summary = checked(y, sigma, gaps, counts)
     size = 0 if isinstance(start.parameters, Mapping) else start.parameters.shape[-1]
     return Curves(
         model=model if y.ndim == 1 + len(own) else Parts(model),
         x=x,
         y=y,
         sigma=sigma,
-        invalid=invalid,
+        summary=summary,
         guess=start,
         lead=lead,
         per_curve=per_curve,
@@ -128,6 +117,13 @@ def read_curves(
         coordinates=labels.of_problems(ydata, len(lead)),
         calls=calls,
     )
+
+
+def _off_the_device(given: Any) -> Any:
+    """Return an argument with NumPy arrays in place of any that would be read on a device."""
+    if not any(map(is_device_data, jax.tree.leaves(given))):
+        return given
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_device_data(leaf) else leaf, given)
 
 
 def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArray, list[Shape]]:
@@ -219,7 +215,7 @@ def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Sh
         for at, (mine, shape) in enumerate(zip(found, shapes, strict=True)):
             if mine not in (shape, (math.prod(shape),) * 2):
                 raise ValueError(f"Curve {at} has shape {mine} in `sigma`, but {shape} in `ydata`.")
-    module, is_matrix = array_module([sigma]), weights.is_covariance(sigma, lead, own)
+    module, is_matrix = module_for([sigma]), weights.is_covariance(sigma, lead, own)
     units.require_power(given, unit, 2 if is_matrix else 1)
     if not is_matrix:
         if sigma.ndim <= len(own):
@@ -227,51 +223,9 @@ def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Sh
         return module.broadcast_to(sigma, lead + own).reshape(-1, *own)
     if sigma.dtype.kind == "c":
         raise TypeError("`sigma`, as a covariance, must be real. It then applies to each part.")
+    if not is_traced(sigma):  # it is factorized on the host, in float64
+        module, sigma = np, np.asarray(sigma)
     square = sigma.shape[-2:]
     if math.prod(sigma.shape[:-2]) > 1:
         sigma = module.broadcast_to(sigma, lead + square)
     return weights.Whitening(sigma.reshape(-1, *square))
-
-
-def _checked(
-    y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool
-) -> tuple[AnyArray, Any, AnyArray]:
-    """`y` with all the gaps, a `sigma` that is harmless there, and the invalid problems."""
-    module = array_module(jax.tree.leaves([y, sigma, gaps]))
-    is_matrix = isinstance(sigma, weights.Whitening)
-    if is_matrix:
-        variances = module.diagonal(sigma.matrix, axis1=1, axis2=2)
-        gaps = gaps | module.isnan(variances).reshape(-1, *y.shape[1:])
-    elif sigma is not None:
-        gaps = gaps | module.isnan(sigma).reshape(-1, *y.shape[1:])
-    gaps = gaps | module.isnan(y)
-    used = ~gaps.reshape(len(y), -1)
-    if y.dtype.kind == "c":
-        y, gaps = as_parts(y), gaps[..., None]
-        if sigma is not None and not is_matrix:
-            sigma = as_parts(sigma if sigma.dtype.kind == "c" else sigma * (1 + 1j))
-    elif sigma is not None and not is_matrix and sigma.dtype.kind == "c":
-        raise TypeError("`sigma` is complex, but `ydata` is real.")
-    if is_traced(gaps) or gaps.any():
-        y = module.where(gaps, np.nan, y)
-
-    faults = {"`ydata` holds infinity": module.isinf(y)}
-    if counts:
-        faults["`ydata` holds a negative count"] = y < 0
-    if is_matrix:
-        sigma, unsound = weights.whitening(sigma.matrix, used)
-        faults |= unsound
-    elif sigma is not None:
-        is_sound = (sigma > 0) & (sigma < np.inf)
-        faults["`sigma` must be positive and finite"] = ~is_sound.reshape(-1, *y.shape[1:]) & ~gaps
-        sigma = module.where(is_sound, sigma, 1)
-    invalid = module.zeros(len(y), bool)
-    for complaint, found in faults.items():
-        if is_traced(found) or found.any():
-            rows = found.reshape(len(found), -1).any(axis=1)
-            if not is_traced(rows) and rows.all():
-                raise ValueError(f"{complaint}. {_LEAVE_OUT}")
-            invalid |= rows
-    if is_traced(invalid) or invalid.any():
-        y = module.where(invalid.reshape(-1, *(1,) * (y.ndim - 1)), np.inf, y)
-    return y, sigma, invalid

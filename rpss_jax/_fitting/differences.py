@@ -4,15 +4,15 @@ One code serves NumPy and a trace. Every array has a leading axis of problems.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.trees import AnyArray, array_module
+from rpss_jax._running import lanes
+from rpss_jax._running.lanes import Repeat
 
-# The residuals (k, p, m) at points (k, p, n), for the problems that are wanted (k,).
+# Gives the residuals (k, p, m) at points (k, p, n), whose rows belong to some problems (k,).
 Residuals = Callable[[AnyArray, AnyArray], AnyArray]
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
@@ -72,27 +72,54 @@ class _Difference(NamedTuple):
     is_walled: AnyArray  # whether the residuals were not finite to one side
 
 
+class _Origin(NamedTuple):
+    """The point at which each problem's differences are taken."""
+
+    problem: AnyArray
+    place: Place
+    residuals: AnyArray
+    rounding: AnyArray  # of their norm
+
+
 class _Ladder(NamedTuple):
+    """The state of the search for each variable's best step, which tries ever wider ones."""
+
+    origin: _Origin
     best: _Difference
     errors: AnyArray
     noise: AnyArray  # the most that it can be in `best`
     rising: AnyArray  # (k, n): whether a wider step may do better
-    left: AnyArray  # (k,), evaluations
-    rungs: AnyArray
+    steps: AnyArray  # to try next
+    done: AnyArray
+    ticks: AnyArray
+    allowed: AnyArray
+
+
+class _Scan(NamedTuple):
+    """The state of the search for a lower point along the axes."""
+
+    problem: AnyArray
+    place: Place
+    to_beat: AnyArray
+    steps: AnyArray
+    done: AnyArray  # whether one was found
+    ticks: AnyArray
+    allowed: AnyArray
 
 
 def least_evaluations(size: int) -> int:
+    """Return what `by_differences` must be allowed, for `size` variables."""
     return 3 * size + 1
 
 
 def by_differences(
-    residuals_at: Residuals, place: Place, allowed: AnyArray
+    residuals_at: Residuals, place: Place, allowed: AnyArray, repeat: Repeat
 ) -> tuple[Jacobian, AnyArray, AnyArray]:
-    """Also returns the residuals themselves, and how many of the `allowed` evaluations it took."""
+    """Return the Jacobian, the residuals, and how many of the `allowed` evaluations they took."""
     module, size, eps = array_module([*place, allowed]), place.x.shape[1], place.eps
-    wanted = allowed >= least_evaluations(size)
+    problems = module.arange(len(allowed), dtype=np.int32)
     points, probes = place.moved(place.inwards(eps**0.5 * place.sizes))
-    found = residuals_at(module.concatenate([place.x[:, None], points], axis=1), wanted)
+    found = residuals_at(module.concatenate([place.x[:, None], points], axis=1), problems)
     centre, norm = found[:, 0], norms(found[:, :1])
     changes = norms(_finite(found[:, 1:] - found[:, :1]))
     lengths = module.where(changes > 0, abs(probes) / changes, np.inf)
@@ -101,69 +128,54 @@ def by_differences(
     change = module.minimum(eps ** (1 / 3) * terms, module.maximum(norm / 30, eps**0.75 * terms))
     rounding = eps * module.minimum(terms, module.maximum(norm, eps * terms) / eps**0.5)
 
-    def measured(steps: AnyArray, wanted: AnyArray) -> _Difference:
-        return _central(residuals_at, place, centre, rounding, steps, wanted)
+    def climbed(ladder: _Ladder) -> _Ladder:
+        wide = _central(residuals_at, ladder.origin, ladder.steps)
+        first = ladder._replace(best=wide, errors=wide.rounding + wide.curvature**2)
+        ladder = lanes.where(ladder.ticks == 0, first, _compared(ladder, wide, eps))
+        steps = module.minimum(_WIDENING * ladder.best.steps, ladder.origin.place.sizes / 4)
+        return ladder._replace(steps=steps, done=~ladder.rising.any(axis=1))
 
-    def goes_on(ladder: _Ladder) -> AnyArray:
-        return ladder.rising.any(axis=1) & (ladder.left >= 2 * size)
-
-    def widened(ladder: _Ladder) -> _Ladder:
-        wanted = goes_on(ladder)
-        wide = measured(module.minimum(_WIDENING * ladder.best.steps, place.sizes / 4), wanted)
-        ladder = _compared(ladder._replace(rising=ladder.rising & wanted[:, None]), wide, eps)
-        return ladder._replace(left=ladder.left - 2 * size * wanted, rungs=ladder.rungs + 1)
-
-    steps = module.where(change > 0, change * lengths, np.inf)
-    first = measured(module.minimum(steps, eps**0.2 * place.sizes), wanted)
+    steps, zeros = module.where(change > 0, change * lengths, np.inf), module.zeros_like(lengths)
+    blank = _Difference(module.zeros_like(found[:, 1:]), probes * 0, zeros, zeros, zeros > 0)
     ladder = _Ladder(
-        best=first,
-        errors=first.rounding + first.curvature**2,
-        noise=module.full_like(first.rounding, np.inf),
-        rising=wanted[:, None] & ~place.held,
-        left=allowed - least_evaluations(size) * wanted,
-        rungs=module.zeros((), np.int32),
+        origin=_Origin(problems, place, centre, rounding),
+        best=blank,
+        errors=zeros,
+        noise=zeros + np.inf,
+        rising=~place.held,
+        steps=module.minimum(steps, eps**0.2 * place.sizes),
+        done=allowed < 0,
+        ticks=0 * allowed,
+        allowed=module.minimum((allowed - size - 1) // (2 * size), 1 + _MOST_WIDENINGS),
     )
-    ladder = _repeated(
-        lambda ladder: goes_on(ladder).any() & (ladder.rungs < _MOST_WIDENINGS), widened, ladder
-    )
+    ladder = repeat(climbed, ladder)
     is_jagged = (ladder.errors > _JAGGED) & (ladder.best.rounding < _JAGGED * ladder.errors)
     # A wall holds a variable as a bound does: the floor of counts, say, which cannot go below 0.
     is_jagged &= ~(place.held | ladder.best.is_walled)
     jacobian = Jacobian(ladder.best.rows, ladder.errors, is_jagged.any(axis=1))
-    return jacobian, centre, allowed - ladder.left
+    return jacobian, centre, size + 1 + 2 * size * ladder.ticks
 
 
 def finds_lower(
-    residuals_at: Residuals, place: Place, to_beat: AnyArray, allowed: AnyArray
+    residuals_at: Residuals, place: Place, to_beat: AnyArray, allowed: AnyArray, repeat: Repeat
 ) -> tuple[AnyArray, AnyArray]:
-    """Whether a move along one axis gives a lower sum, and the evaluations that it took.
+    """Return whether a move along one axis gives a sum below `to_beat`, and the evaluations taken.
 
     The moves are halved, so that one lands on the next stair, if the sum is a staircase.
     """
     module, cost = array_module([*place, allowed]), 2 * place.x.shape[1]
 
-    def goes_on(is_beaten: AnyArray, spent: AnyArray) -> AnyArray:
-        return (
-            (to_beat > 0) & ~is_beaten & (spent + cost <= module.minimum(allowed, _HALVINGS * cost))
-        )
+    def scanned(scan: _Scan) -> _Scan:
+        sides = [scan.place.moved(steps)[0] for steps in (scan.steps, -scan.steps)]
+        found = residuals_at(module.concatenate(sides, axis=1), scan.problem)
+        is_beaten = ((found * found).sum(axis=2) < scan.to_beat[:, None]).any(axis=1)
+        return scan._replace(steps=scan.steps / 2, done=is_beaten)
 
-    def scanned(state: tuple) -> tuple:
-        is_beaten, spent, steps = state
-        wanted, sides = goes_on(is_beaten, spent), [place.moved(steps)[0], place.moved(-steps)[0]]
-        found = residuals_at(module.concatenate(sides, axis=1), wanted)
-        is_beaten |= wanted & ((found * found).sum(axis=2) < to_beat[:, None]).any(axis=1)
-        return is_beaten, spent + cost * wanted.astype(spent.dtype), steps / 2
-
-    first = module.zeros(len(allowed), bool), 0 * allowed, place.sizes / 8
-    return _repeated(lambda state: goes_on(*state[:2]).any(), scanned, first)[:2]
-
-
-def _repeated(goes_on: Callable, step: Callable, state: Any) -> Any:
-    if any(map(is_traced, jax.tree.leaves(state))):
-        return lax.while_loop(goes_on, step, state)
-    while goes_on(state):
-        state = step(state)
-    return state
+    halvings = module.where(to_beat > 0, module.minimum(allowed // cost, _HALVINGS), 0)
+    problems = module.arange(len(allowed), dtype=np.int32)
+    first = _Scan(problems, place, to_beat, place.sizes / 8, halvings < 0, 0 * halvings, halvings)
+    scan = repeat(scanned, first)
+    return scan.done, cost * scan.ticks
 
 
 def norms(rows: AnyArray) -> AnyArray:
@@ -173,22 +185,16 @@ def norms(rows: AnyArray) -> AnyArray:
     return largest * module.sqrt((shares * shares).sum(axis=-1))
 
 
-def _central(
-    residuals_at: Residuals,
-    place: Place,
-    centre: AnyArray,
-    rounding: AnyArray,
-    steps: AnyArray,
-    wanted: AnyArray,
-) -> _Difference:
+def _central(residuals_at: Residuals, origin: _Origin, steps: AnyArray) -> _Difference:
     """From a parabola through three points. Near a bound, both outer ones lie to one side."""
+    problems, place, centre, rounding = origin
     module, size = array_module([centre]), place.x.shape[1]
     steps = place.inwards(steps)
     has_room = (place.x - steps >= place.lower) & (place.x - steps <= place.upper)
     (ahead, far), (behind, near) = map(
         place.moved, (steps, module.where(has_room, -1, 0.5) * steps)
     )
-    found = residuals_at(module.concatenate([ahead, behind], axis=1), wanted) - centre[:, None]
+    found = residuals_at(module.concatenate([ahead, behind], axis=1), problems) - centre[:, None]
     first, second = found[:, :size] / far[..., None], found[:, size:] / near[..., None]
     # Beyond a wall the residuals are not finite, and the other side alone must do.
     first, second = (

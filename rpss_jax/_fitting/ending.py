@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._call.solve import Kind
+from rpss_jax._call.intervals import budget_left
+from rpss_jax._call.solve import Kind, on_the_device
 from rpss_jax._fitting import errors
-from rpss_jax._fitting.differences import Place
-from rpss_jax._inference.evaluator import Evaluator
+from rpss_jax._fitting.differences import Place, least_evaluations
+from rpss_jax._inference.quadratic import Errors
 from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.objective import Objective
@@ -20,14 +21,16 @@ from rpss_jax._problem.records import Squares
 from rpss_jax._problem.units import in_units, units_for
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
-from rpss_jax._result.fit import Fit
+from rpss_jax._result.fit import FREE, Fit
+from rpss_jax._running.blocks import for_all_problems
+from rpss_jax._running.evaluator import Evaluator
+from rpss_jax._running.runner import Runner, Stage
 from rpss_jax._solvers.fitting.handover import for_residuals
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
 _BUDGET_SHARE = 4  # at most one part in so many is kept for the error bars
 _KEPT_FOR_EACH_VARIABLE = 4  # evaluations. A checkpoint's budget is what this leaves.
-_MOST_FOR_ERRORS = 2**30
 _CLEAR_GAIN = 0.01  # of the sum
 
 
@@ -43,13 +46,15 @@ class Fitting(Kind):
     labels: tuple[str, ...] = ()
     sizes: AnyArray = None  # of the residuals' terms, if the data tell it
 
-    def scaled(self, batch: Batch) -> Batch:
+    def scaled(self, batch: Batch, runner: Runner) -> Batch:
         objective, sizes = batch.objective, self.sizes
         if self.points is not None:  # what cannot be fitted gets no budget, and so no later stage
             valid = batch.region.valid & ~self.invalid & (self.points > 0)
+            if not is_traced(valid) and valid.all():
+                valid = batch.region.valid
             batch = dataclasses.replace(batch, region=batch.region._replace(valid=valid))
         if self._measures_sizes(batch):
-            sizes = _sizes_at_the_start(batch)
+            sizes = _sizes_at_the_start(batch, runner)
         elif sizes is None and isinstance(objective, HostObjective) and batch.sizes.problems == 1:
             sizes = objective.early[0].evaluation.largest_residual[None]
         if sizes is None:
@@ -73,63 +78,90 @@ class Fitting(Kind):
             )
         return _reserve(batch)
 
-    def finish(self, flat: Result, batch: Batch, options: Options) -> Fit:
-        module, problems = array_module([flat.fun, self.points]), batch.sizes.problems
+    def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Fit:
+        problems = batch.sizes.problems
         if self._measures_sizes(batch):
-            flat = charged(flat, np.ones(problems, int))
-        fixed, dtype = flat, batch.layout.dtype
-        if is_traced(flat.fun):
+            flat = charged(flat, np.ones(problems, np.int32))
+        fixed = flat
+        if runner.traced:
             fixed, batch = jax.lax.stop_gradient((flat, batch))
-        space, record = batch.region.space, options.record
-        assert isinstance(record, Squares)
+        dof = self._dof(batch)
+        dof = array_module([dof, flat.fun]).broadcast_to(dof, problems)
+        found, unfinished = self._errors(fixed, dof, batch, options, runner)
 
-        def each(values: AnyArray, *shape: int) -> AnyArray:
-            return module.broadcast_to(values, (problems, *shape))
-
-        sides = (each(side, batch.layout.size) for side in (space.lower, space.upper, space.fine))
-        place, dof = Place(fixed.x, *sides), each(self._dof(batch))
-        units = each(module.ones((), dtype) if batch.units is None else batch.units)
-        spread = self._known_spread(fixed, batch, record)
-        lacks = module.isnan(spread[:, 0, 0]) & module.isfinite(fixed.fun)
-        lacks &= fixed.status != np.int32(Status.INTERRUPTED)
-        left = min(batch.sizes.max_evals, np.iinfo(fixed.nfev.dtype).max) - fixed.nfev
-        wanted = errors.Wanted(
-            place,
-            allowed=module.where(lacks, module.minimum(left, _MOST_FOR_ERRORS), 0).astype(np.int32),
-            points=(dof + space.free.sum(axis=-1)).astype(dtype),
-            dof=dof.astype(dtype),
-            f_scale=units * module.asarray(record.f_scale, dtype),
-            sigma=units if self.absolute else units * np.nan,
-            to_beat=self._to_beat(fixed, batch),
-        )
-        if self.information is not None and (is_traced(lacks) or lacks.any()):
-            batch = _of_other_residuals(self.information, batch, options, is_traced(flat.fun))
-        measured = errors.measure(batch, wanted, record.loss, spread)
-        with np.errstate(all="ignore"):
-            scatter = module.where(dof > 0, module.sqrt(fixed.fun / wanted.dof), np.inf)
-            deviation = units if self.absolute else scatter
-            deviation = deviation if record.loss == "linear" else module.ones_like(units)
-            found = errors.marked(measured.spread, deviation, place, flat.flat, space.bounded)
-        counted = charged(flat, measured.spent) if is_traced(lacks) or lacks.any() else flat
-        stalled = module.where(measured.beaten, np.int32(Status.STALLED), flat.status)
-        status = module.where(measured.interrupted, np.int32(Status.INTERRUPTED), stalled)
-        flat = dataclasses.replace(flat, status=status, success=flat.success & ~measured.beaten)
-        status, success = flat.status, flat.success
+        module, status, success = array_module([found.spent, flat.fun]), flat.status, flat.success
+        if runner.traced or found.spent.any() or unfinished.any():
+            flat = charged(flat, found.spent)
+            status = module.where(found.is_beaten, np.int32(Status.STALLED), status)
+            status, success = runner.status(status, unfinished), success & ~found.is_beaten
         if self.points is not None:
-            status = module.where(dof < 0, np.int32(Status.TOO_FEW_POINTS), status)
-            status = module.where(self.invalid, np.int32(Status.INVALID_DATA), status)
-            success = success & (dof >= 0) & ~self.invalid
-        runs = dataclasses.replace(flat.runs, nfev=counted.runs.nfev)
-        known: dict[str, Any] = vars(flat) | {"nfev": counted.nfev, "runs": runs, "_spread": None}
+            is_unfit = (dof < 0) | self.invalid
+            if is_traced(is_unfit) or is_unfit.any():
+                status = module.where(dof < 0, np.int32(Status.TOO_FEW_POINTS), status)
+                status = module.where(self.invalid, np.int32(Status.INVALID_DATA), status)
+                success = success & ~is_unfit
+        known: dict[str, Any] = vars(flat) | {"status": status, "success": success, "_spread": None}
         return Fit(
-            **known | {"status": status, "success": success},
-            stderr=found.stderr,
-            covariance=found.covariance,
-            _correlation=found.correlation,
+            **known,
+            stderr=found.errors.stderr,
+            covariance=found.errors.covariance,
+            _correlation=found.errors.correlation if _loses_correlations(found.errors) else None,
             dof=dof,
-            _marks=found.marks,
+            _marks=found.errors.marks,
             _labels=self.labels,
         )
+
+    def scales(self, batch: Batch, record: Squares) -> tuple[AnyArray, AnyArray]:
+        """Return the factor by which each problem's residuals are multiplied, and its `f_scale`."""
+        dtype = batch.layout.dtype
+        units = np.ones(1, dtype) if batch.units is None else batch.units
+        return units, units * array_module([record.f_scale]).asarray(record.f_scale, dtype)
+
+    def _errors(
+        self, flat: Result, dof: AnyArray, batch: Batch, options: Options, runner: Runner
+    ) -> tuple[errors.Measured, AnyArray]:
+        """Return each problem's errors, and those that the call was stopped before measuring."""
+        record, space, size = options.record, batch.region.space, batch.layout.size
+        assert isinstance(record, Squares)
+        module, dtype = array_module([flat.fun, dof]), batch.layout.dtype
+        units, f_scale = self.scales(batch, record)
+        deviation = units if record.loss == "linear" else np.ones(1, dtype)
+        if record.loss == "linear" and not self.absolute:
+            with np.errstate(all="ignore"):
+                deviation = module.where(dof > 0, module.sqrt(flat.fun / dof.astype(dtype)), np.inf)
+        place = Place(flat.x, space.lower, space.upper, space.fine)
+        answer = errors.Answer(place, flat.flat, deviation)
+        # The fine steps serve only for differences, so they need not be sent along here.
+        given = answer._replace(place=place._replace(scale=np.zeros((1, size), dtype)))
+        known, lacks = for_all_problems(
+            errors.from_the_search,
+            (space.bounded,),
+            batch.sizes.problems,
+            (given, *self._known_spread(flat, batch, record)),
+        )
+        nowhere = np.zeros(len(lacks), bool)
+        found = errors.Measured(known, nowhere, nowhere, np.zeros(len(lacks), np.int32))
+        if not (runner.traced or lacks.any()):
+            return found, nowhere
+
+        if self.information is not None:
+            with runner.supervisor.compiling():
+                batch = _of_other_residuals(self.information, batch, options, runner.traced)
+        lacks = lacks & module.isfinite(flat.fun) & (flat.status != np.int32(Status.INTERRUPTED))
+        sigma = units if self.absolute else units * np.nan
+        allowed, to_beat = budget_left(flat, batch), self._to_beat(flat, batch).astype(dtype)
+        request = errors.Request(answer, allowed, dof.astype(np.int32), f_scale, sigma, to_beat)
+        unfinished, earlier = nowhere, found.spent
+        if record.jacobian and record.loss == "linear":
+            exact = errors.FromJaxsJacobian(space.bounded)
+            found, unfinished = runner.run(exact, batch, request, lacks & (allowed > 0), found)
+            lacks, earlier = found.has_failed, found.spent
+            request = request._replace(allowed=allowed - earlier)
+            found = found._replace(spent=0 * earlier)
+        lacks = lacks & (request.allowed >= least_evaluations(size))
+        stage = errors.FromDifferences(space.bounded, record.loss)
+        found, left = runner.run(stage, batch, request, lacks, found)
+        return found._replace(spent=found.spent + earlier), unfinished | left
 
     def _measures_sizes(self, batch: Batch) -> bool:
         """Whether it evaluates the start for that alone."""
@@ -141,16 +173,12 @@ class Fitting(Kind):
         is_claimed = flat.success & (self.information is None and not batch.sizes.has_target)
         return module.where(is_claimed, flat.fun * (1 - margin), 0)
 
-    def _known_spread(self, flat: Result, batch: Batch, record: Squares) -> AnyArray:
-        """That of the search's last model, where it serves, and otherwise NaN."""
-        module, size = array_module([flat.fun, self.points]), batch.layout.size
-        shape = len(flat.fun), size, size
+    def _known_spread(self, flat: Result, batch: Batch, record: Squares) -> tuple:
+        """Return the spreads of the search's last models, and which of them do not serve."""
         # With `log`, the search's Jacobian is of the logarithms.
         if flat._spread is None or batch.region.space.coding is not None or record.loss != "linear":
-            return module.full(shape, np.nan, flat.x.dtype)
-        if self.doubted is None:
-            return flat._spread.reshape(shape)
-        return module.where(self.doubted[:, None], np.nan, flat._spread).reshape(shape)
+            return np.full((1, batch.layout.size**2), np.nan, flat.x.dtype), np.zeros(1, bool)
+        return flat._spread, np.zeros(1, bool) if self.doubted is None else self.doubted
 
     def _dof(self, batch: Batch) -> AnyArray:
         residuals: Any = batch.objective.shapes.residuals
@@ -158,14 +186,43 @@ class Fitting(Kind):
         return points - batch.region.space.free.sum(axis=-1)
 
 
-def _sizes_at_the_start(batch: Batch) -> AnyArray:
-    """Each problem's largest residual at its first point, which takes one evaluation."""
-    if any(map(is_traced, jax.tree.leaves(batch))):
+class _Size(NamedTuple):
+    largest: AnyArray
+    spent: AnyArray
+
+
+@dataclasses.dataclass(frozen=True)
+class _LargestResidual(Stage):
+    """Evaluates each problem at one point, to learn the size of its residuals."""
+
+    name = "scaling"
+    break_even = 2**12
+
+    def numbers(self, size: int, evaluated: int) -> int:
+        return size + evaluated
+
+    def __call__(self, evaluate: Evaluator, given: AnyArray) -> _Size:
+        module = array_module([given])
+        problems = module.arange(len(given), dtype=np.int32)
+        largest = evaluate(given[:, :1], problems, "largest_residual")[:, 0]
+        return _Size(largest, module.ones_like(problems))
+
+
+def _sizes_at_the_start(batch: Batch, runner: Runner) -> AnyArray:
+    """Return each problem's largest residual at its first point, which takes one evaluation."""
+    if runner.traced:
         batch = jax.lax.stop_gradient(batch)
-    problems = np.arange(batch.sizes.problems, dtype=np.int32)
-    points = batch.region.points[:, 0]
-    points = array_module([points]).broadcast_to(points, (len(problems), points.shape[1]))
-    return Evaluator(batch)(points, problems, "largest_residual")
+    unknown = _Size(np.zeros(1, batch.layout.dtype), np.zeros(1, np.int32))
+    return runner.run(_LargestResidual(), batch, batch.region.points, True, unknown)[0].largest
+
+
+def _loses_correlations(found: Errors) -> bool:
+    """Return whether some covariance may overflow or underflow, though its errors do not."""
+    if is_traced(found.stderr):
+        return True
+    stderr, limits = np.asarray(found.stderr), np.finfo(found.stderr.dtype)
+    least, most = (limits.tiny / limits.eps) ** 0.5, limits.max**0.5
+    return bool(((stderr < least) | ((stderr > most) & (found.marks == FREE))).any())
 
 
 def _of_other_residuals(
@@ -174,8 +231,12 @@ def _of_other_residuals(
     """The same problems, with as many residuals from another function."""
     other = read_batch(fun, options, traced)
     if isinstance(other.objective, HostObjective):
-        objective = dataclasses.replace(other.objective, shapes=batch.objective.shapes)
+        assert isinstance(batch.objective, HostObjective)
+        shapes, workers = batch.objective.shapes, batch.objective.map
+        objective = dataclasses.replace(other.objective, shapes=shapes, map=workers)
         other = dataclasses.replace(other, objective=objective)
+    elif not traced:
+        other = on_the_device(other, options.mesh)
     return in_units(jax.lax.stop_gradient(other) if traced else other, batch.units)
 
 

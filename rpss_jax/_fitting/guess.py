@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._base.warn import warn
 from rpss_jax._fitting import labels
 from rpss_jax._fitting.containers import Shape, is_sequence
@@ -59,7 +60,7 @@ def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
     def arrays(name: str, value: Any, lead: Shape = ()) -> AnyArray:
         if is_sequence(value) and any(np.ma.is_masked(each) for each in value):
             raise ValueError(f"`{name}` has masked entries. Fill them.")
-        array = as_array(name, labels.matched_guess(name, value, ydata, len(lead)))
+        array = as_array(name, labels.matched_guess(name, value, ydata, len(lead)), in_place=True)
         if not array.size:
             raise ValueError(f"`{name}` is empty: it must hold a guess for each parameter.")
         return array
@@ -70,14 +71,22 @@ def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
     def by_parameter(lead: Shape = ()) -> list[AnyArray]:
         return [arrays("p0", each, lead) for each in p0]
 
-    def by_row(lead: Shape = ()) -> list[AnyArray]:
+    def by_row(lead: Shape = ()) -> AnyArray:
         whole = arrays("p0", labels.with_parameters_last(p0, ydata, names), lead)
-        return list(array_module([whole]).moveaxis(whole.reshape(whole.shape or 1), -1, 0))
+        return whole.reshape(whole.shape or 1)
 
-    def joined(columns: Callable[[Shape], list[AnyArray]], lead: Shape) -> Guess:
-        spread, mapped = _spread(columns(lead), lead)
-        if columns is by_row and mapped and is_sequence(p0):
+    def from_rows(lead: Shape) -> Guess:
+        table = by_row(lead)
+        if table.ndim == 1:
+            return Guess(table, False)
+        _require_for_each([table.shape[:-1]], lead)
+        if is_sequence(p0):
             _warn_if_ambiguous(p0, lead)
+        size = table.shape[-1]
+        return Guess(module_for([table]).broadcast_to(table, (*lead, size)).reshape(-1, size), True)
+
+    def from_columns(lead: Shape) -> Guess:
+        spread, mapped = _spread(by_parameter(lead), lead)
         return Guess(_stacked(spread), mapped)
 
     if isinstance(p0, Mapping) or (hasattr(p0, "keys") and all(type(a) is str for a in p0.keys())):  # noqa: SIM118
@@ -87,9 +96,9 @@ def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
         return
     shapes = {each.shape for each in by_parameter()} if is_sequence(p0) else set()
     if not shapes or (len(shapes) == 1 and shapes != {()}):
-        yield Reading(_stacked(_firsts(by_row())), lambda lead: joined(by_row, lead))
+        yield Reading(_first(by_row(), kept=1), from_rows)
     if shapes:
-        yield Reading(_stacked(_firsts(by_parameter())), lambda lead: joined(by_parameter, lead))
+        yield Reading(_stacked(_firsts(by_parameter())), from_columns)
 
 
 def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
@@ -104,20 +113,31 @@ def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
 
 
 def _firsts(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1)[0], tree)
+    return jax.tree.map(_first, tree)
+
+
+def _first(array: AnyArray, kept: int = 0) -> AnyArray:
+    """Return the first problem's part of a guess, which has its last `kept` axes."""
+    if is_device_data(array):  # a JAX model is only traced with it, so its values do not matter
+        return np.ones(array.shape[array.ndim - kept :], array.dtype)
+    return array[(0,) * (array.ndim - kept)]
 
 
 def _stacked(columns: list) -> AnyArray:
-    return array_module(columns).stack(columns, axis=-1)
+    return module_for(columns).stack(columns, axis=-1)
 
 
 def _spread(tree: Any, lead: Shape) -> Guess:
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     if not any(shapes):
         return Guess(tree, False)
+    _require_for_each(shapes, lead)
+    spread = jax.tree.map(lambda a: module_for([a]).broadcast_to(a, lead).reshape(-1), tree)
+    return Guess(spread, True)
+
+
+def _require_for_each(shapes: list[Shape], lead: Shape) -> None:
     if not all(broadcasts(shape, lead) for shape in shapes):
         raise ValueError(
             f"`p0` holds guesses of shape {max(shapes)}, but the problems have shape {lead}."
         )
-    spread = jax.tree.map(lambda a: array_module([a]).broadcast_to(a, lead).reshape(-1), tree)
-    return Guess(spread, True)

@@ -49,7 +49,8 @@ def least_squares(
         loss: "linear", or one that outliers sway less: "soft_l1", "huber" or "cauchy", as in SciPy.
         f_scale: The size of residual from which a robust loss takes effect.
         jac: Take the Jacobian from JAX. An evaluation then includes it.
-        method: "pss" for the fit near `x0`, or "rpss" to restart it, for the best of all.
+        method: "pss" for the fit near `x0`, or "rpss" to restart it, for the best of all. "lm" is
+            "pss" without the simplex, which under `jit` compiles far sooner.
         absolute_sigma: The residuals have a variance of 1. Otherwise it is taken to be `fun / dof`.
         intervals: A confidence level, such as 0.95, for `Fit.interval`.
         **keywords: Those of `minimize`. But `bounds` is `(lower, upper)`, as in SciPy's

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rpss_jax._base.devices import module_for
 from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.jaxprs import equations
 from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced
@@ -57,7 +58,7 @@ def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
     def mended(leaf: Any) -> Any:
         if not is_numeric(leaf) or leaf.shape[mapped:][-len(own) :] != own:
             return leaf
-        module, rows = array_module([leaf]), len(leaf) if mapped else 1
+        module, rows = module_for([leaf]), len(leaf) if mapped else 1
         missing = module.isnan(leaf)
         if leaf.dtype.kind not in "fc" or not (is_traced(missing) or missing.any()):
             return leaf
@@ -179,7 +180,7 @@ def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
         typed_leaves = [typed(leaf, at in kept or at in fragile) for at, leaf in enumerate(leaves)]
         reading = structure.unflatten(typed_leaves)
         if not (kept or fragile) and _forms_an_array(reading):
-            yield array_module(reading).stack(reading, axis=axis)  # as SciPy reads a list
+            yield module_for(reading).stack(reading, axis=axis)  # as SciPy reads a list
         yield reading
 
 

@@ -1,30 +1,31 @@
 """A least-squares fit that ends with profile intervals."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._call import intervals
+from rpss_jax._call.intervals import Centre, Intervals
 from rpss_jax._fitting.ending import Fitting
 from rpss_jax._fitting.robust import Loss
 from rpss_jax._inference import quantiles
-from rpss_jax._inference.evaluator import Evaluator, evaluator_of
+from rpss_jax._inference.quadratic import Surface
 from rpss_jax._inference.squares import SumOfSquares
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Squares
 from rpss_jax._result import Result
-from rpss_jax._result.charging import charged
 from rpss_jax._result.fit import Fit
-
-_PROBLEMS_AT_ONCE = 4096
+from rpss_jax._running.evaluator import Evaluator
+from rpss_jax._running.runner import Runner
 
 
 @dataclasses.dataclass(frozen=True)
 class Profiled(Fitting):
-    """Without a `level` it is a plain fit."""
+    """A fit with intervals at a confidence `level`. Without a level it is a plain fit."""
 
     level: float | None = None
 
@@ -32,46 +33,54 @@ class Profiled(Fitting):
         more = 0 if self.level is None else intervals.reserve(batch, 2 * batch.layout.size + 1)
         return super().reserve(batch, options) + more
 
-    def finish(self, flat: Result, batch: Batch, options: Options) -> Fit:
-        whole = fit = super().finish(flat, batch, options)
+    def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Fit:
+        whole = fit = super().finish(flat, batch, options, runner)
         if self.level is None:
             return fit
-        if is_traced(fit.fun):
+        if runner.traced:
             fit, batch = jax.lax.stop_gradient((fit, batch))
-        module, record = array_module([fit.fun]), options.record
+        record = options.record
         assert isinstance(record, Squares)
-        units = module.ones(len(fit.fun)) * (1 if batch.units is None else batch.units)
-        deviations, quantile = units, quantiles.normal(self.level)
-        with evaluator_of(batch, options) as evaluate, np.errstate(all="ignore"):
-            if not self.absolute or record.loss != "linear":
-                wanted = fit.success & (intervals.budget_left(fit, batch) > 0)
-                points = fit.dof + batch.region.space.free.sum(axis=-1)
-                sigma = units if self.absolute else units * np.nan
-                given = fit.x, units * record.f_scale, points, fit.dof, sigma
-                deviations = _rises(evaluate, record.loss, wanted, given)
-                fit = charged(fit, wanted)
-                if not self.absolute:
-                    student = quantiles.student(self.level, fit.dof) * (deviations != 0)
-                    quantile = module.where(fit.dof > 0, student, np.inf)
-                quantile = module.where(deviations < np.inf, quantile, np.inf)
-                deviations = module.where((deviations > 0) & (deviations < np.inf), deviations, 1)
-            surface = SumOfSquares(evaluate, deviations)
-            fit = intervals.with_intervals(fit, surface, batch, self.level, quantile)
+        quantile = quantiles.normal(self.level)
+        if not self.absolute:
+            student = quantiles.student(self.level, fit.dof)
+            quantile = array_module([student]).where(fit.dof > 0, student, np.inf)
+        stage = _OfSquares(tuple(batch.region.space.log.tolist()), record.loss, self.absolute)
+        scales = _Scales(*self.scales(batch, record), fit.dof)
+        fit = intervals.with_intervals(
+            fit, batch, runner, [(stage, True)], self.level, quantile, scales
+        )
         return dataclasses.replace(fit, x=whole.x, fun=whole.fun)  # with their derivatives
 
 
-def _rises(evaluate: Evaluator, loss: str, wanted: AnyArray, given: tuple) -> AnyArray:
-    """The root of each sum's rise at one standard error, by one evaluation if it is `wanted`."""
+class _Scales(NamedTuple):
+    """What the scatter of each problem's residuals is estimated from."""
 
-    def of(rows: np.ndarray) -> AnyArray:
-        x, scale, points, dof, sigma = (each[rows] for each in given)
-        residuals = evaluate(x, rows).astype(sigma.dtype)
-        return Loss(loss, scale).scatter(residuals, points, dof, sigma).rise
+    unit: AnyArray  # by which its residuals are multiplied
+    f_scale: AnyArray  # in that unit
+    dof: AnyArray
 
-    if is_traced(wanted):
-        return of(np.arange(len(wanted)))
-    rises, rows = np.ones(len(wanted)), np.flatnonzero(wanted)
-    for first in range(0, len(rows), _PROBLEMS_AT_ONCE):
-        some = rows[first : first + _PROBLEMS_AT_ONCE]
-        rises[some] = of(some)
-    return rises
+
+@dataclasses.dataclass(frozen=True)
+class _OfSquares(Intervals):
+    """Profiles a sum of squares, divided by the variance of its residuals."""
+
+    loss: str
+    absolute: bool  # whether that variance is known
+
+    def surface(self, evaluate: Evaluator, centre: Centre) -> tuple[Surface, Centre, int]:
+        module, (unit, f_scale, dof) = array_module([centre.x]), centre.more
+        if self.absolute and self.loss == "linear":
+            return SumOfSquares(evaluate, unit), centre, 0
+        problems = module.arange(len(unit), dtype=np.int32)
+        residuals = evaluate(centre.x[:, None], problems)[:, 0].astype(unit.dtype)
+        points = dof + (centre.limits.lower < centre.limits.upper).sum(axis=1)
+        sigma = unit if self.absolute else unit * np.nan
+        points, dof = (each.astype(unit.dtype) for each in (points, dof))
+        rise = Loss(self.loss, f_scale).scatter(residuals, points, dof, sigma).rise
+        quantile = centre.quantile
+        if not self.absolute:
+            quantile = module.where((rise == 0) & (dof > 0), 0, quantile)
+        quantile = module.where(rise < np.inf, quantile, np.inf)
+        deviations = module.where((rise > 0) & (rise < np.inf), rise, 1)
+        return SumOfSquares(evaluate, deviations), centre._replace(quantile=quantile), 1

@@ -4,19 +4,21 @@ Damped Gauss-Newton steps move the shared parameters. After each, every curve's 
 again by the ordinary call, so a hard curve holds back no other.
 """
 
+import jax
 import numpy as np
 
 from rpss_jax._base.warn import warn
 from rpss_jax._call import intervals
-from rpss_jax._fitting.refits import Ended, Refits
+from rpss_jax._fitting.refits import Ended, Refits, interrupted
 from rpss_jax._fitting.robust import Loss, Scatter
-from rpss_jax._inference import lanes
 from rpss_jax._inference.descent import Descent, minimized
-from rpss_jax._inference.evaluator import Evaluator
 from rpss_jax._inference.sharing import Blocks, Curves, Projected
 from rpss_jax._inference.squares import SumOfSquares
 from rpss_jax._problem.records import Squares
 from rpss_jax._result.parameters import FREE, UNDETERMINED
+from rpss_jax._running import lanes
+from rpss_jax._running.blocks import spread_over
+from rpss_jax._running.evaluator import Evaluator
 from rpss_jax._status import Status
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 60
@@ -43,7 +45,10 @@ class Search:
         x = refits(self._guess)
         assert refits.last is not None
         errors = np.concatenate(batch.layout.flatten("stderr", refits.last.stderr, (0,)), axis=1)
-        _, steps, box = lanes.rows(intervals.surroundings(refits.for_all(x), errors, batch), rows)
+        limits = lanes.rows(spread_over(intervals.Limits.of(batch), batch.sizes.problems), rows)
+        limits = jax.tree.map(lambda side: np.asarray(side, float), limits)
+        log = batch.region.space.log
+        steps, box = intervals.surroundings(x, errors[rows], limits, log, batch.layout.dtype)
         self.box, self.unit = box, 1.0
         self._doubted = np.ones(len(rows), bool)  # the curves not yet known to have converged
         self.begin(x, steps, self._unit_at(x))
@@ -58,7 +63,7 @@ class Search:
         except Ended as ended:
             return ended.status
         except KeyboardInterrupt as interrupt:
-            return intervals.interrupted(interrupt)
+            return interrupted(interrupt)
         return Status.STALLED
 
     def _round(self) -> Status | None:
@@ -66,10 +71,9 @@ class Search:
         surface, curves = self.surface, self.surface.curves
         point, total = surface.best.x[:1, curves.shared], surface.best.total
         start = Descent.begin(point, total.lengths, curves.shared_box, np.zeros(1, int))
-        found, interrupt = minimized(surface, start, _TOLERANCE, np.array([_MOST_STEPS]))
+        allowed = np.array([_MOST_STEPS])
+        found = minimized(surface, start, _TOLERANCE, allowed, lanes.repeat_in_numpy)
         self.steps += int(found.ticks[0])
-        if interrupt is not None:
-            raise interrupt
         best, deviation = surface.best, self._unit_at(surface.best.x)
         if deviation < self.unit / 2:  # the tolerances were of a larger scatter
             self.begin(best.x, best.model.steps, deviation)
@@ -153,7 +157,7 @@ class Search:
         """Of all the residuals together."""
         refits, record = self._refits, self._refits.options.record
         assert isinstance(record, Squares)
-        residuals = self._evaluate(x, refits.rows).astype(float).reshape(1, -1)
+        residuals = self._evaluate(x[:, None], refits.rows).astype(float).reshape(1, -1)
         refits.charge(len(x))
         given = (
             record.f_scale,

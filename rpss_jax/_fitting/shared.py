@@ -1,5 +1,6 @@
 """One fit of many curves with shared parameters: its arguments, and its result."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,7 +15,6 @@ from rpss_jax._fitting.profiled import Profiled
 from rpss_jax._fitting.projection import Search
 from rpss_jax._fitting.refits import Refits
 from rpss_jax._inference import quantiles
-from rpss_jax._inference.evaluator import evaluator_of
 from rpss_jax._inference.quadratic import Errors, diagonal
 from rpss_jax._inference.squares import SumOfSquares
 from rpss_jax._problem.batch import Batch, read_batch
@@ -23,6 +23,8 @@ from rpss_jax._problem.options import Options
 from rpss_jax._result import Runs
 from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import FREE, UNDETERMINED
+from rpss_jax._running.evaluator import PlainEvaluator
+from rpss_jax._running.processes import with_workers
 from rpss_jax._status import Status
 
 _NOT_WITH_SHARED = ("target", "history", "callback", "checkpoint", "polish")
@@ -67,8 +69,8 @@ def fit_shared(
             f"With `shared`, `max_evals` counts each curve's evaluations, and must be at least "
             f"{refits.least + kind.spent:,} here."
         )
-    with evaluator_of(batch, options) as evaluate, modes.ordinary(), np.errstate(all="ignore"):
-        search = Search(refits, evaluate)
+    with contextlib.ExitStack() as stack, modes.ordinary(), np.errstate(all="ignore"):
+        search = Search(refits, PlainEvaluator(with_workers(batch, options.workers, stack)))
         fit = _result(search, refits, search.run(), kind.level)
     return _presented(fit, batch, options, names, lead)
 
@@ -151,7 +153,8 @@ def _errors(search: Search, refits: Refits, factor: float) -> Errors:
     best, curves = search.surface.best, search.surface.curves
     if refits.kind.information is not None and np.isfinite(best.total.value[0]):
         batch = read_batch(refits.kind.information, refits.options)
-        with evaluator_of(batch, refits.options) as evaluate:
+        with contextlib.ExitStack() as stack:
+            evaluate = PlainEvaluator(with_workers(batch, refits.options.workers, stack))
             surface = SumOfSquares(evaluate, np.full(batch.sizes.problems, search.unit))
             model = surface.measure(best.x, best.model.steps, curves.box, curves.problems)
         refits.charge(surface.cost * len(best.x))

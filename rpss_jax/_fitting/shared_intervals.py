@@ -1,18 +1,21 @@
 """The profiles of a fit with shared parameters, at a cost in proportion to the curves."""
 
+import jax
 import numpy as np
 
 from rpss_jax._base.warn import warn
-from rpss_jax._call.intervals import ends_of, interrupted
+from rpss_jax._call.intervals import ends_of
 from rpss_jax._fitting.projection import Search
-from rpss_jax._fitting.refits import Ended, Refits
+from rpss_jax._fitting.refits import Ended, Refits, interrupted
 from rpss_jax._inference import profile
 from rpss_jax._inference.quadratic import Box, Surface
 from rpss_jax._inference.sharing import AmongMany, Joint, Projected
+from rpss_jax._running import lanes
 from rpss_jax._status import Status
 
 # Up to so many parameters in all, or so many curves, every profile fits all the curves.
 _FEW_PARAMETERS, _FEW_CURVES = 100, 8
+_NUMBERS_AT_ONCE = 2**23
 
 
 def of(
@@ -25,7 +28,9 @@ def of(
         search.begin(best.x, best.model.steps, deviation)
         status = _profiled(search.surface, refits, quantile, points)
     unlimited = (box.lower == box.upper) | (is_sound and quantile == np.inf)
-    return points, ends_of(points, box, refits.batch, unlimited), status
+    space, dtype = refits.batch.region.space, refits.batch.layout.dtype
+    ends = ends_of(points, box, space.lower, space.log, unlimited)
+    return points, tuple(end.astype(dtype) for end in ends), status
 
 
 def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.ndarray) -> Status:
@@ -39,10 +44,13 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
     ) -> np.ndarray:
         budget = np.full(len(x), refits.left // len(x))
         start = profile.Start(x, steps, box, wanted, np.full(len(x), quantile), budget)
-        found, interrupt = profile.profiled(surface, start)
+        width = max(1, _NUMBERS_AT_ONCE // profile.numbers_held(x.shape[1], 0))
+        parts = [
+            profile.profiled(surface, lanes.rows(start, rows), rows, lanes.repeat_in_numpy)
+            for rows in np.split(np.arange(len(x)), range(width, len(x), width))
+        ]
+        found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         refits.charge(0 if surface is projected else found.spent.sum())
-        if interrupt is not None:
-            raise Ended(interrupted(interrupt))
         if (is_lower := ~np.isnan(found.lower[:, 0])).any():
             rows = curves.problems[np.flatnonzero(is_lower)]
             some = f" for {len(rows):,} of the curves, first number {rows[0]}"
@@ -64,6 +72,8 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
     except Ended as ended:
         if ended.status is Status.INTERRUPTED:
             return ended.status
+    except KeyboardInterrupt as interrupt:
+        return interrupted(interrupt)
     if lower:
         warn(
             f"A profile found a lower minimum{lower[0]}. So the fit is not the best, and its "

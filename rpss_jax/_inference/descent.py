@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._inference import lanes
 from rpss_jax._inference.quadratic import Box, Quadratic, Step, Surface, newton_step
+from rpss_jax._running import lanes
 
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-10
 _RESIZED = 8  # differences that should be so much shorter or longer are made again
@@ -59,8 +60,14 @@ def advanced(
     weights = 1 + module.minimum(model.lengths / old.box.sizes_at(x), 1e6) ** 2
     held = module.zeros(x.shape, bool) if driven is None else driven
     step = damped = newton_step(model, x, old.box, held, 0 * weights, surface.convex)
-    if is_traced(damping) or damping.any():
-        damped = newton_step(model, x, old.box, held, damping[:, None] * weights, surface.convex)
+
+    def with_damping() -> Step:
+        return newton_step(model, x, old.box, held, damping[:, None] * weights, surface.convex)
+
+    if is_traced(damping):
+        damped = lax.cond(damping.any(), with_damping, lambda: step)
+    elif damping.any():
+        damped = with_damping()
     trial = old.box.clip(_landed(x, damped.move, model, old.box), surface.dtype)
     gain = model.gain((trial - x) / model.lengths)
     is_stuck = (is_poor & (abs(gain) < tolerance / 10)) | (trial == x).all(axis=1)
@@ -89,9 +96,12 @@ class Minimum(NamedTuple):
 
 
 def minimized(
-    surface: Surface, start: Descent, tolerance: float, allowed: AnyArray
-) -> tuple[Minimum, KeyboardInterrupt | None]:
-    """Until less than `tolerance` is promised, by a model whose differences were well sized."""
+    surface: Surface, start: Descent, tolerance: float, allowed: AnyArray, repeat: lanes.Repeat
+) -> Minimum:
+    """Descend until a model with well-sized differences predicts a gain below `tolerance`.
+
+    Each lane makes at most its `allowed` steps, in the loop `repeat`.
+    """
     module = array_module([start.x])
 
     def tick(state: Minimum) -> Minimum:
@@ -110,4 +120,4 @@ def minimized(
         return state._replace(descent=new, first=first, promise=promise, done=done)
 
     zeros = module.zeros_like(start.gain)
-    return lanes.run(tick, Minimum(start, zeros, zeros + np.inf, zeros > 0, 0 * allowed, allowed))
+    return repeat(tick, Minimum(start, zeros, zeros + np.inf, zeros > 0, 0 * allowed, allowed))

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
 from rpss_jax._derivatives.gradient import first_that_traces
-from rpss_jax._inference import evaluator
 from rpss_jax._inference.quadratic import Box, Quadratic, diagonal, times
 from rpss_jax._problem.objective import Objective
+from rpss_jax._running.evaluator import Evaluator
 
 _GROWTH = 100  # of a difference, from one point to the next
 _LEAST_SHARE = 0.01  # of a standard error, for a difference
@@ -22,21 +22,21 @@ _LEAST_SHARE = 0.01  # of a standard error, for a difference
 
 @dataclasses.dataclass(frozen=True)
 class ByDerivatives:
-    evaluate: evaluator.Evaluator
+    evaluate: Evaluator
 
     cost = 1
     convex: ClassVar[bool] = False
 
     @property
     def dtype(self) -> np.dtype:
-        return self.evaluate.batch.layout.dtype
+        return self.evaluate.dtype
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
         module, given = array_module([x]), (x, steps)
-        found = self.evaluate(module.concatenate(given, axis=1), problems, _with_derivatives)
-        found = found.astype(x.dtype)
+        points = module.concatenate(given, axis=1)[:, None]
+        found = self.evaluate(points, problems, with_derivatives)[:, 0].astype(x.dtype)
         value, gradient, hessian = found[:, 0, 0], found[:, 1], found[:, 2:]
-        eps = _resolution(value, self.dtype)
+        eps = _resolution(value, self.evaluate)
         is_free = box.lower < box.upper  # at a fixed value there need be no derivative
         hessian = (hessian + hessian.swapaxes(1, 2)) / 2
         raw = Quadratic(
@@ -54,17 +54,17 @@ class ByDerivatives:
 
 @dataclasses.dataclass(frozen=True)
 class ByDifferences:
-    evaluate: evaluator.Evaluator
+    evaluate: Evaluator
 
     convex: ClassVar[bool] = False
 
     @property
     def dtype(self) -> np.dtype:
-        return self.evaluate.batch.layout.dtype
+        return self.evaluate.dtype
 
     @property
     def cost(self) -> int:
-        return len(_stencil(self.evaluate.batch.layout.size)) + 1
+        return cost_of_differences(self.evaluate.size)
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
         module, size, sizes = array_module([x]), x.shape[1], box.sizes_at(x)
@@ -76,9 +76,8 @@ class ByDifferences:
         steps = box.clip(centre + steps, self.dtype) - centre
         points = centre[:, None, :] + steps[:, None, :] * _stencil(size).astype(x.dtype)[None]
         points = module.clip(points, box.lower[:, None, :], box.upper[:, None, :])
-        points = module.concatenate([x[:, None, :], points], axis=1).reshape(-1, size)
-        found = self.evaluate(points, module.repeat(problems, self.cost), "value")
-        found = found.reshape(len(x), self.cost).astype(x.dtype)
+        points = module.concatenate([x[:, None, :], points], axis=1)
+        found = self.evaluate(points, problems, "value").astype(x.dtype)
 
         value, (ahead, behind) = found[:, 0], module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
         bends, first, second = ahead + behind, *np.triu_indices(size, 1)
@@ -89,7 +88,7 @@ class ByDifferences:
         steps = module.where(is_free, steps, sizes)
         gradient = (ahead - behind)[:, :size] / 2 + times(hessian, (x - centre) / steps)
 
-        noise = 4 * _resolution(found, self.dtype) * module.maximum(abs(value), 1)
+        noise = 4 * _resolution(found, self.evaluate) * module.maximum(abs(value), 1)
         share = module.clip(2 * noise**0.25, _LEAST_SHARE, 1)[:, None]
         own = abs(diagonal(hessian))
         factors = module.where(own > 0, share / module.sqrt(own), _GROWTH)
@@ -109,14 +108,20 @@ class ByDifferences:
         return Quadratic.normalized(raw, sizes)
 
 
-def _resolution(values: AnyArray, dtype: np.dtype) -> float:
+def cost_of_differences(size: int) -> int:
+    """Return the evaluations for one Hessian from differences, in `size` variables."""
+    return size * size + size + 2
+
+
+def _resolution(values: AnyArray, evaluate: Evaluator) -> float:
     """The rounding of `values`. A function of float64 may work in float32 inside."""
-    if not is_traced(values):
-        values = values[np.isfinite(values)]
-        is_round = values.astype(np.float16) == values  # such as 0, which any dtype may give
-        if not is_round.all() and (values.astype(np.float32) == values).all():
-            return float(np.finfo(np.float32).eps)
-    return float(np.finfo(dtype).eps)
+    eps, single = (float(np.finfo(dtype).eps) for dtype in (evaluate.dtype, np.float32))
+    if is_traced(values):
+        assert isinstance(evaluate.objective, Objective)
+        return single if evaluate.objective.precision >= single else eps
+    values = values[np.isfinite(values)]
+    is_round = values.astype(np.float16) == values  # such as 0, which any dtype may give
+    return single if not is_round.all() and (values.astype(np.float32) == values).all() else eps
 
 
 @functools.cache
@@ -127,7 +132,7 @@ def _stencil(size: int) -> np.ndarray:
     return np.concatenate([np.zeros((1, size)), moves, -moves])
 
 
-def _with_derivatives(objective: Objective, given: Array, operands: list) -> Array:
+def with_derivatives(objective: Objective, given: Array, operands: list) -> Array:
     """Rows of the value, the gradient and the Hessian. `given` is the point and then the units
     per which those are taken, in which they stay in range.
     """

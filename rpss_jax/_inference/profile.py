@@ -11,13 +11,12 @@ import jax
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._inference import lanes
 from rpss_jax._inference.descent import Descent, Outlook, advanced, minimized
 from rpss_jax._inference.quadratic import Box, Surface, dot, newton_step, times
+from rpss_jax._running import lanes
 
 POINTS = 6  # that are kept of each side, with its end
 _MOST_TICKS, _CENTRING_TICKS, _TICKS_FOR_A_HINT = 300, 8, 12
-_NUMBERS_AT_ONCE = 2**19
 _TOLERANCE = 1e-3  # of the rise at the end: what may be left to gain at a stop
 _NEAR = 0.02  # from here one more Newton step, which is not evaluated, gives the end
 _NARROW = 1e-3  # a bracket that holds a jump or a wall
@@ -93,44 +92,29 @@ class _Walk(NamedTuple):
         )
 
 
-def profiled(surface: Surface, start: Start) -> tuple[Profiles, KeyboardInterrupt | None]:
-    count, size = start.x.shape
-    if is_traced(start.x):
-        return _of_some(surface, start, np.arange(count))
-    width, parts, interrupt = max(1, _NUMBERS_AT_ONCE // (2 * size**3)), [], None
-    for first in range(0, count, width):
-        problems = np.arange(first, min(first + width, count))
-        some = lanes.rows(start, problems)
-        with np.errstate(all="ignore"):
-            part, caught = _of_some(
-                surface, some._replace(wanted=some.wanted & (not interrupt)), problems
-            )
-        parts.append(part)
-        interrupt = interrupt or caught
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), interrupt
+def numbers_held(size: int, evaluated: int) -> int:
+    """Return roughly how many numbers the profiles of one problem hold at a time."""
+    return 2 * size * (4 * size * size + 16 * size + 48) + size * evaluated
 
 
-def _of_some(
-    surface: Surface, start: Start, problems: np.ndarray
-) -> tuple[Profiles, KeyboardInterrupt | None]:
+def profiled(surface: Surface, start: Start, problems: AnyArray, repeat: lanes.Repeat) -> Profiles:
+    """Walk the profiles of some `problems` of `surface`, in the loop `repeat`."""
     module, (count, size) = array_module([start.x]), start.x.shape
     ticks = module.where(start.wanted.any(axis=1), start.budget // surface.cost, 0)
     first = Descent.begin(start.x, start.steps, start.box, problems)
-    centre, interrupt = minimized(
-        surface, first, _TOLERANCE / 10, module.minimum(ticks, _CENTRING_TICKS)
-    )
+    centring = module.minimum(ticks, _CENTRING_TICKS)
+    centre = minimized(surface, first, _TOLERANCE / 10, centring, repeat)
     model = centre.descent.model
-    wanted = start.wanted & (module.isfinite(model.value) & (not interrupt))[:, None]
+    wanted = start.wanted & module.isfinite(model.value)[:, None]
     allowed = (ticks - centre.ticks) // module.maximum(2 * wanted.sum(axis=1), 1)
     base = model.value - module.minimum(centre.promise, _TOLERANCE + model.rounding)
 
     own = centre.descent, base, start.quantile, module.minimum(allowed, _MOST_TICKS)
-    descent, *rest = lanes.rows(own, np.repeat(np.arange(count), 2 * size))
-    directions = np.tile(np.kron(np.eye(size), [[-1], [1]]), (count, 1)).astype(start.x.dtype)
+    descent, *rest = jax.tree.map(lambda leaf: module.repeat(leaf, 2 * size, axis=0), own)
+    directions = np.kron(np.eye(size), [[-1], [1]]).astype(start.x.dtype)
+    directions = module.tile(directions, (count, 1))
     walk = _set_out(surface, descent, directions, module.repeat(wanted.reshape(-1), 2), *rest)
-    walk, caught = lanes.run(lambda walk: _tick(surface, walk), walk)
-    if caught is None:
-        walk, caught = _with_hints_followed(surface, walk)
+    walk = _with_hints_followed(surface, repeat(lambda walk: _tick(surface, walk), walk), repeat)
 
     falls = module.concatenate(
         [
@@ -143,15 +127,15 @@ def _of_some(
         [centre.descent.x[:, None], walk.lowest_x.reshape(count, -1, size)], axis=1
     )
     is_lower = wanted.any(axis=1) & (falls.max(axis=1) > _LOWER + 8 * model.rounding)
-    lowest = places[np.arange(count), falls.argmax(axis=1)]
+    lowest = places[module.arange(count), falls.argmax(axis=1)]
     return Profiles(
         points=walk.points.reshape(count, size, 2, POINTS, 2),
         lower=module.where(is_lower[:, None], lowest, np.nan),
         spent=surface.cost * (centre.ticks + walk.ticks.reshape(count, -1).sum(axis=1)),
-    ), interrupt or caught
+    )
 
 
-def _with_hints_followed(surface: Surface, walk: _Walk) -> tuple[_Walk, KeyboardInterrupt | None]:
+def _with_hints_followed(surface: Surface, walk: _Walk, repeat: lanes.Repeat) -> _Walk:
     """A stride may pass over a lower minimum, which a free descent from beside it finds."""
     module, has_hint = array_module([walk.base]), walk.hint[:, 0] == walk.hint[:, 0]
     old = walk.descent
@@ -161,8 +145,8 @@ def _with_hints_followed(surface: Surface, walk: _Walk) -> tuple[_Walk, Keyboard
     allowed = module.where(
         has_hint, module.minimum(walk.allowed - walk.ticks, _TICKS_FOR_A_HINT), 0
     )
-    found, interrupt = minimized(surface, start, _LOWER / 5, allowed)
-    return _having_seen(walk, found.descent)._replace(ticks=walk.ticks + found.ticks), interrupt
+    found = minimized(surface, start, _LOWER / 5, allowed, repeat)
+    return _having_seen(walk, found.descent)._replace(ticks=walk.ticks + found.ticks)
 
 
 def _having_seen(walk: _Walk, descent: Descent) -> _Walk:

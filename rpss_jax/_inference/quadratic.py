@@ -2,8 +2,11 @@
 
 from typing import ClassVar, NamedTuple, Protocol
 
+import jax
 import numpy as np
+from jax import lax
 
+from rpss_jax._base import algebra
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 
@@ -100,8 +103,10 @@ def newton_step(
     least, most = ((side - x) / model.lengths for side in (box.lower, box.upper))
     pinned = held | ((least >= 0) & (model.gradient >= 0)) | ((most <= 0) & (model.gradient <= 0))
     ridge = damping + max(1e-12, 4 * float(np.finfo(x.dtype).eps))
-    forced, driven = module.zeros_like(x), held.astype(x.dtype)
-    for _ in range(_PASSES):
+    driven = held.astype(x.dtype)
+
+    def solved(passes: _Passes) -> _Passes:
+        pinned, forced = passes.pinned, passes.forced
         matrix = module.where(pinned[:, :, None] | pinned[:, None, :], identity, model.curvature)
         given = module.stack([forced, driven], axis=-1)
         pulls = products(model.curvature, given) + module.stack([model.gradient, 0 * x], axis=-1)
@@ -109,10 +114,27 @@ def newton_step(
         wanted, tangent = module.moveaxis(module.where(pinned[..., None], given, found), -1, 0)
         move = module.clip(wanted, least, most)
         leaves = move != wanted
-        if not (is_traced(leaves) or leaves.any()):
-            break
-        pinned, forced = pinned | leaves, module.where(leaves, move, forced)
-    return Step(move, tangent)
+        left = module.where(leaves.any(), passes.left - 1, 0)
+        return _Passes(
+            pinned | leaves, module.where(leaves, move, forced), Step(move, tangent), left
+        )
+
+    zeros = module.zeros_like(x)
+    passes = _Passes(pinned, zeros, Step(zeros, zeros), np.int32(_PASSES))
+    if module is not np:
+        return lax.while_loop(lambda passes: passes.left > 0, solved, passes).step
+    while passes.left:
+        passes = solved(passes)
+    return passes.step
+
+
+class _Passes(NamedTuple):
+    """The state of `newton_step`, which pins to the box the variables that would leave it."""
+
+    pinned: AnyArray
+    forced: AnyArray  # the move of each pinned variable
+    step: Step
+    left: AnyArray  # passes
 
 
 class Inverse(NamedTuple):
@@ -147,7 +169,7 @@ class Errors(NamedTuple):
 
 def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> Errors:
     """`inverse` is in the lengths of `model`. Where that has no value, all is NaN."""
-    module, identity = array_module([*inverse, held]), np.eye(held.shape[1], dtype=bool)[None]
+    module = array_module([*inverse, held])
     is_known = module.isfinite(model.value)[:, None]
     parts = module.sqrt((inverse.null**2).sum(axis=2))
     is_null = is_known & (
@@ -157,10 +179,26 @@ def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> E
     marks = module.where(box.lower < box.upper, marks, FIXED).astype(np.int8)
     roots = module.where((marks == FREE) & is_known, module.sqrt(diagonal(inverse.matrix)), np.nan)
     correlation = inverse.matrix / roots[:, :, None] / roots[:, None, :]
-    stderr, is_null = roots * model.lengths, marks == UNDETERMINED
-    covariance = correlation * stderr[:, :, None] * stderr[:, None, :]
-    covariance = module.where(identity & is_null[:, None, :], np.inf, covariance)
-    return Errors(module.where(is_null, np.inf, stderr), covariance, correlation, marks)
+    return marked_errors(roots * model.lengths, correlation, marks)
+
+
+def marked_errors(stderr: AnyArray, correlation: AnyArray, marks: AnyArray) -> Errors:
+    """Build the covariances, with NaN or +inf for each parameter whose mark is not `FREE`.
+
+    The diagonal of `correlation` (problems, n, n) is not read.
+    """
+    module, (count, size) = array_module([stderr, correlation, marks]), stderr.shape
+    identity = np.eye(size, dtype=bool)[None]
+    # The matrices are handled as whole rows, since NumPy is slow along a short last axis.
+    correlation = module.where(identity.reshape(1, -1), 1, correlation.reshape(count, -1))
+    if is_traced(marks) or marks.any():
+        is_free, is_null = marks == FREE, marks == UNDETERMINED
+        stderr = module.where(is_free, stderr, module.where(is_null, np.inf, np.nan))
+        is_kept = (is_free[:, :, None] & is_free[:, None, :]) | (identity & is_null[:, None, :])
+        correlation = module.where(is_kept.reshape(count, -1), correlation, np.nan)
+    matrix = module.repeat(stderr, size, axis=1) * correlation * module.tile(stderr, (1, size))
+    parts = stderr, matrix.reshape(count, size, size), correlation.reshape(count, size, size)
+    return Errors(*parts, marks)
 
 
 def diagonal(matrices: AnyArray) -> AnyArray:
@@ -178,9 +216,10 @@ def times(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
 
 
 def products(first: AnyArray, second: AnyArray) -> AnyArray:
-    module = array_module([first, second])
-    # An accelerator would otherwise round the factors to a few digits.
-    return first @ second if module is np else module.matmul(first, second, precision="highest")
+    """Return the matrix product in each lane, in full precision."""
+    if array_module([first, second]) is np:
+        return first @ second
+    return jax.vmap(algebra.small_product)(first, second)
 
 
 def _solved(matrix: AnyArray, ridge: AnyArray, sides: AnyArray, convex: bool) -> AnyArray:
@@ -189,4 +228,8 @@ def _solved(matrix: AnyArray, ridge: AnyArray, sides: AnyArray, convex: bool) ->
         values, vectors = module.linalg.eigh(matrix)
         matrix = products(vectors * abs(values)[:, None, :], vectors.swapaxes(1, 2))
     identity = np.eye(ridge.shape[1], dtype=matrix.dtype)[None]
-    return module.linalg.solve(matrix + identity * ridge[:, None, :], sides)
+    matrix = matrix + identity * ridge[:, None, :]
+    if module is np:
+        return np.linalg.solve(matrix, sides)
+    # Plain arithmetic fuses, where a factorization would be a call of a library for each lane.
+    return products(jax.vmap(algebra.inverted)(matrix), sides)

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from rpss_jax._inference import lanes
 from rpss_jax._inference.quadratic import (
     Box,
     Errors,
@@ -25,6 +24,7 @@ from rpss_jax._inference.quadratic import (
     on_a_bound,
     times,
 )
+from rpss_jax._running import lanes
 
 _RESIZED = 8  # differences that should be so much shorter or longer are made again
 _SLIGHT = 1e-3  # of a curve's sum: what its own fit may have left to gain

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._inference import evaluator
 from rpss_jax._inference.quadratic import Box, Quadratic, diagonal, dot, products, times
+from rpss_jax._running.evaluator import Evaluator
 
 _NUMBERS_AT_ONCE = 2**18  # they stay in the processor's cache
 _WIDEST = 0.04  # of a variable's size
@@ -17,24 +17,24 @@ _NOISE = 10  # a change in the residuals counts if it is so many times their rou
 
 @dataclasses.dataclass(frozen=True)
 class SumOfSquares:
-    evaluate: evaluator.Evaluator
+    evaluate: Evaluator
     deviations: AnyArray  # (problems,): the size of a residual that adds 1
 
     convex: ClassVar[bool] = True
 
     @property
     def dtype(self) -> np.dtype:
-        return self.evaluate.batch.layout.dtype
+        return self.evaluate.dtype
 
     @property
     def cost(self) -> int:
-        return 2 * self.evaluate.batch.layout.size + 1
+        return 2 * self.evaluate.size + 1
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
         given = x, steps, box, problems
         if is_traced(x):
             return self._measure(*given)
-        like: Any = self.evaluate.batch.objective.shapes.residuals  # None if not yet called
+        like: Any = self.evaluate.objective.shapes.residuals  # None if not yet called
         width = max(1, _NUMBERS_AT_ONCE // (self.cost * np.size(like)))
         parts = [
             self._measure(*jax.tree.map(lambda each, at=first: each[at : at + width], given))
@@ -48,9 +48,8 @@ class SumOfSquares:
         above, below = (box.clip(x + side * steps, self.dtype) for side in (1, -1))
         axes = np.eye(size, dtype=bool)[None]
         points = [module.where(axes, each[:, None, :], x[:, None, :]) for each in (above, below)]
-        points = module.concatenate([x[:, None, :], *points], axis=1).reshape(-1, size)
-        found = self.evaluate(points, module.repeat(problems, self.cost))
-        found = found.reshape(len(x), self.cost, -1)
+        points = module.concatenate([x[:, None, :], *points], axis=1)
+        found = self.evaluate(points, problems)
         centre, ahead, behind = found[:, :1], found[:, 1 : size + 1], found[:, size + 1 :]
         if is_traced(found) or not np.isfinite(found).all():  # at a wall, one side must do
             fine = [module.isfinite(each).all(axis=2) for each in (ahead, behind)]

@@ -23,8 +23,8 @@ from rpss_jax._problem.region import (
     common_length,
     is_count,
     read_number,
-    read_region,
 )
+from rpss_jax._problem.region_in_place import read_region_in_place
 from rpss_jax._problem.seeds import read_seed
 from rpss_jax._problem.stale import current_data
 from rpss_jax._problem.tracing import trace_objective
@@ -125,7 +125,7 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
     if options.target is not None:
         target = read_number("target", options.target, axes, lengths)
         checks.require(target == target, "`target` is NaN")
-    layout, region = read_region(options, lengths, checks)
+    layout, region = read_region_in_place(options, lengths, checks)
 
     def read_objective(given: Arguments) -> tuple[Objective | HostObjective, tuple, int]:
         if axes and not (given.lengths or lengths):

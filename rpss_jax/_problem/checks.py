@@ -11,6 +11,7 @@ class Checks:
 
     def __init__(self) -> None:
         self.valid: AnyArray = np.array([True])
+        self.has_moved: AnyArray = np.False_  # whether a first point lay outside the bounds
 
     def require(self, holds: AnyArray, complaint: str) -> None:
         if is_traced(holds):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rpss_jax._base.devices import is_device_data
 from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced, setting
 
 _NUMERIC = (float, int, np.ndarray, np.number, jax.Array, numbers.Number)
@@ -51,11 +52,15 @@ def from_container(value: Any) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def as_array(name: str, value: Any) -> AnyArray:
-    """`value` as an array of real numbers: a NumPy one, unless it is traced."""
+def as_array(name: str, value: Any, in_place: bool = False) -> AnyArray:
+    """Return `value` as an array of real numbers: a NumPy one, unless it is traced.
+
+    With `in_place`, a large JAX array stays on its device too.
+    """
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"`{name}` has masked entries. Fill them, as in `{name}.filled(0)`.")
-    if not (type(value) is np.ndarray and value.dtype.isnative) and not is_traced(value):
+    is_ready = (type(value) is np.ndarray and value.dtype.isnative) or is_traced(value)
+    if not (is_ready or (in_place and is_device_data(value))):
         try:
             module = array_module(jax.tree.leaves(value)) if type(value) in (list, tuple) else np
             value = from_container(value) if module is np else module.asarray(value)
@@ -80,7 +85,7 @@ class Layout:
     def of(cls, name: str, tree: Any, axes: tuple[int, ...] = (), host: bool = False) -> "Layout":
         """The layout of `tree` without its leaves' `axes`. On the host all is float64."""
         if is_array_like(tree):
-            array = as_array(name, tree)
+            array = as_array(name, tree, in_place=True)
             return _of_array(name, array.shape, array.dtype, axes, host, setting("jax_enable_x64"))
         return cls._of_leaves(name, *flatten(tree, is_leaf=is_array_like), axes, host)
 
@@ -93,7 +98,7 @@ class Layout:
             if not is_array_like(leaf):
                 leaves.append((None, leaf))
                 continue
-            array = as_array(name, leaf)
+            array = as_array(name, leaf, in_place=True)
             shape = array.shape
             for axis in axes:
                 shape = _without_axis(name, shape, axis)

@@ -50,6 +50,7 @@ class Lifted:
 
     def __init__(self, closed: core.ClosedJaxpr, owner: Hashable = None) -> None:
         self._owner = owner
+        self.holds_data = False  # whether any of the user's data may remain in the operations
         self._key: list[Any] = []
         self._arrays: list[Any] = []
         self._numbers: dict[np.dtype, list] = collections.defaultdict(list)
@@ -94,6 +95,7 @@ class Lifted:
             key += equation.primitive, equation.ctx
             operands = list(map(use, equation.invars))
             opens = lifts and self._opens(equation)
+            self.holds_data |= not opens and _may_hide_data(equation)
             steps.append((equation, operands, self._read_parameters(equation, opens)))
             define(equation.outvars)
         key.append("outputs")
@@ -103,6 +105,7 @@ class Lifted:
         """Its slot, or None if it stays where it is, and so enters the key."""
         self._key.append(kind)
         if not lifts:
+            self.holds_data |= bool(kind.shape)
             plain = np.asarray(jax.random.key_data(value) if is_key(value) else value)
             self._key.append(hashlib.sha256(plain.tobytes()).digest())
             return None
@@ -163,6 +166,15 @@ def _as_product(equation: Any) -> Any:
     with np.errstate(divide="ignore", over="ignore"):
         reciprocal = core.Literal(1 / np.asarray(divisor.val, divisor.aval.dtype), divisor.aval)
     return equation.replace(primitive=lax.mul_p, invars=[dividend, reciprocal], params={})
+
+
+def _may_hide_data(equation: Any) -> bool:
+    """Return whether an operation that stays closed may contain code of the user's."""
+    name, bodies = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+    if name.startswith(("reduce", "scatter")):  # their bodies only combine two numbers
+        return False
+    # `jnp.piecewise` wraps the user's branches in functions of its own.
+    return name == "cond" or not all(map(_is_jaxs_own, bodies))
 
 
 def _is_jaxs_own(closed: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,9 +13,16 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from rpss_jax._base.jaxprs import equations
+from rpss_jax._base.jaxprs import equations, without_addresses
 from rpss_jax._base.trees import AnyArray
 from rpss_jax._problem.evaluation import Evaluation
+
+# Words in the names of operations that run code from outside the trace.
+_OPAQUE = ("callback", "custom_partitioning", "custom_vmap", "debug", "ffi", "pallas")
+_BLOCKING_OPERATIONS = frozenset(
+    {"cholesky", "eig", "eigh", "ffi_call", "geqp3", "geqrf", "hessenberg", "householder_product"}
+    | {"lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+)
 
 
 class Aux(NamedTuple):
@@ -39,6 +47,7 @@ class Objective:
     aux: Aux | None
     keyed: bool = False  # whether its first operand is the two words of each call's own key
     has_unit: bool = False  # whether its last operand multiplies the residuals
+    holds_data: bool = False  # whether some of the user's numbers could not be made operands
 
     def __call__(self, x: Array, operands: Sequence[AnyArray]) -> Array:
         """The value at `x` (n,), given one problem's operands."""
@@ -74,6 +83,25 @@ class Objective:
         return dataclasses.replace(self, mapped=(*self.mapped, True), has_unit=True)
 
     @functools.cached_property
+    def fingerprint(self) -> tuple | None:
+        """Describe the operations in a way that is the same in every process.
+
+        It is None if a program that contains them must not be stored, because they hold some of
+        the user's data, or call code that the description would not show.
+        """
+        calls_out = any(word in name for name in self.operations for word in _OPAQUE)
+        if self.holds_data or calls_out:
+            return None
+        kinds: list[Any] = [variable.aval for variable in self.jaxpr.invars]
+        inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
+        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
+        # StableHLO has every constant in full, and the jaxpr shows what only derivatives feel.
+        lowered = jax.jit(function, keep_unused=True).lower(*inputs).as_text()
+        text = lowered + without_addresses(str(self.jaxpr))
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        return digest, self.structure, self.mapped, self.keyed, self.has_unit
+
+    @functools.cached_property
     def precision(self) -> float:
         """The coarsest rounding, as an ε, in anything that is computed from the variables."""
         varying, found = {self.jaxpr.invars[0]}, [0.0]
@@ -102,6 +130,14 @@ class Objective:
     @functools.cached_property
     def operations(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @property
+    def factorizes(self) -> bool:
+        """Whether it calls a library that spreads over XLA's own threads and waits for them.
+
+        One such call for each core can deadlock, so it must be run from a single thread.
+        """
+        return bool(self.operations & _BLOCKING_OPERATIONS)
 
     @functools.cached_property
     def work(self) -> int:

@@ -117,7 +117,7 @@ def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tu
         if points.shape[1] == 0:
             raise ValueError("`starts` is empty: it must hold at least one point.")
         checks.require(module.isfinite(points), f"`{source}` holds NaN or infinity")
-        points = _move_inside(source, points, lower, upper) if bounded else points
+        points = _move_inside(source, points, lower, upper, checks) if bounded else points
     if is_coded:
         lower, upper = coding.whole_bounds(lower, upper, whole, layout, checks)
         rounded = module.where(
@@ -234,11 +234,14 @@ def _tighten(
     return np.where(room, inner[0], lower), np.where(room, inner[1], upper)
 
 
-def _move_inside(name: str, points: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+def _move_inside(
+    name: str, points: AnyArray, lower: AnyArray, upper: AnyArray, checks: Checks
+) -> AnyArray:
     module = array_module([points, lower, upper])
     inside = module.minimum(module.maximum(points, lower[:, None]), upper[:, None])
     # A start on a bound that was tightened moves by one rounding step, which is no news.
-    if module is np and (abs(inside - points) > abs(np.spacing(points))).any():
+    checks.has_moved = (abs(inside - points) > abs(module.spacing(points))).any()
+    if module is np and checks.has_moved:
         warn(f"`{name}` lies outside the bounds, and was moved inside.")
     return inside
 

@@ -212,6 +212,7 @@ def _rebuilt(
         keys=tuple(_key_kind(variable.aval) for variable in whole.invars[1:]),
         aux=Aux(part([not each for each in searched]), of_aux, others) if how.has_aux else None,
         keyed=how.keyed,
+        holds_data=lifted.holds_data,
     )
 
 

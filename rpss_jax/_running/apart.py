@@ -73,8 +73,8 @@ class ApartLauncher:
         self.most_ticks = math.inf  # in one call
         self._caller: Callable[[], Caller]
         told = blank_evaluations(objective.shapes, plan.block.lanes, solver._width).condensed()
-        name = dataclasses.astuple(plan.block), shapes_of((solver, sample, told)), self._x64
         with self._at_home():
+            name = dataclasses.astuple(plan.block), shapes_of((solver, sample, told)), self._x64
             self.kept = cached(name, lambda: self._build(name, sample, told))
         if isinstance(objective, HostObjective):
             self._caller = functools.partial(PythonCaller, solver, objective, plan.block)

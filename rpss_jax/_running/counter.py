@@ -39,6 +39,8 @@ def joined(high: AnyArray, low: AnyArray) -> AnyArray:
 
 def total(counts: AnyArray) -> AnyArray:
     """The sum along the last axis, which likewise stops rather than overflow."""
+    if counts.shape[-1] == 1:
+        return counts[..., 0].copy()  # NumPy is slow to sum along so short an axis
     exact = counts.sum(axis=-1, dtype=counts.dtype)
     if counts.dtype == np.int64:
         return exact

@@ -1,10 +1,11 @@
-"""Compiled solvers, kept on disk from one process to the next.
+"""Compiled programs, kept on disk from one process to the next.
 
 A file is machine code, and loading it runs it. So it must be the user's own, closed to others, and
 match a digest of both its contents and its name. Whatever goes wrong here only costs a compilation.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
@@ -13,6 +14,7 @@ import platform
 import stat
 import subprocess
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,6 +27,7 @@ import platformdirs
 
 from rpss_jax._base import unstable
 from rpss_jax._base.source import CODE_TAG
+from rpss_jax._problem.objective import Objective
 
 FOLDER = "RPSS_JAX_CACHE"
 _MOST_BYTES = 2**28
@@ -35,31 +38,60 @@ _OPEN_TO_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "stepping", "flags")
 _PROCESSOR_FIELDS += ("Features", "CPU implementer", "CPU part", "cpu", "isa")  # type: ignore[assignment]
 
+_building = threading.local()
+
 
 class _NotOurs(Exception):
-    """A program holds some of the user's code, so it must not be stored."""
+    """A program holds code or data that its name cannot describe, so it must not be stored."""
 
 
 def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
     """The compiled program of this `name` from the disk, or else `build()`, which is then kept."""
-    path = _path(name)
+    path = _path(name, device)
     if path is None:
         return build()
     # Damage can surface as nearly any error of pickle or XLA.
     with contextlib.suppress(Exception):
         return unstable.loaded(pickle.loads(_read(path)), device)
-    compiled = build()
-    with contextlib.suppress(Exception):
-        _write(path, pickle.dumps(unstable.serialized(compiled)))
+    with _hits_of_jaxs_cache() as hits:
+        compiled = build()
+    # A program that JAX loaded from its own cache would be serialized without its machine code.
+    if not hits:
+        with contextlib.suppress(Exception):
+            _write(path, pickle.dumps(unstable.serialized(compiled)))
     return compiled
 
 
-def _path(name: Any) -> Path | None:
+@contextlib.contextmanager
+def _hits_of_jaxs_cache() -> Iterator[list[str]]:
+    """Yield a list that gains an item whenever JAX's persistent cache serves this thread."""
+    _listen_to_jax()
+    outer = getattr(_building, "hits", None)
+    _building.hits = []
+    try:
+        yield _building.hits
+    finally:
+        _building.hits = outer
+
+
+@functools.cache
+def _listen_to_jax() -> None:
+    def listen(event: str, **_: Any) -> None:
+        hits = getattr(_building, "hits", None)
+        if hits is not None and event.endswith("/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def _path(name: Any, device: Any) -> Path | None:
     given = os.environ.get(FOLDER)
-    if given == "0" or not CODE_TAG:
+    if given == "0" or not CODE_TAG or not jax.sharding.get_abstract_mesh().empty:
         return None
     try:
-        key = hashlib.sha256("\0".join(_words((name, _surroundings()))).encode()).hexdigest()
+        hardware = device.id, device.device_kind, device.client.platform_version
+        words = _words((name, hardware, _surroundings()))
+        key = hashlib.sha256("\0".join(words).encode()).hexdigest()
         root = Path(given or platformdirs.user_cache_dir("rpss-jax", appauthor=False)).expanduser()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         (root / "solvers").mkdir(mode=0o700, exist_ok=True)
@@ -94,6 +126,13 @@ def _words(value: Any) -> Iterator[str]:
         yield repr(value)
     elif isinstance(value, jax.tree_util.PyTreeDef):
         yield from _words((value.node_data(), value.children()))
+    elif isinstance(value, Objective):
+        if value.fingerprint is None:
+            raise _NotOurs
+        yield from _words(value.fingerprint)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        settings = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        yield from _words((type(value), settings))
     elif isinstance(value, tuple | list):
         yield f"{type(value).__name__} {len(value)}"
         for part in value:

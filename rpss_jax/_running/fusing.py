@@ -9,6 +9,7 @@ import weakref
 
 import jax
 
+from rpss_jax._base.hooks import default_platform
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
@@ -17,6 +18,9 @@ from rpss_jax._solvers.solver import Solver
 # Python's part in so many ticks takes about as long as compiling a search does.
 _TICKS_WORTH_FUSING = 100_000
 _MANY_STARTS, _MANY_EVALUATIONS = 2048, 400_000
+# An accelerator waits for the host at every step that runs apart. From so many starts, or so many
+# points in one start's step, that wastes most of it.
+_MANY_ON_AN_ACCELERATOR = 256
 _MANY_LEFT = 16  # problems that reach a later stage
 _USUAL_TICKS, _USUAL_TICKS_WITH_RESTARTS = 50, 1000  # for each variable
 _COSTLY_TICK = 1_000_000  # numbers computed: beside so many, Python's part is lost
@@ -27,21 +31,27 @@ _has_advised = False
 
 
 def runs_apart(solver: Solver, batch: Batch, fuse: bool | None, left: int | None) -> bool:
-    """For a plain call on one device. In a later stage, only so many problems are `left`."""
+    """Return whether a plain call on one device keeps `fun` out of the solver's program.
+
+    In a later stage, only so many problems are `left`.
+    """
     if not isinstance(batch.objective, Objective):
         return True
     if fuse is not None:
         return not fuse
     if not jax.sharding.get_abstract_mesh().empty:  # `fun` may spread itself over that mesh
         return False
-    starts = batch.sizes.problems * batch.sizes.starts
+    starts, is_cpu = batch.sizes.problems * batch.sizes.starts, default_platform() == "cpu"
+    are_few = starts < (_MANY_STARTS if is_cpu else _MANY_ON_AN_ACCELERATOR)
+    if not is_cpu and solver._width >= _MANY_ON_AN_ACCELERATOR:
+        return False
     if left is not None:
-        return left <= _MANY_LEFT or starts < _MANY_STARTS
+        return left <= _MANY_LEFT or are_few
     ticks = _USUAL_TICKS_WITH_RESTARTS if solver._restarts else _USUAL_TICKS * solver._regroups
     each = min(
         ticks * batch.layout.size * solver._width, batch.sizes.max_evals / batch.sizes.starts
     )
-    return starts < _MANY_STARTS and (starts == 1 or starts * each < _MANY_EVALUATIONS)
+    return are_few and (starts == 1 or starts * each < _MANY_EVALUATIONS)
 
 
 def is_costly(objective: Objective, points: int) -> bool:

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, rows_of
+from rpss_jax._base.trees import AnyArray, array_module, on_host, rows_of
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
-from rpss_jax._problem.seeds import seeds_of
 from rpss_jax._problem.space import Space
+from rpss_jax._running.blocks import own_rows
 from rpss_jax._running.counter import BASE, Count
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import Plan
+from rpss_jax._running.programs import run_compiled
 
 _ROW, _PROBLEM, _START, _STREAM, _KEEP, _PERSIST, _HIGH, _LOW, _VALID, _SEED = range(10)
 _SLICE_BYTES = 2**25
@@ -87,6 +88,31 @@ class Only(NamedTuple):
     count: AnyArray
 
 
+class _Settings(NamedTuple):
+    """How a call's settings label its jobs. They are arrays, so that new ones compile nothing."""
+
+    starts: AnyArray
+    starts_kept: AnyArray  # how many starts begin at the point that they are given
+    has_target: AnyArray
+    numbers_streams: AnyArray  # 1 if a problem's number sets its random numbers apart, else 0
+    high: AnyArray  # the two words of each start's budget
+    low: AnyArray
+    extra: AnyArray  # how many starts get one more evaluation
+
+
+class _Source(NamedTuple):
+    """What a window's jobs are made from. An array of length 1 is common to all of them."""
+
+    problem: AnyArray
+    start: AnyArray
+    is_real: AnyArray  # False for a job that only fills a lane
+    valid: AnyArray
+    seed: AnyArray
+    x: AnyArray
+    target: AnyArray
+    space: Space
+
+
 def cut_window(
     batch: Batch,
     plan: Plan,
@@ -95,57 +121,77 @@ def cut_window(
     rounds: int,
     earlier: Outcomes | None = None,
     only: Only | None = None,
+    on_device: bool = False,
 ) -> Window:
-    """The teams that follow the `taken` ones in the queue of `shard`."""
+    """Return the teams that follow the `taken` ones in the queue of `shard`.
+
+    With `on_device`, a compiled program lays out the jobs, and the host only numbers them.
+    """
     module, region, sizes = array_module([shard, batch.seed]), batch.region, batch.sizes
     block, count = plan.block, sizes.problems if only is None else only.count
     share = plan.share_of(shard, count * plan.teams_per_problem)
     length = max(plan.share_of(0), block.teams) if plan.traced else block.window or block.teams
     teams = shard + plan.shards * (taken + module.arange(length, dtype=np.int32))
-    lanes = teams[:, None] * block.team + module.arange(block.team, dtype=np.int32)[None]
-    problem, start = module.divmod(lanes.reshape(-1), plan.teams_per_problem * block.team)
-    real = (problem < count) & (start < sizes.starts)
+    lanes = (teams[:, None] * block.team + module.arange(block.team, dtype=np.int32)[None]).ravel()
+    problem = lanes // (plan.teams_per_problem * block.team)
+    start = lanes - problem * (plan.teams_per_problem * block.team)
+    is_real = (problem < count) & (start < sizes.starts)
     problem = module.minimum(problem, sizes.problems - 1)
     if only is not None:
         problem = module.take(only.problems, problem, mode="clip")
 
-    def own(leaf: AnyArray) -> AnyArray:
-        return rows_of(leaf, problem)
-
-    row = module.where(real, problem * sizes.starts + start, -1)
-    valid, explicit = own(region.valid), region.points.shape[1] > 1
-    budget, extra = divmod(sizes.max_evals, sizes.starts)
-    spends = (real & valid).astype(np.int32)
-    seed, stream = seeds_of(batch.seed, problem, sizes.own_seeds)
-    labels = [
-        row,
-        problem,
-        start,
-        stream,
-        start < (sizes.starts if explicit else int(sizes.anchored)),
-        real & sizes.has_target,
-        spends * (budget // BASE),
-        spends * (budget % BASE + (start < extra).astype(np.int32)),
-        valid,
-        *seed.T,
-    ]
-    points = region.points
-    if explicit:
-        x = points[module.minimum(problem, len(points) - 1), start % points.shape[1]]
+    points, given = region.points, region.points.shape[1]
+    if given > 1:
+        first = module.minimum(problem, len(points) - 1) * given
+        x = rows_of(points.reshape(-1, points.shape[2]), first + start % given)
     else:
-        x = own(points[:, 0])
-    jobs = Job(
-        labels=module.stack([label.astype(np.int32) for label in labels], axis=1),
-        x=x,
-        target=own(batch.scaled_target),
-        space=jax.tree.map(own, region.space),
-        operands=() if block.apart else own_operands(batch, problem),
-        earlier=jax.tree.map(lambda part: rows_of(part, row), earlier),
+        x = own_rows(points, problem).reshape(-1, points.shape[2])
+    valid, seed, target, space = own_rows(
+        (region.valid, batch.seed, batch.scaled_target, region.space), problem
     )
+    source = _Source(problem, start, is_real, valid, seed, x, target, space)
+    each, extra = divmod(sizes.max_evals, sizes.starts)
+    kept = sizes.starts if given > 1 else sizes.anchored
+    numbers = sizes.starts, kept, sizes.has_target, not sizes.own_seeds, *divmod(each, BASE), extra
+    settings = _Settings(*map(np.int32, numbers))
+    if on_device:
+        jobs = run_compiled(_laid_out, (), source, settings)
+    else:
+        jobs = _laid_out(source if module is not np else on_host(source), settings)
+    if earlier is not None:
+        row = module.where(is_real, problem * sizes.starts + start, -1)
+        jobs = jobs._replace(earlier=jax.tree.map(lambda part: rows_of(part, row), earlier))
+    jobs = jobs._replace(operands=() if block.apart else own_operands(batch, problem))
     # Every lane gets a job, if only one without a budget, so that all hold a point in the box.
     left = module.where(count > 0, module.maximum(share, block.teams), 0) - taken
     waiting = module.asarray(module.minimum(left, length), np.int32)
     return Window(jobs, waiting, module.asarray(left <= length), module.asarray(rounds, np.int32))
+
+
+def _laid_out(source: _Source, settings: _Settings) -> Job:
+    """Return the jobs of a window, without their operands."""
+    module, length = array_module(jax.tree.leaves(source)), len(source.problem)
+
+    def for_each_job(leaf: AnyArray) -> AnyArray:
+        return leaf if len(leaf) == length else module.repeat(leaf, length, axis=0)
+
+    problem, start, is_real, valid, seed, x, target, space = jax.tree.map(for_each_job, source)
+    spends = (is_real & valid).astype(np.int32)
+    labels = [
+        module.where(is_real, problem * settings.starts + start, -1),
+        problem,
+        start,
+        seed[:, 2] if seed.shape[1] > 2 else problem * settings.numbers_streams,
+        start < settings.starts_kept,
+        is_real & (settings.has_target > 0),
+        spends * settings.high,
+        spends * (settings.low + (start < settings.extra).astype(np.int32)),
+        valid,
+        seed[:, 0],
+        seed[:, 1],
+    ]
+    stacked = module.stack([label.astype(np.int32) for label in labels], axis=1)
+    return Job(stacked, x, target, space, (), None)
 
 
 def own_operands(batch: Batch, problems: AnyArray) -> tuple[AnyArray | None, ...]:

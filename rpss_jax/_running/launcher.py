@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from rpss_jax._base.trees import on_host
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running.jobs import Window, common_operands
 from rpss_jax._running.loop import FORMS, Loop, Report
 from rpss_jax._running.plan import Block, Plan
 from rpss_jax._running.pool import Pool, free_pool
-from rpss_jax._running.programs import cached, placed, shapes_of
+from rpss_jax._running.programs import cached, on_disk, placed, shapes_of
 from rpss_jax._solvers.solver import Solver
 
 _SMALL_BYTES = 2**14
@@ -21,7 +22,7 @@ _SMALL_BYTES = 2**14
 
 class Reply(NamedTuple):
     held: Any  # the pools, in the launcher's own form
-    reports: list[Report]  # one for each pool, in NumPy
+    reports: list[Report]  # one for each pool; in NumPy, but for outcomes that stay on the device
     error: BaseException | None = None  # what cut the call short; the rest is still valid
     ticks: int = 0  # that were made apart from `fun`
 
@@ -59,24 +60,33 @@ def run_block(
 class DeviceLauncher:
     shards_per_call = 1
 
-    def __init__(self, solver: Solver, batch: Batch, plan: Plan, sample: Window) -> None:
+    def __init__(
+        self, solver: Solver, batch: Batch, plan: Plan, sample: Window, fetches: bool = True
+    ) -> None:
+        """Unless it `fetches` them, the outcomes of each call stay on the device."""
+        self._fetches = fetches
         objective, block = batch.objective, plan.block
         assert isinstance(objective, Objective)
         self._solver, self._alone = solver, plan.shards == 1
         self._common = tuple(map(_placed, common_operands(batch)))
 
+        name = objective, block, shapes_of((solver, sample))
+
         def build() -> Kept:
-            run = functools.partial(run_block, objective, block)
+            run, form = functools.partial(run_block, objective, block), FORMS[block.form]
             pool = free_pool(solver, block, sample.jobs)
-            program = FORMS[block.form].compiled(run, self._common, pool, (solver, sample))
+            keep = on_disk((run_block, name, form.settings()))
+            program = form.compiled(run, self._common, pool, (solver, sample), keep=keep)
             return Kept(program, jax.device_put(program.hold(pool)))
 
-        self.kept = cached((objective, block, shapes_of((solver, sample))), build)
+        self.kept = cached(name, build)
 
     def call(self, held: Any, windows: list[Window]) -> Reply:
         given = self._solver, *windows
         held, report = self.kept.program(self._common, held, given, self._alone)
-        return Reply(held, [report])
+        if self._fetches:
+            return Reply(held, [on_host(report)])
+        return Reply(held, [Report(report.outcomes, *on_host(report[1:]))])
 
     def hold(self, pools: list[Pool]) -> Any:
         return self.kept.program.hold(*pools)

@@ -32,7 +32,7 @@ from rpss_jax._status import Status
 # Longer rounds spread the cost of refilling; shorter ones leave finished lanes idle for less.
 # Teams share once a round, so its length is part of their answer, and the same in every form.
 _TICKS_PER_ROUND = 24
-_TICKS_WITHOUT_REGROUPS = 6  # in a round: that is Gauss-Newton steps, of which most fits take a few
+TICKS_WITHOUT_REGROUPS = 6  # in a round: that is Gauss-Newton steps, of which most fits take a few
 # An early narrowing should come soon, and the last should leave few lanes for the longest wait.
 _NARROWING, _LAST_NARROWING = 4, 8
 
@@ -129,7 +129,7 @@ class Loop:
 
         pool = self.serve(NEED_BEGIN, pool)
         if not (solver._regroups or solver._restarts):
-            return self.repeat(_TICKS_WITHOUT_REGROUPS, self.tick, pool)
+            return self.repeat(TICKS_WITHOUT_REGROUPS, self.tick, pool)
         pool = self.serve(NEED_RESTART, pool) if solver._restarts else pool
         return self.repeat(stages_in_a_round(ticks), stage, pool, regroups=True)
 

@@ -74,6 +74,8 @@ class Outcomes(NamedTuple):
             *Kept._fields,
         )
         named = {name: column for name in names if (column := getattr(self, name)) is not None}
+        if self.spread is not None:  # on a device it has rows to spare
+            named["spread"] = np.asarray(self.spread)[: len(self.counts)]
         return named | {"x": self.x(size), "history": self.history(size)}
 
     @property
@@ -127,7 +129,8 @@ class Outcomes(NamedTuple):
         return self.numbers[..., 1 + size :]
 
     def copy(self) -> "Outcomes":
-        return jax.tree.map(np.copy, self)
+        """Copy the arrays that are in NumPy. Those on a device never change."""
+        return jax.tree.map(lambda part: part.copy() if type(part) is np.ndarray else part, self)
 
     def reopened(self) -> "Outcomes":
         """With the starts that have stalled running again, for the next stage."""

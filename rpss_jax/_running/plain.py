@@ -17,6 +17,8 @@ from rpss_jax._base import modes
 from rpss_jax._base.trees import setting
 from rpss_jax._running import fusing
 from rpss_jax._running.apart import ApartLauncher
+from rpss_jax._running.blocks import works_on_the_device
+from rpss_jax._running.device_table import DeviceTable
 from rpss_jax._running.jobs import Only, Window, cut_window, own_operands
 from rpss_jax._running.launcher import DeviceLauncher, Launcher, Reply
 from rpss_jax._running.loop import FORMS
@@ -47,11 +49,20 @@ class Stage:
     """
 
     def __init__(
-        self, task: Task, number: int, plan: Plan, table: Outcomes, only: np.ndarray | None
+        self,
+        task: Task,
+        number: int,
+        plan: Plan,
+        table: Outcomes | DeviceTable,
+        only: np.ndarray | None,
     ) -> None:
         self.task, self.number, self.plan, self.table, self.only = task, number, plan, table, only
         solver, batch = task.stages[number], task.batch
-        self._earlier = None if only is None else table.as_kept(solver._kept).copy()
+        self._earlier = None
+        if only is not None:
+            assert isinstance(table, Outcomes)
+            self._earlier = table.as_kept(solver._kept).copy()
+        self._on_device = stays_on_the_device(task, plan)
         self._first: Window | None = None
         self._first = first = self._cut(0, 0, 1)
         self._launcher: Launcher
@@ -60,7 +71,8 @@ class Stage:
         elif task.mesh is not None:
             self._launcher = MeshLauncher(solver, batch, plan, first, task.mesh)
         else:
-            self._launcher = DeviceLauncher(solver, batch, plan, first)
+            fetches = isinstance(table, Outcomes)
+            self._launcher = DeviceLauncher(solver, batch, plan, first, fetches)
         size = self._launcher.shards_per_call
         self._groups = [range(first, first + size) for first in range(0, plan.shards, size)]
         held = (self._launcher.kept.free,) * len(self._groups)
@@ -112,8 +124,10 @@ class Stage:
                     break
 
         on_threads(work, len(self._groups), stop)
-        if in_step and (self.table.status == Status.TARGET_REACHED).any():
-            self.position = self.position._replace(finished=(True,) * plan.shards)
+        if in_step:
+            assert isinstance(self.table, Outcomes)
+            if (self.table.status == Status.TARGET_REACHED).any():
+                self.position = self.position._replace(finished=(True,) * plan.shards)
 
     def pools(self) -> list[Pool]:
         """Each shard's lanes, in NumPy."""
@@ -140,6 +154,7 @@ class Stage:
     def _note(self, group: int, reply: Reply) -> None:
         held, taken, finished = map(list, self.position[:3])
         hands_on = self.number + 1 < len(self.task.stages)
+        hands_on &= isinstance(self.table, Outcomes)  # a table on the device sees to that itself
         held[group] = reply.held
         for shard, report in zip(self._groups[group], reply.reports, strict=True):
             self.table.enter(report.outcomes.reopened() if hands_on else report.outcomes)
@@ -152,7 +167,17 @@ class Stage:
         if shard == 0 and taken == 0 and self._first is not None:
             return self._first._replace(most_rounds=np.asarray(rounds, np.int32))
         only = None if self.only is None else Only(self.only, len(self.only))
-        return cut_window(self.task.batch, self.plan, shard, taken, rounds, self._earlier, only)
+        return cut_window(
+            self.task.batch, self.plan, shard, taken, rounds, self._earlier, only, self._on_device
+        )
+
+
+def stays_on_the_device(task: Task, plan: Plan) -> bool:
+    """Return whether a stage's jobs and outcomes are handled on the device, and not by NumPy."""
+    if plan.block.apart or plan.on_mesh or (plan.block.coupled and plan.shards > 1):
+        return False
+    region = task.batch.region
+    return isinstance(region.points, jax.Array) or works_on_the_device(plan.teams * plan.block.team)
 
 
 def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -> None:

@@ -31,6 +31,9 @@ _TEAM = 8
 _ACCELERATOR_LANES, _APART_LANES = 2**17, 256
 # Few problems reach a later stage, so its block is narrower.
 _LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 16, 256, 4
+_LATER_LANES_ON_AN_ACCELERATOR = 16  # of a solver that runs apart
+_STANDARD_WIDTHS = (2**11, 2**14, 2**17)  # lanes
+_LEAST_WIDENED, _SMALL_LANE_BYTES = 256, 2**14
 _NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024, 8192), (8192,)  # lanes: once, and again
 _SHORT_WINDOW, _WINDOW, _LONG_WINDOW = 128, 4096, 16384
 _WINDOW_BYTES = 2**25
@@ -97,22 +100,27 @@ def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> 
     )
     platform = platform_of(mesh)
     if apart:
-        platform, lanes = "cpu", _APART_LANES
+        lanes = _APART_LANES
         if stage and isinstance(batch.objective, Objective):
-            lanes = _LATER_LANES_APART
+            lanes = _LATER_LANES_APART if platform == "cpu" else _LATER_LANES_ON_AN_ACCELERATOR
+        platform = "cpu"  # where the solver runs, wherever `fun` does
     else:
-        fitting = _memory(platform) // (4 * _STATE_COPIES * lane_bytes(solver, batch, task.history))
+        fitting = memory_of(platform) // (
+            4 * _STATE_COPIES * lane_bytes(solver, batch, task.history)
+        )
         lanes = min(_ACCELERATOR_LANES, fitting)
         if stage:
             lanes = min(lanes, _later_lanes(plan, left))
     plan = hooks_for(platform).replan(resized(plan, solver, batch, lanes), solver, batch)
+    if platform != "cpu" and not (traced or solver._restarts):
+        plan = _in_a_standard_width(plan, lane_bytes(solver, batch, task.history), lanes)
     block = dataclasses.replace(plan.block, narrowings=_narrowings(plan.block, platform))
     plan = dataclasses.replace(plan, block=block)
     if left is not None:
         teams = left * teams_per_problem
         shards = plan.shards if plan.on_mesh else min(plan.shards, max(1, teams))
         plan = dataclasses.replace(plan, teams=teams, shards=shards)
-    _refuse_if_too_large(plan, solver, batch, _memory(platform))
+    _refuse_if_too_large(plan, solver, batch, memory_of(platform))
     return plan
 
 
@@ -165,6 +173,19 @@ def ceil_divide(count: int, divisor: int) -> int:
 
 def power_of_two_below(count: int) -> int:
     return 1 << (count.bit_length() - 1)
+
+
+def _in_a_standard_width(plan: Plan, bytes_per_lane: int, most_lanes: int) -> Plan:
+    """Pad a block of short, small jobs to one of a few widths, so that batches share programs.
+
+    Compiling for an accelerator takes many seconds, which is far more than the idle lanes cost.
+    """
+    block = plan.block
+    if block.window or block.lanes < _LEAST_WIDENED or bytes_per_lane > _SMALL_LANE_BYTES:
+        return plan
+    widths = [width for width in _STANDARD_WIDTHS if block.lanes <= width <= most_lanes]
+    teams = max(block.teams, power_of_two_below(min(widths, default=block.lanes) // block.team))
+    return dataclasses.replace(plan, block=dataclasses.replace(block, teams=teams))
 
 
 def _narrowings(block: Block, platform: str) -> int:
@@ -246,7 +267,7 @@ def _state_numbers(solver: Solver, batch: Batch) -> int:
 
 
 @functools.cache
-def _memory(platform: str) -> int:
+def memory_of(platform: str) -> int:
     """Bytes on one device of this kind, or the machine's own if there is none to ask."""
     with contextlib.suppress(RuntimeError):
         statistics = jax.local_devices(backend=platform)[0].memory_stats()

@@ -5,6 +5,7 @@ worker, and `ProcessPoolExecutor` cannot abandon a running call, as Ctrl-C must.
 """
 
 import contextlib
+import dataclasses
 import multiprocessing
 import pickle
 import signal
@@ -13,6 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+from rpss_jax._problem.batch import Batch
+from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.region import is_count
 from rpss_jax._running.plan import cores
 
@@ -32,6 +35,14 @@ def read_workers(workers: Any, stack: contextlib.ExitStack) -> Callable[..., Any
     if workers is None or workers == 1:
         return map
     return stack.enter_context(Processes(cores() if workers == -1 else int(workers))).map
+
+
+def with_workers(batch: Batch, workers: Any, stack: contextlib.ExitStack) -> Batch:
+    """Return `batch` with an objective that `workers` evaluate, if it is one on the host."""
+    if not isinstance(batch.objective, HostObjective):
+        return batch
+    objective = dataclasses.replace(batch.objective, map=read_workers(workers, stack))
+    return dataclasses.replace(batch, objective=objective)
 
 
 class RemoteTraceback(Exception):

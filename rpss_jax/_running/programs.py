@@ -1,6 +1,7 @@
 """Compiled programs, as plain calls use and keep them."""
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,12 +10,15 @@ import jax
 import numpy as np
 
 from rpss_jax._base.caches import Built, Cache
+from rpss_jax._base.devices import current_device, is_on_one_device
 from rpss_jax._base.trees import flatten, on_host, setting
+from rpss_jax._running import disk
 
 # Gives a compiled program: one that it has kept, or else what the function builds.
 Keep = Callable[[Callable[[], Any]], Any]
 
 _programs = Cache("programs")
+_small_programs = Cache("small programs", most=256)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +28,8 @@ class Program:
     compiled: Any
 
     def __call__(self, common: Any, held: Any, given: Any, alone: bool = True) -> tuple[Any, Any]:
-        """The reply is in NumPy. `alone` says that no other thread is calling."""
-        held, reply = self.compiled(common, held, given)
-        return held, on_host(reply)
+        """Return the new state and the reply. `alone` says that no other thread is calling."""
+        return self.compiled(common, held, given)
 
     def step(self, common: Any, held: Any) -> tuple[Any, Any]:
         """A call to which nothing is given, and whose reply stays on the device."""
@@ -63,12 +66,54 @@ def at_once(build: Callable[[], Any]) -> Any:
 
 
 def placed(operand: Any, device: Any = None) -> Any:
-    """Data that many calls will read, on `device` or else the default one."""
-    if isinstance(operand, jax.Array) and (
-        device or (operand.committed and jax.device_count() > 1)
-    ):
-        operand = np.asarray(operand)  # it may be tied to another device than the program's
-    return None if operand is None else jax.device_put(operand, device)
+    """Return data that many calls will read, on `device` or else on the default one.
+
+    A program is compiled for the device of its arguments, so none may be left on another.
+    """
+    if operand is None:
+        return None
+    if isinstance(operand, jax.Array):
+        is_plain = is_on_one_device(operand) and jax.sharding.get_abstract_mesh().empty
+        if is_plain and device is None:
+            wanted = current_device()
+            return operand if operand.device == wanted else jax.device_put(operand, wanted)
+        if device is not None or operand.committed:
+            operand = np.asarray(operand)  # it is tied to a mesh, or to another client
+    return jax.device_put(operand, device)
+
+
+def on_disk(name: Any) -> Keep:
+    """Return a function that keeps a program for the default device on disk, under `name`."""
+    return functools.partial(disk.stored, name, current_device())
+
+
+def run_compiled(
+    function: Callable[..., Any], static: tuple, *arguments: Any, donates: bool = False
+) -> Any:
+    """Call `function(*static, *arguments)` as a compiled program, which is kept on disk.
+
+    `function` must be defined at the top level of a module of this package. If it `donates`, its
+    first argument is overwritten. The results stay on the default device.
+    """
+    arguments = jax.tree.map(lambda a: placed(a) if isinstance(a, jax.Array) else a, arguments)
+    name = function, static, shapes_of(arguments)
+
+    def build() -> Any:
+        whole = functools.partial(function, *static)
+        jitted = jax.jit(whole, donate_argnums=(0,) if donates else ())
+        return jitted.lower(*abstract(arguments)).compile()
+
+    key = name, setting("jax_enable_x64"), current_device()
+    return _small_programs.get(key, lambda: on_disk(name)(build))(*arguments)
+
+
+def abstract(tree: Any) -> Any:
+    """Return the shapes and dtypes of a pytree's arrays, as JAX would take them."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, _dtype_in_jax(a.dtype)), tree)
+
+
+def _dtype_in_jax(dtype: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(dtype) if dtype.itemsize > 4 else dtype
 
 
 def cached(name: Hashable, build: Callable[[], Built]) -> Built:
@@ -79,4 +124,4 @@ def cached(name: Hashable, build: Callable[[], Built]) -> Built:
 def shapes_of(arguments: Any) -> tuple:
     """What a program's name must say of its arguments."""
     leaves, structure = flatten(arguments)
-    return structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    return structure, tuple([(leaf.shape, _dtype_in_jax(leaf.dtype)) for leaf in leaves])

@@ -7,8 +7,9 @@ import numpy as np
 
 from rpss_jax._result import Result
 from rpss_jax._running import fusing, history
+from rpss_jax._running.device_table import DeviceTable
 from rpss_jax._running.outcomes import Outcomes
-from rpss_jax._running.plain import Stage
+from rpss_jax._running.plain import Stage, stays_on_the_device
 from rpss_jax._running.plan import Plan, make_plan
 from rpss_jax._running.stages import Task, unfinished_problems
 from rpss_jax._running.summary import summarize
@@ -24,10 +25,14 @@ class Run:
     def __init__(self, task: Task, earlier: Outcomes | None = None) -> None:
         self.task, self.batch, self.seconds = task, task.batch, 0.0  # of searching
         self.stage: Stage | None = None
-        self._is_new = earlier is None
+        self.is_new = earlier is None
         # It refuses a size that cannot fit, before the table takes any memory.
         self._first_plan = make_plan(task, 0, traced=False) if earlier is None else None
-        self.table = _blank_table(task) if earlier is None else earlier
+        self._table = earlier if earlier is not None else _blank_table(task, self._first_plan)
+
+    @property
+    def table(self) -> Outcomes:
+        return self._table.read() if isinstance(self._table, DeviceTable) else self._table
 
     @property
     def must_compile(self) -> bool:
@@ -37,7 +42,7 @@ class Run:
     @property
     def finished(self) -> bool:
         if self.stage is None:
-            return not (self._is_new or self._problems_left().any())
+            return not (self.is_new or self._problems_left().any())
         is_last = self.stage.number + 1 == len(self.task.stages)
         return self.stage.finished and (is_last or not self._problems_left().any())
 
@@ -61,7 +66,9 @@ class Run:
         return stage
 
     def begin(self, number: int, plan: Plan, only: np.ndarray | None) -> Stage:
-        self.stage = Stage(self.task, number, plan, self.table, only)
+        if number and isinstance(self._table, DeviceTable):  # few problems reach a later stage
+            self._table = self.table.copy()
+        self.stage = Stage(self.task, number, plan, self._table, only)
         return self.stage
 
     def advance(
@@ -80,9 +87,11 @@ class Run:
         return unfinished_problems(self.table, self.batch.sizes.problems)
 
 
-def _blank_table(task: Task) -> Outcomes:
+def _blank_table(task: Task, plan: Plan | None) -> Outcomes | DeviceTable:
     solver, sizes, layout = task.stages[0], task.batch.sizes, task.batch.layout
     marks = history.marks_within(sizes, solver._width) if task.history else 0
+    if plan is not None and stays_on_the_device(task, plan):
+        return DeviceTable(task, marks)
     table = Outcomes.blank(
         sizes.problems * sizes.starts, layout.size, marks, solver._kept, layout.dtype
     )

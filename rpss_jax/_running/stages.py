@@ -25,5 +25,7 @@ class Task(NamedTuple):
 def unfinished_problems(table: Outcomes, problems: int) -> AnyArray:
     """Whether each has a start that still runs, and none that has reached the target."""
     status = table.status.reshape(problems, -1)
+    if status.shape[1] == 1:
+        return status[:, 0] == code(Status.RUNNING)
     reached = (status == code(Status.TARGET_REACHED)).any(axis=1)
     return (status == code(Status.RUNNING)).any(axis=1) & ~reached

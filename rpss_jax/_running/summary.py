@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module
+from rpss_jax._base.trees import AnyArray, array_module, rows_of
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.space import Space
 from rpss_jax._result import History, Result, Runs
@@ -23,7 +23,10 @@ def summarize(
     """A result with flat points and an axis of problems. Running starts are `unfinished`."""
     sizes, size = batch.sizes, batch.layout.size
     module = array_module(table)
-    table = jax.tree.map(lambda part: part.reshape(sizes.problems, sizes.starts, -1), table)
+    spread = table.spread  # which may be on a device, while the rest is in NumPy
+    table = jax.tree.map(
+        lambda part: part.reshape(sizes.problems, sizes.starts, -1), table._replace(spread=None)
+    )
     nfev = table.nfev
     status, converged = _of_starts(table.status, table.converged, table.fun, nfev, unfinished)
     violation = None
@@ -34,11 +37,15 @@ def summarize(
 
     best = _best_start(runs, violation)
     fun = runs.fun[best]
+    if spread is not None and sizes.starts > 1:
+        spread = rows_of(spread, (best[0] * sizes.starts + best[1]).astype(np.int32))
     if violation is not None:
         violation = violation[best]
         fun = module.where(violation < np.inf, feasibility.value(table.values[best]), fun)
-    is_flat = (status[best] == code(Status.FLAT))[:, None] & batch.region.space.free
-    flat = is_flat | (table.flat[best] & converged[best][:, None])
+    flat = table.flat[best] & converged[best][:, None]
+    is_flat = status[best] == code(Status.FLAT)
+    if module is not np or is_flat.any():
+        flat |= is_flat[:, None] & batch.region.space.free
     status, success = _of_problems(status[best], converged[best], sizes.has_target)
     if sizes.starts > 1 and (unfinished != Status.STOPPED or not sizes.has_target):
         cut_short = (table.status == code(Status.RUNNING)).any(axis=1)
@@ -57,7 +64,7 @@ def summarize(
         flat=flat,
         hits=_hits(table, runs.fun[best]) if has_hits else None,
         _descents=table.descents.sum(axis=1, dtype=np.int32) if has_hits else None,
-        _spread=None if table.spread is None else table.spread[best],
+        _spread=spread,
         _scale=module.broadcast_to(
             _scale(batch.region.space, runs.x[best]), (sizes.problems, size)
         ),

@@ -13,14 +13,17 @@ import numpy as np
 from rpss_jax._base.hooks import PLAIN, hooks_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.batch import Batch
+from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._result import storage
 from rpss_jax._running.plain import Position
-from rpss_jax._running.plan import REFERENCE, make_plan, platform_of
+from rpss_jax._running.plan import REFERENCE, platform_of
 from rpss_jax._running.run import Run
 from rpss_jax._running.stages import Task
+from rpss_jax._running.supervision import Ledger
 from rpss_jax._saving import contents, legacy
 from rpss_jax._saving.contents import Contents
+from rpss_jax._saving.fingerprint import digest
 from rpss_jax._saving.identity import changed_constraints, changed_value, identify, sign
 from rpss_jax._solvers.names import read_method
 
@@ -43,6 +46,9 @@ class Checkpoint:
         self._identity, self._signature = identify(*self._call), sign(fun, options, batch)
         self._due = 0.0
         self._saved: Position | None = None
+        # Those of the stages after the search, by a digest of each stage and its inputs.
+        self._ledgers: dict[str, Ledger] = {}
+        self._saved_work: list[tuple[int, int]] = []  # how far the file's ledgers have come
 
     def open(self) -> Run:
         """The run that the file holds or, if there is no file, a new one."""
@@ -56,7 +62,14 @@ class Checkpoint:
             storage.require_writable(self._path)
         run = self._resumed(saved) or self._continued(saved)
         self._saved = _position(run)
+        if run.finished and not self._identity.has_other_data(saved.identity):
+            self._ledgers = dict(saved.ledgers)
+            self._saved_work = _work(self._ledgers)
         return run
+
+    def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
+        """Return the file's ledger for a stage's `inputs`, or else keep the `fresh` one."""
+        return self._ledgers.setdefault(digest(inputs), fresh)
 
     def save_if_due(self, run: Run) -> None:
         if time.monotonic() >= self._due:
@@ -65,11 +78,14 @@ class Checkpoint:
     def save(self, run: Run) -> None:
         """A failure only warns: the search in memory is worth more than its copy."""
         position, began = _position(run), time.monotonic()
-        if position is None or position is self._saved or not any(position.taken):
+        has_moved = position is not None and position is not self._saved and any(position.taken)
+        if not (has_moved or (run.finished and _work(self._ledgers) != self._saved_work)):
             return
         try:
-            storage.write(self._path, _KIND, *contents.encode(self._identity, self._signature, run))
-            self._saved = position
+            ledgers = self._ledgers if run.finished else {}
+            encoded = contents.encode(self._identity, self._signature, run, ledgers)
+            storage.write(self._path, _KIND, *encoded)
+            self._saved, self._saved_work = position, _work(ledgers)
         except OSError as error:
             message = f"The checkpoint {self._path} was not saved: {error.strerror}."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -116,18 +132,17 @@ class Checkpoint:
         if (state := saved.state) is None or saved.finished:
             return None
         mesh, block = self._task.mesh, state.plan.block
+        # A plan that suits one kind of device would be slow on another.
+        if state.platform != platform_of(mesh) and isinstance(self._batch.objective, Objective):
+            return None
         if mesh is not None and mesh.size != state.plan.shards:
             raise ValueError(
                 f"{self._path} needs a `mesh` of size {state.plan.shards}, or none, but this one "
                 f"has size {mesh.size}. {_ADVICE}"
             )
-        # The saved plan stands, since the lanes were dealt out by it. But its form may be a CPU's.
-        platform = "cpu" if block.apart else platform_of(mesh)
-        if hooks_for(platform) is PLAIN:
+        # The saved plan stands, since the lanes were dealt out by it. But the speed-ups may be off.
+        if hooks_for("cpu" if block.apart else platform_of(mesh)) is PLAIN:
             block = dataclasses.replace(block, form=REFERENCE)
-        elif platform != "cpu":
-            own = make_plan(self._task._replace(fuse=True), state.stage, traced=False).block
-            block = dataclasses.replace(block, form=own.form)
         if block.apart and mesh is not None:
             return None
         run = Run(self._task, saved.table)
@@ -141,8 +156,9 @@ class Checkpoint:
         run = Run(self._task, saved.table)
         if not run.finished:
             warn(
-                f"The checkpoint {self._path} was written by another release of rpss-jax. Each "
-                "unfinished start goes on from its best point, with the budget that is left."
+                f"The checkpoint {self._path} was written by another release of rpss-jax, or on "
+                "another kind of device. Each unfinished start goes on from its best point, with "
+                "the budget that is left."
             )
         return run
 
@@ -167,3 +183,11 @@ def _in_this_calls_terms(saved: Contents, batch: Batch) -> Contents:
 
 def _position(run: Run) -> Position | None:
     return None if run.stage is None else run.stage.position
+
+
+def _work(ledgers: dict[str, Ledger]) -> list[tuple[int, int]]:
+    """Return a summary of each ledger that changes whenever its stage makes progress."""
+    return [
+        (int(np.count_nonzero(each.pending)), 0 if each.spent is None else int(each.spent.sum()))
+        for each in ledgers.values()
+    ]

@@ -7,6 +7,7 @@ it, and any other code leaves it unread. So a change to a method needs no migrat
 
 import dataclasses
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,18 +15,21 @@ import numpy as np
 from jax.tree_util import keystr
 
 from rpss_jax._base.source import CODE_TAG
+from rpss_jax._result import outline
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plain import Position
-from rpss_jax._running.plan import Block, Plan
+from rpss_jax._running.plan import Block, Plan, platform_of
 from rpss_jax._running.run import Run
+from rpss_jax._running.supervision import Ledger
 from rpss_jax._saving.identity import Identity
 
-_STARTS, _STATE = "starts.", "state."
+_STARTS, _STATE, _AFTER = "starts.", "state.", "after."
 _ONLY = "only"
 
 
 class WorkingState(NamedTuple):
     plan: Plan
+    platform: str  # the kind of device that the plan was made for
     stage: int
     only: np.ndarray | None  # the problems that the stage is for, if it is not for all afresh
     position: Position  # without the pools
@@ -46,27 +50,33 @@ class Contents(NamedTuple):
     finished: bool
     state: WorkingState | None  # None if other code wrote it
     units: np.ndarray | None = None  # by which each start's residuals were multiplied
+    ledgers: Mapping[str, Ledger] = MappingProxyType({})  # of the stages after the search
 
 
-def encode(identity: Identity, signature: str, run: Run) -> tuple[dict, dict[str, np.ndarray]]:
-    """The header and the arrays of a file."""
-    stage = run.stage
-    assert stage is not None
-    state = {
-        "tag": code_tag(),
-        "plan": dataclasses.asdict(stage.plan),
-        "stage": stage.number,
-        "taken": list(map(int, stage.position.taken)),
-        "finished": list(map(bool, stage.position.finished)),
-        "ticks": stage.position.ticks,
-    }
-    header = {"problem": identity._asdict(), "signature": signature, "finished": run.finished}
+def encode(
+    identity: Identity, signature: str, run: Run, ledgers: Mapping[str, Ledger]
+) -> tuple[dict, dict[str, np.ndarray]]:
+    """Return the header and the arrays of a file."""
     columns = run.table.columns(run.batch.layout.size)
     if (units := run.batch.units) is not None:
         columns["unit"] = np.repeat(units, run.batch.sizes.starts)
     arrays = {_STARTS + name: column for name, column in columns.items()}
-    arrays |= {_STATE + name: leaf for name, leaf in _named(stage.pools()).items()}
-    arrays |= {} if stage.only is None else {_ONLY: stage.only}
+    state: dict[str, Any] = {"tag": code_tag(), "ledgers": {}}
+    if (stage := run.stage) is not None:  # a finished file that was opened again has none
+        state |= {
+            "plan": dataclasses.asdict(stage.plan),
+            "platform": platform_of(run.task.mesh),
+            "stage": stage.number,
+            "taken": list(map(int, stage.position.taken)),
+            "finished": list(map(bool, stage.position.finished)),
+            "ticks": stage.position.ticks,
+        }
+        arrays |= {_STATE + name: leaf for name, leaf in _named(stage.pools()).items()}
+        arrays |= {} if stage.only is None else {_ONLY: stage.only}
+    for key, ledger in ledgers.items():
+        state["ledgers"][key] = outline.outline(vars(ledger))
+        arrays |= outline.named_arrays(_AFTER + key, vars(ledger))
+    header = {"problem": identity._asdict(), "signature": signature, "finished": run.finished}
     return header | {"state": state}, arrays
 
 
@@ -75,15 +85,18 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
         names = [name for name in arrays if name.startswith(prefix)]
         return {name.removeprefix(prefix): arrays[name] for name in names}
 
-    saved, state = header["state"], None
+    saved, state, ledgers = header["state"], None, {}
     if saved["tag"] == code_tag():
-        plan = Plan(**{**saved["plan"], "block": Block(**saved["plan"]["block"])})
-        position = Position((), tuple(saved["taken"]), tuple(saved["finished"]), saved["ticks"])
-        state = WorkingState(plan, saved["stage"], arrays.get(_ONLY), position, part(_STATE))
+        for key, node in saved["ledgers"].items():
+            ledgers[key] = Ledger(**outline.rebuild(node, _AFTER + key, arrays))
+        if "plan" in saved:
+            plan = Plan(**{**saved["plan"], "block": Block(**saved["plan"]["block"])})
+            at = Position((), tuple(saved["taken"]), tuple(saved["finished"]), saved["ticks"])
+            only = arrays.get(_ONLY)
+            state = WorkingState(plan, saved["platform"], saved["stage"], only, at, part(_STATE))
     identity, table = Identity(**header["problem"]), Outcomes.from_columns(part(_STARTS))
-    return Contents(
-        identity, header["signature"], table, header["finished"], state, part(_STARTS).get("unit")
-    )
+    units = part(_STARTS).get("unit")
+    return Contents(identity, header["signature"], table, header["finished"], state, units, ledgers)
 
 
 def code_tag() -> str:

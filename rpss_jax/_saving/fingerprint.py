@@ -7,7 +7,6 @@ import functools
 import hashlib
 import numbers
 import os
-import re
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -29,10 +28,6 @@ def digest(value: Any) -> str:
 def signature(value: Any) -> str:
     """Also of the code of functions, the variables that they read, and objects' attributes."""
     return _hash(_pieces(value, _DEPTH, {}, ()))
-
-
-def without_addresses(text: str) -> str:
-    return re.sub(r"0x[0-9a-fA-F]+", "", text)
 
 
 def _hash(pieces: Iterator[Any]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import keystr
 
+from rpss_jax._base.jaxprs import without_addresses
 from rpss_jax._base.trees import on_host
 from rpss_jax._problem import products
 from rpss_jax._problem.batch import Batch
@@ -16,7 +17,7 @@ from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.reachable import arrays_read_by
-from rpss_jax._saving.fingerprint import digest, signature, without_addresses
+from rpss_jax._saving.fingerprint import digest, signature
 from rpss_jax._solvers.solver import Solver
 
 _ROUNDINGS = 64

@@ -37,6 +37,12 @@ class Progress:
         if time.monotonic() >= self._due:
             self._update()
 
+    def show_stage(self, name: str, pending: np.ndarray) -> None:
+        """Say which stage after the search is running, and how many problems it has left."""
+        if (now := time.monotonic()) >= self._due:
+            self._due = now + _SECONDS_BETWEEN
+            self._bar.set_postfix_str(f"{name}: {np.count_nonzero(pending):,} left")
+
     def close(self) -> None:
         self._update()
         if self._run.finished and self._bar.total is not None:

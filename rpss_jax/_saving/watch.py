@@ -1,11 +1,12 @@
-"""Seeing a plain run through: its callback, its bar, its checkpoint, and Ctrl-C."""
+"""Watching a plain call through all its stages: callback, bar, time limit, checkpoint, Ctrl-C."""
 
+import contextlib
 import dis
 import math
 import sys
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from rpss_jax._problem.options import Options
 from rpss_jax._result import Result
 from rpss_jax._running.run import Run
 from rpss_jax._running.stages import Task
+from rpss_jax._running.supervision import Ledger, Stopped, Supervisor
 from rpss_jax._saving.checkpoint import Checkpoint
 from rpss_jax._saving.progress import Progress
 from rpss_jax._status import Status
@@ -22,41 +24,82 @@ _SECONDS_TO_INSIST = 2.0
 _last_interrupt = -math.inf
 
 
-def run_watched(
-    fun: Callable[..., Any], task: Task, options: Options, show: Callable[[Result], Result]
-) -> Result:
-    """The flat result of a plain run. A callback sees what `show` makes of one."""
-    checkpoint = None if options.checkpoint is None else Checkpoint(fun, options, task)
-    run, callback = Run(task) if checkpoint is None else checkpoint.open(), options.callback
-    budgeted = options.max_evals is not None
-    progress = Progress(run, options.batched, budgeted) if options.progress else None
-    seconds = math.inf if options.max_time is None else float(options.max_time)
-    unwatched = all(each is None for each in (callback, progress, checkpoint, options.max_time))
-    unfinished = Status.STOPPED
-    try:
-        while not run.finished:
-            if run.seconds >= seconds:
-                unfinished = Status.MAX_TIME
-                break
-            if progress is not None and run.must_compile:
-                progress.wait_for_the_compiler()
-            run.advance(callback is not None, unwatched, seconds - run.seconds)
-            if checkpoint is not None:
-                checkpoint.save_if_due(run)
-            if progress is not None:
-                progress.update_if_due()
-            if callback is not None and _asks_to_stop(callback, run, show):
-                break
-    except KeyboardInterrupt as interrupt:
-        if not run.table.nfev.any() or insists(interrupt):
-            raise
-        unfinished = Status.INTERRUPTED
-    finally:
-        if checkpoint is not None:
-            checkpoint.save(run)
-        if progress is not None:
-            progress.close()
-    return run.result(unfinished)
+class Watch(Supervisor):
+    """Runs the search, and then supervises the stages after it. Use it in a `with` block."""
+
+    def __init__(self, fun: Callable[..., Any], task: Task, options: Options) -> None:
+        self._checkpoint = None if options.checkpoint is None else Checkpoint(fun, options, task)
+        self._run = Run(task) if self._checkpoint is None else self._checkpoint.open()
+        self.is_resumed = not self._run.is_new
+        self._callback = options.callback
+        self._progress = None
+        if options.progress:
+            self._progress = Progress(self._run, options.batched, options.max_evals is not None)
+        self._seconds = math.inf if options.max_time is None else float(options.max_time)
+        self._deadline = math.inf  # of the stages after the search
+        watchers = self._checkpoint, self._progress, options.max_time
+        self.is_watching = any(each is not None for each in watchers)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(self._run)
+        if self._progress is not None:
+            self._progress.close()
+
+    def search(self, show: Callable[[Result], Result]) -> Result:
+        """Run the search, and return its flat result. A callback sees what `show` makes of one."""
+        run, callback = self._run, self._callback
+        is_unwatched = callback is None and not self.is_watching
+        try:
+            while not run.finished:
+                if run.seconds >= self._seconds:
+                    self.stopped = Status.MAX_TIME
+                    break
+                if self._progress is not None and run.must_compile:
+                    self._progress.wait_for_the_compiler()
+                run.advance(callback is not None, is_unwatched, self._seconds - run.seconds)
+                if self._checkpoint is not None:
+                    self._checkpoint.save_if_due(run)
+                if self._progress is not None:
+                    self._progress.update_if_due()
+                if callback is not None and _asks_to_stop(callback, run, show):
+                    break
+        except KeyboardInterrupt as interrupt:
+            if not run.table.nfev.any():
+                raise
+            self.interrupted(interrupt)
+        self._deadline = time.monotonic() + self._seconds - run.seconds
+        return run.result(self.stopped or Status.STOPPED)
+
+    def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
+        if self.stopped is None and time.monotonic() >= self._deadline:
+            self.stopped = Status.MAX_TIME
+        return fresh if self._checkpoint is None else self._checkpoint.ledger(inputs, fresh)
+
+    def poll(self, name: str, ledger: Ledger) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save_if_due(self._run)
+        if self._progress is not None:
+            self._progress.show_stage(name, ledger.pending)
+        if time.monotonic() >= self._deadline:
+            self.stopped = Status.MAX_TIME
+            raise Stopped
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        if self._progress is not None:
+            self._progress.wait_for_the_compiler()
+        began = time.monotonic()
+        yield
+        self._deadline += time.monotonic() - began
+
+    def interrupted(self, interrupt: KeyboardInterrupt) -> None:
+        if insists(interrupt):
+            raise interrupt
+        self.stopped = Status.INTERRUPTED
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], run: Run, show: Callable) -> bool:

@@ -1,5 +1,6 @@
 """The methods by name."""
 
+from rpss_jax._solvers.one_stage import LBFGS, LevenbergMarquardt
 from rpss_jax._solvers.paper.nelder_mead import NelderMead
 from rpss_jax._solvers.paper.pss import PaperPSS
 from rpss_jax._solvers.paper.rmnm import RMNM
@@ -18,14 +19,17 @@ METHODS: dict[str, Solver] = {
     "rss": RSS(),
     "rmnm": RMNM(),
 }
+# These need more of `fun` than its value: its residuals, or its gradient.
+_SPECIALIZED: dict[str, Solver] = {"lm": LevenbergMarquardt(), "lbfgs": LBFGS()}
 
 
 def read_method(method: object) -> Solver:
     if isinstance(method, Solver):
         return method
-    if isinstance(method, str) and method.lower() in METHODS:
-        return METHODS[method.lower()]
-    names = ", ".join(f'"{name}"' for name in METHODS)
+    known = METHODS | _SPECIALIZED
+    if isinstance(method, str) and method.lower() in known:
+        return known[method.lower()]
+    names = ", ".join(f'"{name}"' for name in known)
     raise (ValueError if isinstance(method, str) else TypeError)(
         f"`method` must be one of {names}, or a solver such as `RPSS()`, but it is {method!r}."
     )

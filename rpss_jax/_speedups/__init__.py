@@ -5,9 +5,12 @@ from typing import Any
 
 from rpss_jax._base import unstable
 from rpss_jax._base.hooks import Hooks
+from rpss_jax._running.plan import cores
 from rpss_jax._speedups.choice import for_a_cpu
 from rpss_jax._speedups.compiler import compile_alone
 from rpss_jax._speedups.native import PLAIN_OPERATIONS, native_if_safe
+
+_MANY_ROWS = 2**15
 
 
 class CpuHooks(Hooks):
@@ -23,6 +26,16 @@ class CpuHooks(Hooks):
 
     def may_share_a_device(self, objective: Any) -> bool:
         return objective.operations <= PLAIN_OPERATIONS
+
+    def works_on_the_device(self, rows: int) -> bool:
+        """Compile the bookkeeping only where NumPy's would take a good part of the call."""
+        return rows >= _MANY_ROWS
+
+    def compiles_a_stage(self, wanted: int, problems: int, break_even: int) -> bool:
+        return wanted >= break_even
+
+    def threads(self) -> int:
+        return cores()
 
     def compile_fun(self, function: Callable[..., Any], arguments: tuple) -> Any:
         return compile_alone(function, arguments)

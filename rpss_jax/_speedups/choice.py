@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from rpss_jax._base.hooks import default_platform
 from rpss_jax._base.operations import MASKED_UP_TO
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
@@ -25,16 +26,13 @@ _BLOCK_BYTES = 2**20  # a core's second-level cache
 _MOST_VARIABLES_UNDER_JIT = 40
 _LANES_WORTH_A_THREAD = 4
 _LANES_WORTH_A_THREAD_IN_STEP = 128  # these return to Python after every round
-# These spread over XLA's own threads and wait for them, so one call for each core can deadlock.
-_BLOCKING_OPERATIONS = frozenset(
-    {"cholesky", "eig", "eigh", "ffi_call", "geqp3", "geqrf", "hessenberg", "householder_product"}
-    | {"lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-)
 
 
 def for_a_cpu(plan: Plan, solver: Solver, batch: Batch) -> Plan:
     objective, block = batch.objective, plan.block
     fitting = _BLOCK_BYTES // lane_bytes(solver, batch, block.history)
+    if block.apart and isinstance(objective, Objective) and default_platform() != "cpu":
+        return _in_form(plan, InTurns)  # `fun` runs on an accelerator, which wants all the lanes
     if block.apart:
         return _apart(plan, solver, batch, min(block.lanes, fitting))
     assert isinstance(objective, Objective)
@@ -63,7 +61,7 @@ def _apart(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
 
 
 def _blocks(objective: Objective) -> bool:
-    return objective.observable or bool(objective.operations & _BLOCKING_OPERATIONS)
+    return objective.observable or objective.factorizes
 
 
 def _form(plan: Plan, solver: Solver, batch: Batch, objective: Objective) -> type[Loop]:

@@ -7,6 +7,7 @@ one operation at a time, and `jax.vmap` does only the operations that are not li
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,8 +31,8 @@ _ELEMENTWISE = frozenset(
 # These are quicker written out than as calls of a library, or than as short loops, around which
 # the lanes are not vectorized.
 _FEW_ROWS = 8
-REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
+_REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,8 +78,16 @@ class _Mapper:
         def read(variable: Any) -> Array:
             return variable.val if isinstance(variable, core.Literal) else values[variable]
 
+        factors: dict[int, list] = {}  # the operands of each product, by the id of its result
         for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(variable) for variable in equation.invars])
+            name, operands = equation.primitive.name, list(map(read, equation.invars))
+            results: Any
+            if name == "reduce_sum" and id(equation.invars[0]) in factors:
+                results = self._sum_of_products(equation, factors[id(equation.invars[0])])
+            else:
+                results = self._apply(equation, operands)
+            if name == "mul" and self._is_outer_product(equation, operands):
+                factors[id(equation.outvars[0])] = operands
             results = results if equation.primitive.multiple_results else [results]
             values.update(zip(equation.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
@@ -90,6 +99,22 @@ class _Mapper:
             return value
         axes = [*range(len(shape)), len(onto)][: jnp.ndim(value)]
         return lax.broadcast_in_dim(value, (*onto, self.lanes), axes)
+
+    def _is_outer_product(self, equation: Any, operands: list[Array]) -> bool:
+        """Return whether a product is large, and larger than either of its factors."""
+        shape = equation.outvars[0].aval.shape
+        size = math.prod(shape) * self.lanes
+        return size >= LIBRARY_ELEMENTS and all(
+            jnp.ndim(each) > len(shape) and each.size < size for each in operands
+        )
+
+    def _sum_of_products(self, equation: Any, factors: list[Array]) -> Array:
+        """Sum an outer product term by term, so that the whole product is never in memory."""
+        axes = equation.params["axes"]
+        if len(axes) > 1 or factors[0].shape[axes[0]] != factors[1].shape[axes[0]]:
+            return self._apply(equation, [factors[0] * factors[1]])
+        left, right = (jnp.unstack(each, axis=axes[0]) for each in factors)
+        return fusion_barrier(functools.reduce(lax.add, map(lax.mul, left, right)))
 
     def _apply(self, equation: Any, operands: list[Array]) -> Any:
         name, parameters = equation.primitive.name, equation.params
@@ -112,11 +137,11 @@ class _Mapper:
             return lax.broadcast_in_dim(operands[0], (*result, self.lanes), axes)
         if name == "reshape" and parameters["dimensions"] is None:
             return lax.reshape(operands[0], (*result, self.lanes))
-        if name in REDUCTIONS and len(parameters["axes"]) == 1:
+        if name in _REDUCTIONS and len(parameters["axes"]) == 1:
             (axis,), (operand,) = parameters["axes"], operands
             if 0 < operand.shape[axis] <= _FEW_ROWS or operand.size >= LIBRARY_ELEMENTS:
                 rows = jnp.unstack(operand, axis=axis)
-                return fusion_barrier(functools.reduce(REDUCTIONS[name], rows))
+                return fusion_barrier(functools.reduce(_REDUCTIONS[name], rows))
         return jax.vmap(functools.partial(bind, equation), in_axes, out_axes=-1)(*operands)
 
     def _branch(self, branches: Sequence[Any], index: Array, operands: list[Array]) -> list[Array]:

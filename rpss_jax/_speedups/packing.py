@@ -90,7 +90,7 @@ class PackedProgram(Program):
         deadline = time.perf_counter() + _SECONDS_TO_POLL * (alone and cores() > 1)
         while not held.floats.is_ready() and time.perf_counter() < deadline:
             pass
-        return held, on_host(reply)
+        return held, reply
 
     def step(self, common: Any, held: Any) -> tuple[Any, Any]:
         return self.compiled(common, held, _NOTHING)

@@ -3,6 +3,7 @@
 import functools
 import sys
 import tempfile
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ import pytest
 from jax.sharding import AxisType
 
 import rpss_jax as rpss
+from rpss_jax._running import runner
+from rpss_jax._speedups import CpuHooks
 from tests.functions import sphere
 from tests.sharded import CENTRES, TIMES, assert_agrees, assert_sharded_like, curves, decay, search
 
@@ -112,6 +115,38 @@ def fits():
     np.testing.assert_allclose(one.x, rpss.curve_fit(decay, TIMES, y[0]).x)
 
 
+def commitments():
+    """A call follows data that are committed to a device, and spoils no call on another."""
+
+    def fit(y, **keywords):
+        return rpss.curve_fit(decay, TIMES, y, [1, 1], method="lm", loss="huber", **keywords)
+
+    for count, keywords in (8, {}), (8, {"fuse": True}), (2**15, {}):
+        y = curves(count)
+        expected = fit(y, **keywords)
+        for device in jax.devices()[1], jax.devices()[0]:
+            found = fit(jax.device_put(y, device), **keywords)
+            assert found.x.devices() == {device}
+            np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-3)
+        np.testing.assert_array_equal(fit(y, **keywords).x, expected.x)
+
+
+def stages():
+    """The error bars and intervals of many problems are dealt out over a mesh too."""
+
+    def fit(**keywords):
+        return rpss.curve_fit(decay, TIMES, curves(4099), [1, 1], intervals=0.7, **keywords)
+
+    expected, fused = fit(method="lm"), runner.Runner._fused
+    with (
+        mock.patch.object(CpuHooks, "compiles_a_stage", lambda *_: True),
+        mock.patch.object(runner.Runner, "_fused", autospec=True, side_effect=fused) as spy,
+    ):
+        found = fit(method="lm", mesh=line())
+    assert spy.call_args.args[0].mesh.size == 4
+    np.testing.assert_allclose(found.interval, expected.interval, rtol=2e-3)
+
+
 def memory():
     def bytes_on_one_of(devices):
         sharding = jax.NamedSharding(line(devices), jax.P("problems"))
@@ -128,4 +163,5 @@ def memory():
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
-    {"searches": searches, "fits": fits, "memory": memory}[sys.argv[1]]()
+    checks = searches, fits, commitments, stages, memory
+    {check.__name__: check for check in checks}[sys.argv[1]]()
