@@ -4,7 +4,7 @@ A search is compiled, uses infinities and NaN as marks, and moves data to and fr
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -39,3 +39,14 @@ def under(modes: Mapping[str, Any]) -> Iterator[None]:
 def ordinary() -> contextlib.AbstractContextManager:
     """A context in which they are all off."""
     return under({name: _ORDINARY[name][1] for name in debugging()})
+
+
+def carried_over(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function` for another thread, which would inherit none of this one's JAX settings."""
+    x64, device = setting("jax_enable_x64"), setting("jax_default_device")
+
+    def in_these_settings(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device), ordinary():
+            return function(*arguments)
+
+    return in_these_settings

@@ -132,7 +132,8 @@ def _scaled_errors(spread: AnyArray, answer: Answer, is_bounded: bool) -> Errors
     """Return the errors for a `spread` (problems, n, n) that is of residuals with variance 1."""
     place, flat, deviation = answer
     module, (x, lower, upper, _) = array_module([spread, deviation, *place]), place
-    own, limits = module.diagonal(spread, axis1=1, axis2=2), np.finfo(x.dtype)
+    own = spread.reshape(len(spread), -1)[:, :: spread.shape[1] + 1]
+    limits = np.finfo(x.dtype)
     errors = own * deviation[:, None]
     marks = np.int8(UNDETERMINED) * (flat | (own == np.inf) | (errors == np.inf))
     if is_bounded:

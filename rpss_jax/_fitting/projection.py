@@ -113,9 +113,12 @@ class Search:
         """The rise (parameters, 2) at one standard error to each side, along the valley's floor."""
         surface, curves = self.surface, self.surface.curves
         shared, box, point = curves.shared, curves.shared_box, best.x[:1, curves.shared]
-        errors, rises = lanes.rows(curves.errors(best), 0), []
-        stderr, correlation = errors.stderr[shared], errors.correlation[np.ix_(shared, shared)]
-        for at, mark in enumerate(errors.marks[shared]):
+        errors, rises = lanes.rows(curves.errors(best), slice(1)), []
+        stderr, correlation = (
+            errors.stderr[0, shared],
+            errors.correlation[0][np.ix_(shared, shared)],
+        )
+        for at, mark in enumerate(errors.marks[0, shared]):
             move = np.nan_to_num(correlation[at] * stderr)
             if mark == UNDETERMINED:
                 move[at] = box.sizes_at(point)[0, at] / 4

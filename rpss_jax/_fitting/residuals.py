@@ -43,10 +43,12 @@ class Residuals:
         used = ~module.isnan(y)
         # Harmless numbers stand in for what is left out, or its NaN would reach the derivatives.
         with np.errstate(all="ignore"):
-            found = self.formula(module.where(used, expected, 1), module.where(used, y, 1))
+            if self.formula is not difference:  # which is linear, and so needs no stand-ins
+                expected, y = module.where(used, expected, 1), module.where(used, y, 1)
+            found = module.where(used, self.formula(expected, y), 0)
             if isinstance(sigma, Whitening):
                 return sigma(found)
-            return module.where(used, found if sigma is None else found / sigma, 0)
+            return found if sigma is None else found / sigma
 
 
 def difference(expected: AnyArray, y: AnyArray) -> AnyArray:

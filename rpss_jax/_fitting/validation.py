@@ -103,12 +103,14 @@ def _inspected(counts: bool, given: tuple) -> tuple[AnyArray, AnyArray, AnyArray
         is_sound = (sigma > 0) & (sigma < np.inf)
         masks |= {_BAD_SIGMA: used & ~is_sound, _TO_MEND: masks[_TO_MEND] | ~is_sound}
         weighted = weighted / module.where(is_sound, sigma, 1)
-    size = module.where(used, weighted, 0).max(axis=1)
     if module is np:  # it is slow along a short axis, so it skips what no curve has
+        weighted = weighted if used.all() else np.where(used, weighted, 0)
+        size = np.maximum.reduceat(weighted.ravel(), np.arange(0, y.size, y.shape[1]))
         masks = {bit: mask for bit, mask in masks.items() if mask.any()}
         bits = sum((bit * mask.any(axis=1) for bit, mask in masks.items()), np.zeros(len(y), int))
         return np.full(len(y), y.shape[1]) if used.all() else used.sum(axis=1), size, bits
     bits = sum(module.where(mask, np.int32(bit), 0) for bit, mask in masks.items())
+    size = module.where(used, weighted, 0).max(axis=1)
     return used.sum(axis=1, dtype=np.int32), size, module.bitwise_or.reduce(bits, axis=1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from rpss_jax._base import algebra
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.trees import AnyArray, array_module, fusion_barrier, is_traced
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 
 _NEAR_A_BOUND = 1e-3  # lengths
@@ -163,8 +163,18 @@ class Errors(NamedTuple):
 
     stderr: AnyArray
     covariance: AnyArray
-    correlation: AnyArray
+    raw_correlation: AnyArray  # which holds only between two different, free parameters
     marks: AnyArray
+
+    @property
+    def correlation(self) -> AnyArray:
+        """The matrices in full, with NaN for the parameters that have no error."""
+        is_free, module = self.marks == FREE, array_module(self)
+        factors, own = (
+            module.where(is_kept, 1, np.nan).astype(self.stderr.dtype)
+            for is_kept in (is_free, is_free | (self.marks == UNDETERMINED))
+        )
+        return _scaled_with_diagonal(self.raw_correlation, factors, own)
 
 
 def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> Errors:
@@ -183,22 +193,26 @@ def errors_of(inverse: Inverse, model: Quadratic, held: AnyArray, box: Box) -> E
 
 
 def marked_errors(stderr: AnyArray, correlation: AnyArray, marks: AnyArray) -> Errors:
-    """Build the covariances, with NaN or +inf for each parameter whose mark is not `FREE`.
-
-    The diagonal of `correlation` (problems, n, n) is not read.
-    """
-    module, (count, size) = array_module([stderr, correlation, marks]), stderr.shape
-    identity = np.eye(size, dtype=bool)[None]
-    # The matrices are handled as whole rows, since NumPy is slow along a short last axis.
-    correlation = module.where(identity.reshape(1, -1), 1, correlation.reshape(count, -1))
+    """Build the covariances, with NaN or +inf for each parameter whose mark is not `FREE`."""
+    module, factors = array_module([stderr, correlation, marks]), stderr
     if is_traced(marks) or marks.any():
-        is_free, is_null = marks == FREE, marks == UNDETERMINED
-        stderr = module.where(is_free, stderr, module.where(is_null, np.inf, np.nan))
-        is_kept = (is_free[:, :, None] & is_free[:, None, :]) | (identity & is_null[:, None, :])
-        correlation = module.where(is_kept.reshape(count, -1), correlation, np.nan)
-    matrix = module.repeat(stderr, size, axis=1) * correlation * module.tile(stderr, (1, size))
-    parts = stderr, matrix.reshape(count, size, size), correlation.reshape(count, size, size)
-    return Errors(*parts, marks)
+        factors = module.where(marks == FREE, stderr, np.nan)
+        stderr = module.where(marks == UNDETERMINED, np.inf, factors)
+    covariance = _scaled_with_diagonal(correlation, factors, stderr * stderr)
+    return Errors(stderr, covariance, correlation, marks)
+
+
+def _scaled_with_diagonal(matrices: AnyArray, factors: AnyArray, own: AnyArray) -> AnyArray:
+    """Multiply each lane's rows and columns by its `factors`, and put `own` on the diagonal."""
+    module, (count, size) = array_module([matrices, factors, own]), factors.shape
+    if module is np:  # which is slow to broadcast along such short axes
+        scaled = np.einsum("ki,kij,kj->kij", factors, matrices, factors, order="C")
+        scaled.reshape(count, -1)[:, :: size + 1] = own
+        return scaled
+    # Without the barriers, XLA would work these out again for every entry.
+    factors, own = fusion_barrier(factors), fusion_barrier(own)
+    scaled = factors[:, :, None] * matrices * factors[:, None, :]
+    return module.where(np.eye(size, dtype=bool)[None], own[:, :, None], scaled)
 
 
 def diagonal(matrices: AnyArray) -> AnyArray:

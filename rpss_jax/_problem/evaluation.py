@@ -58,17 +58,21 @@ class Evaluation(NamedTuple):
         """
         if self.residuals is None:
             return self
-        module, centre, sizes = array_module([self.residuals]), self.residuals[..., :1, :], None
+        module, residuals, value = array_module([self.residuals]), self.residuals, self.value
+        if is_traced(residuals):  # so that the values and the products share one pass over them
+            residuals = fusion_barrier(residuals)
+            value = (residuals * residuals).sum(axis=-1)
+        centre, sizes = residuals[..., :1, :], None
         with np.errstate(all="ignore"):
             if self.jacobian is None:
-                is_later = (np.arange(self.residuals.shape[-2]) > 0)[:, None]
-                rows = self.residuals - module.where(is_later, centre, 0)
+                is_later = (np.arange(residuals.shape[-2]) > 0)[:, None]
+                rows = residuals - module.where(is_later, centre, 0)
             else:
                 sizes = abs(self.jacobian).max(axis=-1, keepdims=True)
                 changes = (self.jacobian / module.where(sizes > 0, sizes, 1))[..., 0, :, :]
                 rows = module.concatenate([centre, changes], axis=-2)
             products = _products(rows)
-        return self._replace(residuals=None, jacobian=sizes, products=products)
+        return self._replace(value=value, residuals=None, jacobian=sizes, products=products)
 
     def admitted(self, wanted: Array) -> "Evaluation":
         """As solvers see it: the value is +inf if it was NaN, or if the point was not `wanted`."""

@@ -1,11 +1,14 @@
 """The outcomes of a large search, collected on the device, so that Python sees only the end."""
 
-import threading
+import concurrent.futures
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rpss_jax._base import modes
 from rpss_jax._running.blocks import works_on_the_device
 from rpss_jax._running.outcomes import Outcomes
 from rpss_jax._running.plan import power_of_two_below
@@ -17,8 +20,8 @@ from rpss_jax._solvers.lane import Kept
 class DeviceTable:
     """A row for each start, like a table of `Outcomes` in NumPy, for the first stage of a search.
 
-    Each call's report is only noted. The reports are written into a fresh copy of the table when
-    it is read, or when they have outgrown it, so Ctrl-C never finds the table half written.
+    Each call's report overwrites the table in place. A thread of its own does all the writing and
+    reading, since Ctrl-C in the middle of a write would lose the whole table.
     """
 
     def __init__(self, task: Task, marks: int) -> None:
@@ -28,36 +31,42 @@ class DeviceTable:
         # Rounding the length up lets batches of similar size share these programs.
         self._length = power_of_two_below(2 * self._rows - 1)
         self._columns = batch.layout.size, marks, tuple(task.stages[0]._kept), batch.layout.dtype
-        self._state: tuple[Outcomes | None, tuple[Outcomes, ...]] = None, ()  # table and reports
-        self._read: Outcomes | None = None
-        self._lock = threading.Lock()
+        self._table: Outcomes | None = None
+        self._read: Outcomes | None = None  # what was last fetched, until the next report
+        self._thread = concurrent.futures.ThreadPoolExecutor(1, thread_name_prefix="rpss")
+        self._last = self._thread.submit(
+            modes.carried_over(self._on_the_device)
+        )  # while `fun` compiles
 
     def enter(self, found: Outcomes) -> None:
-        """Note the outcomes that one call has reported."""
-        with self._lock:
-            table, reports = self._state
-            self._read = None
-            self._state = table, (*reports, found)
-            if len(reports) * len(found.counts) > 2 * self._length:
-                self._write_reports()
+        """Write the outcomes that one call has reported."""
+        self._then(self._enter, found)
 
     def read(self) -> Outcomes:
         """Return the table in NumPy. For many fits, its `spread` stays on the device, padded."""
-        with self._lock:
-            if self._read is None:
-                self._read = self._fetched(self._write_reports())
-            return self._read
+        return self._then(self._fetch).result()
 
-    def _write_reports(self) -> Outcomes:
-        table, reports = self._state
-        if table is None:
-            table = run_compiled(_blank, (self._length, *self._columns))
-        elif reports:
-            table = jax.tree.map(jnp.copy, table)
-        for found in reports:
-            table = run_compiled(_entered, (self._hands_on,), table, found, donates=True)
-        self._state = table, ()
-        return table
+    def _then(self, work: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
+        """Hand `work` to the thread, once its last has ended. That raises any error of the last."""
+        self._last.result()
+        self._last = self._thread.submit(modes.carried_over(work), *arguments)
+        return self._last
+
+    def _enter(self, found: Outcomes) -> None:
+        table = self._on_the_device()
+        if self._read is not None:  # which may still be in use, and shares the table's memory
+            table, self._read = jax.tree.map(jnp.copy, table), None
+        self._table = run_compiled(_entered, (self._hands_on,), table, found, donates=True)
+
+    def _fetch(self) -> Outcomes:
+        if self._read is None:
+            self._read = self._fetched(self._on_the_device())
+        return self._read
+
+    def _on_the_device(self) -> Outcomes:
+        if self._table is None:
+            self._table = run_compiled(_blank, (self._length, *self._columns))
+        return self._table
 
     def _fetched(self, table: Outcomes) -> Outcomes:
         rows, sizes = self._rows, self._batch.sizes

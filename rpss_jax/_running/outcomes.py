@@ -54,11 +54,12 @@ class Outcomes(NamedTuple):
         counts = [np.arange(len(columns["fun"])), columns["status"], columns["converged"]]
         tallies = [columns.get(name, np.zeros_like(counts[0])) for name in ("hits", "descents")]
         numbers = [columns["fun"][:, None], columns["x"], columns["history"]]
-        return cls(
+        table = cls(
             np.hstack(numbers),
             np.column_stack([*counts, *nfev, *nit, *tallies, columns["flat"]]).astype(np.int32),
             *map(columns.get, Kept._fields),
         )
+        return jax.tree.map(np.ascontiguousarray, table)
 
     def columns(self, size: int) -> dict[str, np.ndarray]:
         """A table of all the starts, by the names that a checkpoint gives its columns."""
@@ -153,13 +154,11 @@ class Outcomes(NamedTuple):
     def enter(self, found: "Outcomes") -> None:
         """Write the rows of `found` at their places in this NumPy table."""
         (real,) = (found.row >= 0).nonzero()
-        counts = found.counts.take(real, axis=0)
-        rows = counts[:, _ROW].astype(np.intp)
-        self.numbers[rows] = found.numbers.take(real, axis=0)[:, : self.numbers.shape[1]]
-        self.counts[rows] = counts
-        for column, new in ((self.values, found.values), (self.spread, found.spread)):
+        rows = found.row[real].astype(np.intp)
+        for table, new in zip(self, found, strict=True):
             if new is not None:
-                column[rows] = new.take(real, axis=0)
+                new = np.ascontiguousarray(new[:, : table.shape[1]], table.dtype)
+                _whole_rows(table)[rows] = _whole_rows(new)[real]
 
     def count_in(self, lane: int, x: np.ndarray, value: AnyArray) -> None:
         """Add an evaluation of which the lane was never told."""
@@ -167,3 +166,8 @@ class Outcomes(NamedTuple):
         if value < self.fun[lane]:
             self.numbers[lane, : 1 + x.size] = value, *x
             self.counts[lane, _CONVERGED] = 0
+
+
+def _whole_rows(matrix: np.ndarray) -> np.ndarray:
+    """View each row as one item, since NumPy moves those several times as quickly as short rows."""
+    return matrix.view(f"V{matrix.shape[1] * matrix.itemsize}")[:, 0]

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 from rpss_jax._base import modes
-from rpss_jax._base.trees import setting
 from rpss_jax._running import fusing
 from rpss_jax._running.apart import ApartLauncher
 from rpss_jax._running.blocks import works_on_the_device
@@ -184,15 +183,10 @@ def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -
     """`work` for each number below `count`. After an error or Ctrl-C, `stop` tells the rest."""
     if count == 1:
         return work(0)
-    x64, device = setting("jax_enable_x64"), setting("jax_default_device")
-
-    def work_in_mode(number: int) -> None:  # a thread inherits none of the caller's
-        with jax.enable_x64(x64), jax.default_device(device), modes.ordinary():
-            work(number)
-
+    work = modes.carried_over(work)
     futures: list[Any] = []
     try:
-        futures += (_threads(os.getpid()).submit(work_in_mode, number) for number in range(count))
+        futures += (_threads(os.getpid()).submit(work, number) for number in range(count))
         ended, _ = concurrent.futures.wait(futures, return_when="FIRST_EXCEPTION")
     finally:
         stop.set()

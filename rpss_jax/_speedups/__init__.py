@@ -10,8 +10,6 @@ from rpss_jax._speedups.choice import for_a_cpu
 from rpss_jax._speedups.compiler import compile_alone
 from rpss_jax._speedups.native import PLAIN_OPERATIONS, native_if_safe
 
-_MANY_ROWS = 2**15
-
 
 class CpuHooks(Hooks):
     def replan(self, plan: Any, solver: Any, batch: Any) -> Any:
@@ -28,8 +26,8 @@ class CpuHooks(Hooks):
         return objective.operations <= PLAIN_OPERATIONS
 
     def works_on_the_device(self, rows: int) -> bool:
-        """Compile the bookkeeping only where NumPy's would take a good part of the call."""
-        return rows >= _MANY_ROWS
+        """Leave the bookkeeping to NumPy, which is as quick and compiles nothing."""
+        return False
 
     def compiles_a_stage(self, wanted: int, problems: int, break_even: int) -> bool:
         return wanted >= break_even

@@ -86,7 +86,7 @@ class _Mapper:
                 results = self._sum_of_products(equation, factors[id(equation.invars[0])])
             else:
                 results = self._apply(equation, operands)
-            if name == "mul" and self._is_outer_product(equation, operands):
+            if name == "mul" and self._is_large_product(equation, operands):
                 factors[id(equation.outvars[0])] = operands
             results = results if equation.primitive.multiple_results else [results]
             values.update(zip(equation.outvars, results, strict=True))
@@ -100,16 +100,14 @@ class _Mapper:
         axes = [*range(len(shape)), len(onto)][: jnp.ndim(value)]
         return lax.broadcast_in_dim(value, (*onto, self.lanes), axes)
 
-    def _is_outer_product(self, equation: Any, operands: list[Array]) -> bool:
-        """Return whether a product is large, and larger than either of its factors."""
+    def _is_large_product(self, equation: Any, operands: list[Array]) -> bool:
+        """Return whether a product is large, and both its factors have lanes."""
         shape = equation.outvars[0].aval.shape
-        size = math.prod(shape) * self.lanes
-        return size >= LIBRARY_ELEMENTS and all(
-            jnp.ndim(each) > len(shape) and each.size < size for each in operands
-        )
+        has_lanes = all(jnp.ndim(each) > len(shape) for each in operands)
+        return has_lanes and math.prod(shape) * self.lanes >= LIBRARY_ELEMENTS
 
     def _sum_of_products(self, equation: Any, factors: list[Array]) -> Array:
-        """Sum an outer product term by term, so that the whole product is never in memory."""
+        """Sum a product term by term, so that the whole product is never in memory."""
         axes = equation.params["axes"]
         if len(axes) > 1 or factors[0].shape[axes[0]] != factors[1].shape[axes[0]]:
             return self._apply(equation, [factors[0] * factors[1]])

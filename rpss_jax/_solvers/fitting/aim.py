@@ -49,23 +49,23 @@ def aimed(newton: Newton, space: Space, exact: bool) -> tuple[Newton, Forecast]:
 
     wanted = root * newton.terms  # the change in the residuals that a probe should make
     probes = jnp.where(model.felt, wanted * model.lengths, jnp.inf)
-    probes = jnp.minimum(probes, fourth_root * sizes)
+    probes = fusion_barrier(jnp.minimum(probes, fourth_root * sizes))
     least = jnp.where(moving, jnp.minimum(probes / fourth_root, fourth_root * sizes), 0)
     trial = _in_the_box(newton, x + _nudged(newton, damped * model.lengths, least), barrier, space)
     made = jnp.abs(newton.trial.probes)
     misfits = space.free & ((made > _TOO_LONG * probes) | (_TOO_SHORT * made < probes))
-    resizes = (progress.steps <= 0) & misfits.any() & (not exact)
+    resizes = fusion_barrier((progress.steps <= 0) & misfits.any() & (not exact))
     trial = fusion_barrier(jnp.where(resizes, x, trial))
     reduction = model.reduction(jnp.where(moving, (trial - x) / model.lengths, 0))
 
     # A probe that changed the residuals too little has measured mostly their rounding.
     noisiness = 1 if exact else jnp.maximum(1, wanted / model.changes) ** 2
     inflation = jnp.where(moving, diagonal(inverse) * noisiness, 1)
-    inflation = jnp.max(jnp.where(space.free & ~model.felt, jnp.inf, inflation))
+    inflation = fusion_barrier(jnp.max(jnp.where(space.free & ~model.felt, jnp.inf, inflation)))
     shaping = jnp.max(barrier * diagonal(inverse))
     # The probes are wrong by √ε, and inflation magnifies that.
     is_accurate = (inflation * fourth_root * jnp.sqrt(fourth_root) < 1.5) & (shaping < 10 * SLIGHT)
-    is_accurate &= root < SLIGHT
+    is_accurate = fusion_barrier(is_accurate & (root < SLIGHT))
     forecast = Forecast(
         reduction=-jnp.sum(undamped * model.gradient),
         step=undamped * model.lengths,
@@ -122,6 +122,7 @@ def _noted(newton: Newton, reduction: Scalar) -> Progress:
     # floor for a minimum. So the last attempt goes on, while the model sees much to gain.
     creeps = (reduction > FAR_ABOVE * value) & (value < progress.value - newton.rounding)
     falls |= creeps & (newton.attempt == len(FIRST_DAMPING) - 1) & (progress.steps < _MOST_STEPS)
+    falls = fusion_barrier(falls)
     return progress._replace(
         # Never upwards, or a cycle of steps would pass for progress.
         value=jnp.where(falls, jnp.minimum(value, progress.value), progress.value),

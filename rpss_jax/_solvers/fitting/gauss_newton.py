@@ -103,7 +103,8 @@ class GaussNewton(Solver):
         is_best = newton.model.value < (1 + FAR_ABOVE) * lane.best_fun
         was_best = attempts.record < (1 + FAR_ABOVE) * lane.best_fun
         ran_away = (is_best & _runs_away(newton, forecast, space)) | (was_best & attempts.ran_away)
-        ran_away = jnp.where(ended, ran_away, attempts.ran_away)
+        ran_away = fusion_barrier(jnp.where(ended, ran_away, attempts.ran_away))
+        has_improved = fusion_barrier(ended & (lane.best_fun < attempts.record))
         lane = lane._replace(
             search=Attempts(
                 select(live, newton, attempts.newton), attempts.record, floor, ran_away
@@ -111,7 +112,7 @@ class GaussNewton(Solver):
             converged=(lane.best_fun >= floor) & (floor < jnp.inf),
             flat=jnp.where(judges, space.free & ~newton.model.felt, lane.flat),
             iterations=lane.iterations + (live & accepted).astype(np.int32),
-            spread=jnp.where(ended & (lane.best_fun < attempts.record), spread, lane.spread),
+            spread=jnp.where(has_improved, spread, lane.spread),
         )
         if self.retries:
             differs = jnp.abs(newton.model.value - attempts.record) > SLIGHT * attempts.record
@@ -188,7 +189,7 @@ def _calibrated(old: Newton, new: Newton, measured: Linear, space: Space) -> New
         sought & (new.progress.steps > 1), grown, jnp.where(is_wrong, shown, guessed)
     )
     overshot = sought & (new.start == 0) & ~jnp.isfinite(measured.changes)
-    guessed = jnp.where(overshot, new.guessed / _UNLIKE, guessed)
+    guessed = fusion_barrier(jnp.where(overshot, new.guessed / _UNLIKE, guessed))
     most = jnp.minimum(2 * space.half_width, jnp.finfo(guessed.dtype).max / _UNLIKE)
     new = new._replace(guessed=jnp.minimum(guessed, most), sought=sought)
     if guessed.dtype.itemsize < 8:
@@ -246,4 +247,5 @@ def _has_arrived(
     is_exact &= newton.model.felt.any() & (progress.steps > 0)
     is_exact &= (value == 0) | (newton.is_steady & (progress.agreed == 0)) | (progress.idle > 0)
     tolerance = jnp.where(is_exact, jnp.maximum(tolerance, value), tolerance)
-    return ((forecast.reduction <= tolerance) & is_sure) | is_exact, tolerance
+    has_arrived = ((forecast.reduction <= tolerance) & is_sure) | is_exact
+    return fusion_barrier(has_arrived), fusion_barrier(tolerance)

@@ -66,8 +66,8 @@ def solved(model: Linear, added: Vector, moving: Array) -> tuple[Vector, Array]:
 
 def spread(model: Linear, inverse: Array) -> Array:
     """Standard deviations on the diagonal, for residuals of variance 1, and correlations."""
-    deviations = jnp.sqrt(diagonal(inverse))
-    weights = jnp.where(deviations > 0, 1 / deviations, 0)
+    deviations = fusion_barrier(jnp.sqrt(diagonal(inverse)))
+    weights = fusion_barrier(jnp.where(deviations > 0, 1 / deviations, 0))
     correlations = inverse * weights[:, None] * weights[None, :]
     identity = np.eye(len(inverse), dtype=bool)
     return jnp.where(identity, (deviations * model.lengths)[None, :], correlations)
