@@ -1,12 +1,12 @@
 """Large batches of fits from the data to the error bars, in float32, each in a fresh process.
 
 With `--against`, the package in another checkout runs the same cases, in turns with this one.
+Each figure is the least of all the turns.
 """
 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -70,7 +70,7 @@ def a_million_spots() -> dict[str, float]:
 
 def work_on_the_host() -> dict[str, float]:
     """Return the calling thread's CPU time for a curve, in NumPy evaluations of the model."""
-    curves, truth = decays(2**16)
+    curves, truth = decays(2**18)
 
     def thread_seconds(call, repeats: int) -> float:
         def once() -> float:
@@ -83,7 +83,8 @@ def work_on_the_host() -> dict[str, float]:
     unit = thread_seconds(lambda: decay(TIMES, *truth, np), 20)
     return {
         f"host work with {name}, evaluations": thread_seconds(
-            lambda more=more: _checked(rpss.curve_fit(decay, TIMES, curves, GUESS, **more)), 2
+            lambda more=more: _checked(rpss.curve_fit(decay, TIMES, curves, GUESS, **more)),
+            2 if more else 8,
         )
         / unit
         for name, more in HOST_WORK.items()
@@ -144,11 +145,9 @@ def main() -> None:
     for case in options.cases:
         turns = [[measured(case, each) for each in checkouts] for _ in range(options.turns)]
         for name in turns[0][0]:
-            medians = [
-                statistics.median(one[name] for one in side) for side in zip(*turns, strict=True)
-            ]
-            ratios = [other / medians[0] for other in medians[1:]]
-            rows.append([name, *(f"{number:.3g}" for number in medians + ratios)])
+            least = [min(one[name] for one in side) for side in zip(*turns, strict=True)]
+            ratios = [other / least[0] for other in least[1:]]
+            rows.append([name, *(f"{number:.3g}" for number in least + ratios)])
     header = ["", "here", "the other checkout", "ratio"]
     print_table("From the data to the error bars", header[: len(rows[0])], rows)
 
