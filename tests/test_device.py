@@ -39,6 +39,7 @@ def noisy_curve(height, rate):
     decay = np.exp(-rate * TIMES)
     slopes, noise = BLUR @ np.c_[decay, -height * TIMES * decay], RANDOM.normal(0, SIGMA, 32)
     noise -= slopes @ np.linalg.lstsq(slopes, noise)[0]
+    noise *= SIGMA * np.sqrt(30 / np.sum(noise**2))  # so that a robust fit sees that scatter too
     errors = SIGMA * np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
     return height * BLUR @ decay + noise, errors
 

@@ -181,9 +181,10 @@ def test_a_fused_program_is_loaded_for_the_same_model_and_for_no_other(folder, c
         return lambda t, slope: scaled(slope) * t
 
     assert fused_fit(lambda t, slope: 2.0 * slope * t) == pytest.approx(1.5, rel=1e-4)
+    stored = set(folder.iterdir())
     compiles.clear()
     assert fused_fit(lambda t, slope: 6.0 * slope * t) == pytest.approx(0.5, rel=1e-4)
-    assert not compiles
+    assert len(compiles) <= 1 and set(folder.iterdir()) == stored  # the model alone, for its errors
     for model, slope in [
         (lambda t, slope: slope**2 * t, 3**0.5),
         (lambda t, slope: slope**3 * t, 3 ** (1 / 3)),

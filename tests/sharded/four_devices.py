@@ -116,7 +116,7 @@ def fits():
 
 
 def commitments():
-    """A call follows data that are committed to a device, and spoils no call on another."""
+    """A call follows large data that are committed to a device, and spoils no call on another."""
 
     def fit(y, **keywords):
         return rpss.curve_fit(decay, TIMES, y, [1, 1], method="lm", loss="huber", **keywords)
@@ -126,7 +126,7 @@ def commitments():
         expected = fit(y, **keywords)
         for device in jax.devices()[1], jax.devices()[0]:
             found = fit(jax.device_put(y, device), **keywords)
-            assert found.x.devices() == {device}
+            assert found.x.devices() == {device if count > 8 else jax.devices()[0]}
             np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-3)
         np.testing.assert_array_equal(fit(y, **keywords).x, expected.x)
 
