@@ -11,6 +11,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import rpss_jax as rpss
@@ -18,6 +19,7 @@ from benchmarks import dose_response, fitting_problem, spots
 from benchmarks.common import fastest, print_machine, print_table, timed
 from benchmarks.search import our_median, search
 from rpss_jax import problems
+from rpss_jax._base import unstable
 from rpss_jax._speedups import at_once, choice, compiler, in_turns, native
 
 
@@ -42,11 +44,6 @@ def _no_packing() -> None:
     packed, compiler.compile_program = compiler.compile_program, compile_program
 
 
-def _no_options() -> None:
-    compiler.WIDE_VECTORS.clear()
-    compiler.LESS_UNROLLING.clear()
-
-
 def _on_host() -> float:
     keywords = {"target": -np.inf, "max_evals": 3000, "host": True}
     return fastest(lambda: rpss.minimize(lambda x: x @ x, np.ones(6), **keywords))[0]
@@ -54,6 +51,18 @@ def _on_host() -> float:
 
 def _search() -> float:
     return our_median(functools.partial(search, problems.get("hartmann6")), [*range(25)] * 20)
+
+
+def _one_fused_search(misfit) -> float:
+    """Time a regression whose loss is `misfit` of the residuals."""
+    random = np.random.default_rng(0)
+    design, observed = random.normal(size=(40, 6)), random.normal(size=40)
+    keywords = {"target": -np.inf, "max_evals": 100_000, "fuse": True}
+
+    def loss(x):
+        return misfit(design @ x - observed)
+
+    return fastest(lambda: rpss.minimize(loss, np.ones(6), **keywords))[0]
 
 
 def _fits(count: int, repeats: int) -> float:
@@ -80,6 +89,10 @@ def _curves() -> float:
 WORKLOADS = {
     "a search": _search,
     "a search with `host=True`": _on_host,
+    "an L1 regression": functools.partial(_one_fused_search, lambda r: jnp.abs(r).sum()),
+    "a trimmed regression": functools.partial(
+        _one_fused_search, lambda r: jnp.sort(r**2)[:30].sum()
+    ),
     "8 fits": functools.partial(_fits, 8, 200),
     "8,192 fits": functools.partial(_fits, 8192, 10),
     "16,384 spots": functools.partial(_spots, 8),
@@ -96,7 +109,18 @@ WITHOUT = {
     "strides": (lambda: setattr(choice, "_may_stride", lambda *_: False), "8,192 fits"),
     "threads": (lambda: setattr(choice, "cores", lambda: 1), "8,192 fits"),
     "lanes in step": (lambda: setattr(choice, "_may_go_in_step", lambda *_: False), "16,384 spots"),
-    "compiler options": (_no_options, "16,384 spots"),
+    "wide vectors": (compiler.WIDE_VECTORS.clear, "16,384 spots"),
+    "less unrolling": (compiler.LESS_UNROLLING.clear, "16,384 spots"),
+    "no libraries": (compiler.NO_LIBRARIES.clear, "16,384 spots"),
+    "one lane": (lambda: setattr(choice, "OneLane", choice.AtOnce), "a trimmed regression"),
+    "small products as loops": (
+        lambda: setattr(native, "without_small_products", lambda same: same),
+        "an L1 regression",
+    ),
+    "a synchronous device": (
+        lambda: setattr(unstable, "synchronous_cpu", lambda: None),
+        "a search with `host=True`",
+    ),
     "a plain regroup of large matrices": (
         lambda: setattr(in_turns, "_SMALL_MATRIX", np.inf),
         "a first search in 70 variables",
@@ -112,12 +136,18 @@ def seconds(without: str, workload: str) -> float:
 
 def ratio(without: str, workload: str, rounds: int) -> float:
     return statistics.median(
-        seconds(without, workload) / seconds("", workload) for _ in range(rounds)
+        seconds(without, workload) / _seconds_with_all(workload, turn) for turn in range(rounds)
     )
+
+
+@functools.cache
+def _seconds_with_all(workload: str, turn: int) -> float:
+    return seconds("", workload)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(WITHOUT), help="the speed-ups to time")
     parser.add_argument("--all", action="store_true", help="try each on every workload")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
@@ -133,6 +163,7 @@ def main() -> None:
     rows = [
         [name, workload, f"{ratio(name, workload, options.rounds):.2f}"]
         for name, (_, own) in WITHOUT.items()
+        if name in options.names
         for workload in (WORKLOADS if options.all else [own])
     ]
     print_table("Time without a speed-up, over the time with all", ["without", "on", "ratio"], rows)
