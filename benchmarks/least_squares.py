@@ -13,7 +13,7 @@ from jax import lax
 
 from benchmarks import dose_response, spots
 from benchmarks.common import fastest, print_machine, print_table, timed
-from rpss_jax._speedups.native import native
+from rpss_jax._jax.native import native
 
 _BLOCK, _ITERATIONS = 32, 5
 

@@ -19,12 +19,12 @@ from benchmarks import dose_response, fitting_problem, spots
 from benchmarks.common import fastest, print_machine, print_table, timed
 from benchmarks.search import our_median, search
 from rpss_jax import problems
-from rpss_jax._base import unstable
-from rpss_jax._speedups import at_once, choice, compiler, in_turns, native
+from rpss_jax._jax import interfaces, native, xla
+from rpss_jax._speedups import at_once, choice, compiler, in_turns
 
 
 def _no_turns() -> None:
-    native.fits_one_function = lambda objective: False
+    choice._fits_one_function = lambda objective: False
 
 
 def _no_native_functions() -> None:
@@ -95,7 +95,7 @@ WORKLOADS = {
     ),
     "8 fits": functools.partial(_fits, 8, 200),
     "8,192 fits": functools.partial(_fits, 8192, 10),
-    "16,384 spots": functools.partial(_spots, 8),
+    "16,384 spots": functools.partial(_spots, 60),
     "the spots' first call": functools.partial(_spots, 0),
     "a first search in 70 variables": _many_variables,
     "dose-response": _curves,
@@ -109,23 +109,21 @@ WITHOUT = {
     "strides": (lambda: setattr(choice, "_may_stride", lambda *_: False), "8,192 fits"),
     "threads": (lambda: setattr(choice, "cores", lambda: 1), "8,192 fits"),
     "lanes in step": (lambda: setattr(choice, "_may_go_in_step", lambda *_: False), "16,384 spots"),
-    "wide vectors": (compiler.WIDE_VECTORS.clear, "16,384 spots"),
-    "less unrolling": (compiler.LESS_UNROLLING.clear, "16,384 spots"),
-    "no libraries": (compiler.NO_LIBRARIES.clear, "16,384 spots"),
+    "wide vectors": (xla.WIDE_VECTORS.clear, "16,384 spots"),
     "one lane": (lambda: setattr(choice, "OneLane", choice.AtOnce), "a trimmed regression"),
     "small products as loops": (
         lambda: setattr(native, "without_small_products", lambda same: same),
         "an L1 regression",
     ),
     "a synchronous device": (
-        lambda: setattr(unstable, "synchronous_cpu", lambda: None),
+        lambda: setattr(interfaces, "synchronous_cpu", lambda: None),
         "a search with `host=True`",
     ),
     "a plain regroup of large matrices": (
         lambda: setattr(in_turns, "_SMALL_MATRIX", np.inf),
         "a first search in 70 variables",
     ),
-    "the older emitters": (compiler.OPTIONS.clear, "the spots' first call"),
+    "the older emitters": (xla.OLDER_EMITTERS.clear, "the spots' first call"),
 }
 
 

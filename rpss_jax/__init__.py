@@ -25,6 +25,7 @@ from rpss_jax._solvers.paper.rmnm import RMNM
 from rpss_jax._solvers.paper.rpss import PaperRPSS
 from rpss_jax._solvers.paper.rss import RSS
 from rpss_jax._solvers.pss import PSS
+from rpss_jax._solvers.restarts.driver import Restarts
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver, State
 from rpss_jax._speedups import CpuHooks as _CpuHooks
@@ -42,6 +43,7 @@ __all__ = [
     "NelderMead",
     "PaperPSS",
     "PaperRPSS",
+    "Restarts",
     "Result",
     "Solver",
     "State",

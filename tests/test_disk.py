@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rpss_jax as rpss
-from rpss_jax._base import unstable
+from rpss_jax._jax import interfaces
 from rpss_jax._running import disk
 from tests.functions import sphere
 
@@ -130,10 +130,10 @@ def test_the_users_own_code_is_never_stored(folder):
 @pytest.mark.slow
 def test_a_missing_interface_of_jax_costs_only_speed(folder, monkeypatch):
     def gone(module, name):
-        raise unstable.Missing(name)
+        raise interfaces.Missing(name)
 
-    monkeypatch.setattr(unstable, "_found", gone)
-    monkeypatch.setattr(unstable, "synchronous_cpu", unstable.synchronous_cpu.__wrapped__)
+    monkeypatch.setattr(interfaces, "_found", gone)
+    monkeypatch.setattr(interfaces, "synchronous_cpu", interfaces.synchronous_cpu.__wrapped__)
 
     def search(x0, **keywords):
         return rpss.minimize(lambda x: sphere(x) ** 3, x0, method=rpss.RSS(), **keywords).x

@@ -15,9 +15,9 @@ from jax import lax
 
 import rpss_jax as rpss
 from rpss_jax import Status
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.native import native_if_safe
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.names import METHODS
-from rpss_jax._speedups.native import native_if_safe
 from tests.functions import rastrigin, rosenbrock, sphere
 
 

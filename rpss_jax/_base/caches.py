@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from rpss_jax._base import unstable
+from rpss_jax._jax import interfaces
 
 Built = TypeVar("Built")
 
@@ -16,7 +16,7 @@ class Cache:
     def __init__(self, name: str, most: int = 64) -> None:
         self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self._most, self._lock = most, threading.Lock()
-        unstable.clear_with_jaxs_caches(self, f"rpss-jax {name}")
+        interfaces.clear_with_jaxs_caches(self, f"rpss-jax {name}")
 
     def get(self, key: Hashable, build: Callable[[], Built]) -> Built:
         """What is kept under `key`, or else `build()`."""

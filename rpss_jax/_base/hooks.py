@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from rpss_jax._base.trees import setting
+from rpss_jax._jax.interfaces import is_tested
 
 SWITCH = "RPSS_JAX_SPEEDUPS"
 _MANY_ROWS = 4096
@@ -61,10 +62,11 @@ def register(platform: str, hooks: Hooks) -> None:
 
 
 def hooks_for(platform: str) -> Hooks:
+    """Return the speed-ups for a kind of device, unless they are off or JAX is too new for them."""
     switch = os.environ.get(SWITCH) or "1"
     if switch not in ("0", "1"):
         raise ValueError(f"The environment variable {SWITCH} must be 0 or 1, not {switch!r}.")
-    return _by_platform.get(platform, PLAIN) if switch == "1" else PLAIN
+    return _by_platform.get(platform, PLAIN) if switch == "1" and is_tested() else PLAIN
 
 
 def default_platform() -> str:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rpss_jax._base.shapes import Integer, PerPoint, Points, Vector, Vertices
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 
 # Up to this many variables, a masked pass over the whole simplex beats a gather or a scatter,
 # because it runs on many lanes at once. Beyond it, only the indexed form keeps a tick O(n).

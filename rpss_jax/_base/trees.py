@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.core import Tracer
 
 Tree = TypeVar("Tree")
@@ -28,23 +28,6 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
         return jnp.where(condition.reshape(shape) if condition.ndim else condition, new, old)
 
     return jax.tree.map(choose, chosen, otherwise)
-
-
-def fusion_barrier(value: Array) -> Array:
-    """`value`, marked to be worked out only once.
-
-    XLA copies cheap arithmetic into everything that uses it, which in a state machine multiplies
-    both the compile time and the run time. It does not copy a division. This one is by 1, which
-    XLA cannot tell, but the code generator after it can, so it costs nothing to run.
-    """
-    if value.dtype == bool:
-        return lax.convert_element_type(
-            fusion_barrier(lax.convert_element_type(value, np.uint8)), bool
-        )
-    if value.dtype.kind == "f":
-        return lax.div(value, lax.convert_element_type(~lax.lt(value, value), value.dtype))
-    one = value.dtype.type(1)
-    return lax.div(value, lax.bitwise_or(lax.bitwise_and(value, one), one))
 
 
 def flatten(tree: Any, is_leaf: Any = None) -> tuple[list, Any]:

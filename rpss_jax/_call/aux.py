@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.host_objective import HostObjective
@@ -15,8 +15,6 @@ from rpss_jax._problem.objective import Objective
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
 from rpss_jax._running.jobs import by_slices
-
-_PROBLEMS_AT_ONCE = 256
 
 
 def with_aux(flat: Result, batch: Batch, batched: bool) -> tuple[Result, Any]:
@@ -41,8 +39,7 @@ def _of_all(objective: Objective, x: Array, operands: tuple) -> list[Array]:
         own = objective.of_problem(operands, problem)
         return objective.apply(objective.aux.jaxpr, x[problem], own)
 
-    at_once = None if objective.observable or len(x) == 1 else _PROBLEMS_AT_ONCE
-    return lax.map(of_one, jnp.arange(len(x), dtype=np.int32), batch_size=at_once)
+    return objective.map(of_one, jnp.arange(len(x), dtype=np.int32), calls=1)
 
 
 def _on_host(objective: HostObjective, x: np.ndarray) -> tuple[list, np.ndarray]:

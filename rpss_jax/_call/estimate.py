@@ -6,7 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rpss_jax._base import random
 from rpss_jax._base.trees import AnyArray, array_module
@@ -23,7 +23,6 @@ from rpss_jax._solvers.starts import start_key
 from rpss_jax._status import Status
 
 _USUAL_CALLS, _MOST_CALLS = 30, 10_000
-_NUMBERS_AT_ONCE = 2**20
 _LEFT_ALONE = (Status.INTERRUPTED, Status.INVALID_INPUT, Status.NO_FINITE_VALUE, Status.UNBOUNDED)
 
 
@@ -80,11 +79,6 @@ def _keys(seed: Array, stream: Array) -> Array:
 def _of_all(
     objective: Objective, calls: int, x: Array, keys: Array, operands: tuple
 ) -> tuple[Array, Array]:
-    fitting = max(1, _NUMBERS_AT_ONCE // objective.largest_array)
-
-    def at_once(count: int, most: int) -> int | None:
-        return None if objective.observable or min(count, most) <= 1 else min(count, most)
-
     def of_one(problem: Array) -> tuple[Array, Array]:
         own = objective.of_problem(operands, problem)
         words = random.counted_words(keys[problem], 0, calls)
@@ -92,10 +86,10 @@ def _of_all(
         def at(two: Array) -> Array:
             return _noted(objective.evaluate(x[problem], own, two))
 
-        return _mean_and_error(lax.map(at, words, batch_size=at_once(calls, fitting)))
+        return _mean_and_error(objective.map(at, words, calls=1))
 
     problems = jnp.arange(len(x), dtype=np.int32)
-    return lax.map(of_one, problems, batch_size=at_once(len(x), fitting // calls))
+    return objective.map(of_one, problems, calls=calls)
 
 
 def _on_host(

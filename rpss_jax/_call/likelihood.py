@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rpss_jax._base.derivatives import NoDerivative
 from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._call import intervals
 from rpss_jax._call.intervals import Centre, Intervals, Limits
 from rpss_jax._call.solve import Kind
-from rpss_jax._derivatives.gradient import NoDerivative
 from rpss_jax._inference import quantiles
 from rpss_jax._inference.descent import Descent, Minimum, minimized
 from rpss_jax._inference.likelihood import ByDerivatives, ByDifferences, cost_of_differences

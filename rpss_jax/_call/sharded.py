@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from rpss_jax._base import modes, unstable
+from rpss_jax._base import modes
+from rpss_jax._jax import interfaces
 from rpss_jax._base.trees import AnyArray, flatten, is_traced
 from rpss_jax._base.warn import warn
 from rpss_jax._call.solve import Kind, solve
@@ -130,7 +131,7 @@ def _inputs_of(name: str, value: Any, axes: Any) -> tuple[list[Input], Any]:
 def by_parts(call: Call) -> Any:
     """The sharded result, or None if the call is to be made whole, as one that is not sharded."""
     values = [each.value for each in call.inputs]
-    is_plain = not unstable.is_transformed(values)
+    is_plain = not interfaces.is_transformed(values)
     # Under `grad` or `vmap` without `jit`, each operation of a part would be compiled by itself.
     if not (is_plain or is_traced(lax.neg(np.int32(0)))):
         return None

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rpss_jax._base import devices, modes, unstable
+from rpss_jax._base import devices, modes
 from rpss_jax._base.warn import warn
 from rpss_jax._call.aux import with_aux
 from rpss_jax._call.estimate import estimated, fresh_calls
 from rpss_jax._call.present import present
 from rpss_jax._derivatives.implicit import with_derivatives
 from rpss_jax._derivatives.polish import leave_room_to_polish, polish
+from rpss_jax._jax import interfaces
 from rpss_jax._problem import vectorized
 from rpss_jax._problem.batch import Batch, read_batch
 from rpss_jax._problem.host_objective import HostObjective
@@ -26,6 +27,7 @@ from rpss_jax._problem.options import Options
 from rpss_jax._problem.units import unscaled
 from rpss_jax._result import Result
 from rpss_jax._result.charging import charged
+from rpss_jax._running import interrupts
 from rpss_jax._running.mesh import read_mesh, unsharded
 from rpss_jax._running.processes import with_workers
 from rpss_jax._running.programs import placed
@@ -68,7 +70,10 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
     mesh = None if options.mesh is None else read_mesh(options.mesh)
     _check_the_ways_to_run(options, mesh)
     vectorized.check(fun, options)
-    transformed, debugging = unstable.is_transformed((options.x0, options.args)), modes.debugging()
+    transformed, debugging = (
+        interfaces.is_transformed((options.x0, options.args)),
+        modes.debugging(),
+    )
     options = dataclasses.replace(options, modes={} if transformed else debugging)
     with modes.ordinary(), contextlib.ExitStack() as stack:
         whole = read_batch(fun, options, transformed)
@@ -185,13 +190,14 @@ def _solved_plainly(
         unused = spent + (0 if is_counted else len(objective.early))
         objective.early.clear()
         flat = charged(flat, unused * (np.arange(len(flat.fun)) == 0))
-    try:
+    if not (options.polish or options.noisy):
+        return flat
+    with interrupts.catching():
         flat = polish(flat, batch) if options.polish else flat
         return estimated(flat, whole) if options.noisy else flat
-    except KeyboardInterrupt as interrupt:
-        watch.interrupted(interrupt)
-        flat = dataclasses.replace(flat, status=np.full_like(flat.status, Status.INTERRUPTED))
-        return estimated(flat, whole) if options.noisy else flat
+    watch.stopped = Status.INTERRUPTED
+    flat = dataclasses.replace(flat, status=np.full_like(flat.status, Status.INTERRUPTED))
+    return estimated(flat, whole) if options.noisy else flat
 
 
 def _begins_at_the_first_point(batch: Batch) -> bool:

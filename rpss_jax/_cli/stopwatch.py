@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import Any
 
-import jax
+from rpss_jax._jax.interfaces import compile_spans
 
 
 @dataclasses.dataclass
@@ -20,18 +19,10 @@ class Times:
 @contextlib.contextmanager
 def stopwatch() -> Iterator[Times]:
     """The times are filled in when the block ends."""
-    times, spans = Times(), []
-
-    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    began = time.time()  # the clock of JAX's spans
-    try:
+    times = Times()
+    began = time.time()
+    with compile_spans() as spans:
         yield times
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(listen)
     times.compiling = covered(spans)
     times.running = max(0.0, time.time() - began - times.compiling)
 

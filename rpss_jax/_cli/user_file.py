@@ -10,6 +10,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
+from rpss_jax._jax.jaxprs import constant_reads
+
 # Not the file's own name, which may be that of a module in use, as with `random.py`.
 _MODULE = "_rpss_jax_user_file"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -67,3 +72,18 @@ def _list_functions(module: types.ModuleType) -> str:
         if callable(value) and getattr(value, "__module__", None) == _MODULE
     ]
     return f"It defines {', '.join(names) or 'none'}."
+
+
+def require_enough_variables(fun: Callable[..., Any], size: int) -> None:
+    """Raise if `fun` indexes beyond its variables, since JAX would silently read the last one."""
+    try:
+        traced = jax.make_jaxpr(fun)(np.zeros(size))
+    except Exception:  # any other fault is for the search to report
+        return
+    for index, length in constant_reads(traced):
+        if not 0 <= index < length:
+            written = index if index >= 0 else index - length
+            raise ValueError(
+                f"The function reads index {written} of an array of length {length}, and is given "
+                f"{size} variable{'s' * (size != 1)}. Give --size, or a number for each."
+            )

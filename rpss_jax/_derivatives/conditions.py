@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from rpss_jax._base import random
 from rpss_jax._base.algebra import combined, norm, relative, times
-from rpss_jax._derivatives.gradient import first_that_traces, natural_unit
+from rpss_jax._base.derivatives import first_that_traces, natural_unit
 from rpss_jax._problem.objective import Objective
 from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained.quadratic import Rows, nearest

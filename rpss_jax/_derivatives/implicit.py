@@ -16,14 +16,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rpss_jax._base.jaxprs import equations
-from rpss_jax._derivatives.conditions import Given, Stationary, conditions
-from rpss_jax._derivatives.gradient import (
+from rpss_jax._base.derivatives import (
     NoDerivative,
     first_that_traces,
     natural_unit,
     value_and_slope,
 )
+from rpss_jax._derivatives.conditions import Given, Stationary, conditions
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._result import Result
@@ -254,11 +253,9 @@ def _push(
         jnp.tensordot(jacobian[index], each, each.ndim, precision="highest")
         for index, each in moving.items()
     ]
-    return sum(terms[1:], terms[0]).astype(function.objective.jaxpr.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+    return sum(terms[1:], terms[0]).astype(function.objective.shapes.value.dtype)
 
 
 def _prefers_reverse(function: Stationary) -> bool:
     """A `custom_vjp`, as in diffrax, has no forward mode, and says so too late to try another."""
-    return any(
-        "custom_vjp" in equation.primitive.name for equation in equations(function.objective.jaxpr)
-    )
+    return any("custom_vjp" in name for name in function.objective.operations)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base.derivatives import NoDerivative, natural_unit, value_and_slope
 from rpss_jax._base.trees import AnyArray, array_module, is_traced, rows_of, select
-from rpss_jax._derivatives.gradient import NoDerivative, natural_unit, value_and_slope
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._problem.space import Space
@@ -117,9 +117,7 @@ def _refine_all(objective: Objective, tasks: _Task, common: tuple) -> tuple[Arra
     def refine(task: _Task) -> tuple[Array, Array, Array]:
         return _refine(objective, task._replace(operands=merged(task.operands, common)))
 
-    # Where calls can be seen, a problem that is done must make none.
-    in_turn = objective.observable or len(tasks.x) == 1
-    return lax.map(refine, tasks) if in_turn else jax.vmap(refine)(tasks)
+    return objective.map(refine, tasks)
 
 
 def _refine(objective: Objective, task: _Task) -> tuple[Array, Array, Array]:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base import modes, unstable
+from rpss_jax._base import modes
+from rpss_jax._jax import interfaces
 from rpss_jax._call.solve import solve
 from rpss_jax._fitting import data, guess, padding, residuals, units
 from rpss_jax._fitting.least_squares import read_options
@@ -79,7 +80,7 @@ def curve_fit(
     with modes.ordinary():
         ways = {"per_curve": bool(x_per_curve), "on_host": options.on_host, "counts": counts}
         curves = data.read_curves(model, xdata, ydata, p0, sigma, **ways)
-        is_padded = bool(curves.shapes) and not unstable.is_transformed((xdata, ydata, p0))
+        is_padded = bool(curves.shapes) and not interfaces.is_transformed((xdata, ydata, p0))
         summary = curves.summary
         kind = Profiled(
             absolute=counts or bool(absolute_sigma),

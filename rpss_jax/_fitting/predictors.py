@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from rpss_jax._base.devices import module_for
-from rpss_jax._base.garbage import leaving_no_cycles
-from rpss_jax._base.jaxprs import equations
 from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced
 from rpss_jax._base.warn import warn
 from rpss_jax._fitting import units
 from rpss_jax._fitting.containers import Shape, as_floats, as_numbers, is_sequence, padded
+from rpss_jax._jax.jaxprs import integer_degree
 from rpss_jax._problem.arguments import by_columns, is_table
 from rpss_jax._problem.layout import is_array_like, is_numeric
 
@@ -82,14 +81,7 @@ def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
         remaining = iter(arrays)
         return call(structure.unflatten(next(remaining) if is_numeric(a) else a for a in leaves))
 
-    with leaving_no_cycles():
-        degree = 1 + sum(
-            {"mul": 1, "square": 1, "integer_pow": each.params.get("y", 1) - 1}.get(
-                each.primitive.name, 0
-            )
-            for each in equations(jax.make_jaxpr(traced)(list(filter(is_numeric, leaves))).jaxpr)
-            if any(_is_whole(getattr(result, "aval", None)) for result in each.outvars)
-        )
+    degree = integer_degree(jax.make_jaxpr(traced)(list(filter(is_numeric, leaves))).jaxpr)
     largest = max(float(abs(leaf).max()) for leaf in whole)
     limit = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
     if degree > 1 and degree * math.log(max(largest, 1)) > math.log(limit):

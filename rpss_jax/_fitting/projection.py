@@ -9,14 +9,14 @@ import numpy as np
 
 from rpss_jax._base.warn import warn
 from rpss_jax._call import intervals
-from rpss_jax._fitting.refits import Ended, Refits, interrupted
+from rpss_jax._fitting.refits import Ended, Refits
 from rpss_jax._fitting.robust import Loss, Scatter
 from rpss_jax._inference.descent import Descent, minimized
 from rpss_jax._inference.sharing import Blocks, Curves, Projected
 from rpss_jax._inference.squares import SumOfSquares
 from rpss_jax._problem.records import Squares
 from rpss_jax._result.parameters import FREE, UNDETERMINED
-from rpss_jax._running import lanes
+from rpss_jax._running import interrupts, lanes
 from rpss_jax._running.blocks import spread_over
 from rpss_jax._running.evaluator import Evaluator
 from rpss_jax._status import Status
@@ -54,17 +54,17 @@ class Search:
         self.begin(x, steps, self._unit_at(x))
 
     def run(self) -> Status:
-        try:
-            if not np.isfinite(self.surface.best.total.value[0]):
-                return self._refits.ended or Status.NO_FINITE_VALUE
-            for _ in range(_MOST_ROUNDS):
-                if (status := self._round()) is not None:
-                    return self._refits.ended or status
-        except Ended as ended:
-            return ended.status
-        except KeyboardInterrupt as interrupt:
-            return interrupted(interrupt)
-        return Status.STALLED
+        with interrupts.catching():
+            try:
+                if not np.isfinite(self.surface.best.total.value[0]):
+                    return self._refits.ended or Status.NO_FINITE_VALUE
+                for _ in range(_MOST_ROUNDS):
+                    if (status := self._round()) is not None:
+                        return self._refits.ended or status
+            except Ended as ended:
+                return ended.status
+            return Status.STALLED
+        return Status.INTERRUPTED
 
     def _round(self) -> Status | None:
         """A descent and its checks. None if there is more to do."""

@@ -12,7 +12,6 @@ from rpss_jax._fitting.ending import Fitting
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.options import Options
 from rpss_jax._result.fit import Fit
-from rpss_jax._saving.watch import insists
 from rpss_jax._status import Status
 
 _MODELS_KEPT = 12  # for so many models of each curve, a refit leaves the evaluations
@@ -24,13 +23,6 @@ class Ended(Exception):
 
     def __init__(self, status: Status) -> None:
         self.status = status
-
-
-def interrupted(interrupt: KeyboardInterrupt) -> Status:
-    """Return the status after Ctrl-C, or raise `interrupt` again if the user wants out."""
-    if insists(interrupt):
-        raise interrupt
-    return Status.INTERRUPTED
 
 
 @dataclasses.dataclass

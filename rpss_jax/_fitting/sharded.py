@@ -14,12 +14,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rpss_jax._base import unstable
-from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import AnyArray, array_module, flatten
 from rpss_jax._call.sharded import Call, Input, by_parts, is_on_a_mesh, may_be_sharded
 from rpss_jax._fitting import data, guess, predictors, weights
 from rpss_jax._fitting.containers import Shape, as_numbers, is_sequence
+from rpss_jax._jax import interfaces
 from rpss_jax._problem.layout import broadcasts, is_array_like
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.seeds import Numbered
@@ -51,7 +50,7 @@ def keeping_shards(fit: Callable[Keywords, Fit]) -> Callable[Keywords, Fit]:
             named = named.pop("keywords", {}) | named
             if (found := by_parts(_call(fit, named))) is not None:
                 return found
-            if unstable.is_transformed(named):
+            if interfaces.is_transformed(named):
                 split = [name for name in _DATA if is_on_a_mesh(named.get(name))]
                 named |= {name: jax.tree.map(whole, named[name]) for name in split}
                 return cast(Callable[..., Fit], fit)(**named)
@@ -106,8 +105,7 @@ def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
         found.append(_Reading(curves.lead, curves.per_curve, is_matrix, is_own, size))
 
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in filter(_in_jax, leaves)]
-    with leaving_no_cycles():
-        jax.eval_shape(read, *shapes)
+    jax.eval_shape(read, *shapes)
     return found[0]
 
 

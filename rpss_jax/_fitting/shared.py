@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base import modes, unstable
+from rpss_jax._base import modes
+from rpss_jax._jax import interfaces
 from rpss_jax._base.warn import warn
 from rpss_jax._fitting import shared_intervals
 from rpss_jax._fitting.profiled import Profiled
@@ -56,7 +57,7 @@ def fit_shared(
     for name in _NOT_WITH_SHARED:
         if options[name] is not None and options[name] is not False:
             raise ValueError(f"`shared` makes many searches of one fit, so it takes no `{name}`.")
-    if unstable.is_transformed((options.x0, options.args)):
+    if interfaces.is_transformed((options.x0, options.args)):
         raise ValueError("`shared` needs a plain call, outside `jit`, `vmap` and `grad`.")
     batch = read_batch(residuals, options)
     shared = _columns(batch, names, kind.labels)

@@ -6,11 +6,11 @@ import numpy as np
 from rpss_jax._base.warn import warn
 from rpss_jax._call.intervals import ends_of
 from rpss_jax._fitting.projection import Search
-from rpss_jax._fitting.refits import Ended, Refits, interrupted
+from rpss_jax._fitting.refits import Ended, Refits
 from rpss_jax._inference import profile
 from rpss_jax._inference.quadratic import Box, Surface
 from rpss_jax._inference.sharing import AmongMany, Joint, Projected
-from rpss_jax._running import lanes
+from rpss_jax._running import interrupts, lanes
 from rpss_jax._status import Status
 
 # Up to so many parameters in all, or so many curves, every profile fits all the curves.
@@ -57,23 +57,24 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
             lower.append(some if isinstance(surface, AmongMany) else "")
         return found.points
 
-    try:
-        if count <= _FEW_CURVES or shared.sum() + count * (~shared).sum() <= _FEW_PARAMETERS:
-            joint = Joint(curves)
-            x, steps, free, *box = map(
-                joint.joined, (best.x, best.model.steps, is_free, *curves.box)
-            )
-            points[:] = walked(joint, x, steps, Box(*box), free)[0, joint.places]
-        else:
-            among = AmongMany(curves, best, best.total)
-            points[:] = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
-            x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
-            points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
-    except Ended as ended:
-        if ended.status is Status.INTERRUPTED:
-            return ended.status
-    except KeyboardInterrupt as interrupt:
-        return interrupted(interrupt)
+    with interrupts.catching() as interrupt:
+        try:
+            if count <= _FEW_CURVES or shared.sum() + count * (~shared).sum() <= _FEW_PARAMETERS:
+                joint = Joint(curves)
+                x, steps, free, *box = map(
+                    joint.joined, (best.x, best.model.steps, is_free, *curves.box)
+                )
+                points[:] = walked(joint, x, steps, Box(*box), free)[0, joint.places]
+            else:
+                among = AmongMany(curves, best, best.total)
+                points[:] = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
+                x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
+                points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
+        except Ended as ended:
+            if ended.status is Status.INTERRUPTED:
+                return ended.status
+    if interrupt.was_caught:
+        return Status.INTERRUPTED
     if lower:
         warn(
             f"A profile found a lower minimum{lower[0]}. So the fit is not the best, and its "

@@ -4,6 +4,7 @@ It is built on `minimize` alone. All that SciPy reports is taken from the calls 
 """
 
 import bisect
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -17,6 +18,7 @@ from rpss_jax._call.minimize import minimize
 from rpss_jax._front_ends.scipy_constraints import Limits, read_constraints
 from rpss_jax._problem.evaluation import as_number
 from rpss_jax._result import Result
+from rpss_jax._running import interrupts
 from rpss_jax._status import Status
 
 # SciPy's codes, and its words for them, since callers match on both.
@@ -147,10 +149,7 @@ class _Gradient:
 
     def __call__(self, x: np.ndarray) -> Any:
         self.calls += 1
-        try:
-            return self.jac(x.astype(self.dtype), *self.args)
-        except KeyboardInterrupt as interrupt:
-            raise _Halt(interrupt) from None
+        return self.jac(x.astype(self.dtype), *self.args)
 
 
 class _Entry(NamedTuple):
@@ -160,7 +159,7 @@ class _Entry(NamedTuple):
 
 
 class _Halt(BaseException):
-    """Ends the search from within an evaluation. It holds SciPy's status, or an interrupt."""
+    """Ends the search from within an evaluation. It holds SciPy's status."""
 
 
 class _Log:
@@ -190,10 +189,7 @@ class _Log:
         if self.nit >= self.maxiter and self.nfev:
             raise _Halt(_MAXITER)
         x = x.astype(self._x0.dtype)
-        try:
-            value = as_number(self._fun(x.copy(), *self._args))
-        except KeyboardInterrupt as interrupt:  # SciPy lets it through, and `minimize` would not
-            raise _Halt(interrupt) from None
+        value = as_number(self._fun(x.copy(), *self._args))
         violation = 0.0 if self._limits is None else self._limits.measure(x)
         self.nfev += 1
         gained = self._keep(
@@ -214,11 +210,8 @@ class _Log:
         nearer = np.where(x - lower < upper - x, lower, upper)
         moved = np.where(abs(x - nearer) < _ON_A_BOUND * np.maximum(1, abs(x)), nearer, x)
         if (moved != x).any():
-            try:
+            with contextlib.suppress(_Halt):  # a limit changes no verdict that has been reached
                 self(moved)
-            except _Halt as halt:  # a limit changes no verdict that has been reached
-                if isinstance(halt.args[0], KeyboardInterrupt):
-                    raise halt.args[0] from None
 
     def simplex(self) -> tuple[np.ndarray, np.ndarray]:
         """The best points and their values. As in SciPy, +inf marks a vertex not yet evaluated."""
@@ -261,6 +254,7 @@ class _Log:
                 raise _Halt(_CALLBACK) from None
 
 
+@interrupts.passing_on()
 def _search(
     log: _Log, points: np.ndarray, tolerance: float, restarts: bool, settings: dict[str, Any]
 ) -> tuple[int, str]:
@@ -295,11 +289,7 @@ def _search(
             restarts = False
     except _Halt as halt:
         (reason,) = halt.args
-        if isinstance(reason, KeyboardInterrupt):
-            raise reason from None
         return reason, _MESSAGES[reason]
-    if result.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
     if result.status == Status.MAX_EVALS:
         return _MAXFEV, _MESSAGES[_MAXFEV]
     return (_SUCCESS, _MESSAGES[_SUCCESS]) if result.success else (_FAILURE, result.message)

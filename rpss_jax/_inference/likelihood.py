@@ -2,16 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rpss_jax._base.derivatives import value_slope_and_hessian
 from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._derivatives.gradient import first_that_traces
 from rpss_jax._inference.quadratic import Box, Quadratic, diagonal, times
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running.evaluator import Evaluator
@@ -137,28 +135,6 @@ def with_derivatives(objective: Objective, given: Array, operands: list) -> Arra
     per which those are taken, in which they stay in range.
     """
 
-    def reverse(x: Array, units: Array, operands: list) -> tuple[Array, Array]:
-        value, back = jax.vjp(lambda x: objective(x, operands), x)
-        # Else XLA multiplies the constants of `fun` together, and they overflow.
-        return value, units * back(lax.optimization_barrier(jnp.ones_like(value)))[0]
-
-    def forward(x: Array, units: Array, operands: list) -> tuple[Array, Array]:
-        return _along_each(lambda x: objective(x, operands), x, units)
-
-    def twice(once: Callable[..., tuple[Array, Array]]) -> Callable[..., tuple]:
-        def way(x: Array, units: Array, operands: list) -> tuple:
-            found, (_, hessian) = _along_each(lambda x: once(x, units, operands), x, units)
-            return *found, hessian
-
-        return way
-
-    # A `while_loop` has only a forward derivative.
-    ways = [twice(reverse), twice(forward)]
-    value, gradient, hessian = first_that_traces(ways, *jnp.split(given, 2), operands)
+    x, units = jnp.split(given, 2)
+    value, gradient, hessian = value_slope_and_hessian(objective, x, units, operands)
     return jnp.vstack([jnp.full_like(gradient, value), gradient, hessian])
-
-
-def _along_each(function: Callable, x: Array, units: Array) -> tuple:
-    return jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))(
-        jnp.diag(units)
-    )

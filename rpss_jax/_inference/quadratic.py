@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 
 from rpss_jax._base import algebra
-from rpss_jax._base.trees import AnyArray, array_module, fusion_barrier, is_traced
+from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 
 _NEAR_A_BOUND = 1e-3  # lengths

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._problem.arguments import Arguments, in_any_reading
 from rpss_jax._problem.bounds import with_sides
@@ -26,7 +25,6 @@ from rpss_jax._problem.region import (
 )
 from rpss_jax._problem.region_in_place import read_region_in_place
 from rpss_jax._problem.seeds import read_seed
-from rpss_jax._problem.stale import current_data
 from rpss_jax._problem.tracing import trace_objective
 
 _MAPPABLE: tuple[str, ...] = (
@@ -139,11 +137,7 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
             raise TypeError("`host=True` needs plain `args`, but they are traced.")
         return HostObjective(fun, layout, given, options), (), problems
 
-    traced = () if options.on_host else (fun, options.args, *options.record.functions)
-    # While a trace lives, JAX goes on using its copy of each NumPy array that `fun` read, even
-    # after the array or the mode has changed. So none may be left, not even a failed one.
-    with leaving_no_cycles(), current_data(*traced):
-        objective, operands, problems = in_any_reading(options, read_objective)
+    objective, operands, problems = in_any_reading(options, read_objective)
     starts = starts or region.points.shape[1]
     sizes = Sizes(
         problems=problems,

@@ -5,17 +5,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rpss_jax._base.derivatives import NoDerivative, WithAux, first_that_works, forward, reverse
 from rpss_jax._base.trees import AnyArray, is_traced
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.records import Call, Record, as_vector
-
-# What JAX raises when an operation has no derivative in some mode.
-_NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
-Part = Callable[[Array], tuple[Array, Any]]  # some values, and whatever goes with them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,11 +64,11 @@ class Gradients(Record):
             found, _ = dataclasses.replace(self.values, has_aux=False).of(lambda *_: 0, call, x)
             return found.constraints, found
 
-        number, gradient, arrays = _differentiated("`fun`", value, x, (_reverse, _forward))
+        number, gradient, arrays = _differentiated("`fun`", value, x, (reverse, forward))
         found, (structure, others) = Evaluation(number, gradient=gradient), extras
         if self.values.functions:
             is_tall = jax.eval_shape(constraints, x)[0].size > x.size
-            modes = (_forward, _reverse) if is_tall else (_reverse, _forward)
+            modes = (forward, reverse) if is_tall else (reverse, forward)
             _, rows, both = _differentiated("the constraints", constraints, x, modes)
             found = both._replace(value=number, gradient=gradient, constraint_gradients=rows)
         leaves = [
@@ -92,32 +88,16 @@ def with_gradients(record: Record, jac: Any) -> Record:
     return Gradients(has_aux=record.has_aux, values=record, jac=jac if callable(jac) else None)
 
 
-def _differentiated(name: str, part: Part, x: Array, modes: tuple) -> tuple[Array, Array, Any]:
-    """By the first of the `modes` that JAX has for it. A `while_loop` has only the forward one."""
-    for mode in modes:
-        try:
-            values, rows, rest = mode(part, x)
-            return values, jax.lax.stop_gradient(rows), rest
-        except _NO_DERIVATIVE as error:
-            failure = error
-    part(x)  # an error that has nothing to do with derivatives shows as it is
-    raise TypeError(
-        f"`jac=True` needs a gradient, but JAX cannot differentiate {name}. Leave `jac` out."
-    ) from failure
-
-
-def _reverse(part: Part, x: Array) -> tuple[Array, Array, Any]:
-    values, back, rest = jax.vjp(part, x, has_aux=True)
-    if not values.ndim:
-        return values, back(jnp.ones_like(values))[0], rest
-    return values, jax.vmap(back)(jnp.eye(values.size, dtype=values.dtype))[0], rest
-
-
-def _forward(part: Part, x: Array) -> tuple[Array, Array, Any]:
-    def along(step: Array) -> tuple[Array, Array, Any]:
-        return jax.jvp(part, (x,), (step,), has_aux=True)
-
-    return jax.vmap(along, out_axes=(None, -1, None))(jnp.eye(x.size, dtype=x.dtype))
+def _differentiated(name: str, part: WithAux, x: Array, modes: tuple) -> tuple[Array, Array, Any]:
+    """Return the values of `part`, their derivatives and its aux, by the first mode that works."""
+    try:
+        values, rows, aux = first_that_works(modes, part, x)
+    except NoDerivative as error:
+        part(x)  # an error that has nothing to do with derivatives shows as it is
+        raise TypeError(
+            f"`jac=True` needs a gradient, but JAX cannot differentiate {name}. Leave `jac` out."
+        ) from error.__cause__
+    return values, jax.lax.stop_gradient(rows), aux
 
 
 def _as_gradient(returned: Any, x: AnyArray) -> AnyArray:

@@ -2,23 +2,19 @@
 
 import dataclasses
 import functools
-import hashlib
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend import core
+from jax import Array, lax
 
-from rpss_jax._base.jaxprs import equations, without_addresses
 from rpss_jax._base.trees import AnyArray
+from rpss_jax._jax import jaxprs
+from rpss_jax._jax.jaxprs import Jaxpr
 from rpss_jax._problem.evaluation import Evaluation
 
-# Words in the names of operations that run code from outside the trace.
-_OPAQUE = ("callback", "custom_partitioning", "custom_vmap", "debug", "ffi", "pallas")
+_NUMBERS_AT_ONCE = 2**20  # that one vectorized evaluation of many points may compute
 _BLOCKING_OPERATIONS = frozenset(
     {"cholesky", "eig", "eigh", "ffi_call", "geqp3", "geqrf", "hessenberg", "householder_product"}
     | {"lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
@@ -28,7 +24,7 @@ _BLOCKING_OPERATIONS = frozenset(
 class Aux(NamedTuple):
     """The second thing that `fun` returns, with `has_aux`."""
 
-    jaxpr: core.Jaxpr  # gives its arrays
+    jaxpr: Jaxpr  # gives its arrays
     structure: Any
     others: tuple  # its leaves, with None in place of the arrays
 
@@ -40,7 +36,7 @@ class Objective:
     Operands are the arrays in `fun` and `args`, then the values that `fun` closes over.
     """
 
-    jaxpr: core.Jaxpr
+    jaxpr: Jaxpr
     structure: Any  # of its `Evaluation`
     mapped: tuple[bool, ...]  # which operands have a leading axis of problems
     keys: tuple[Any, ...]  # for an operand that is the data of a JAX key, the key's kind
@@ -58,14 +54,41 @@ class Objective:
         found = self.structure.unflatten(self.apply(self.jaxpr, x, operands))
         return found.scaled(operands[-1]) if self.has_unit else found
 
-    def apply(self, jaxpr: core.Jaxpr, x: Array, operands: Sequence[AnyArray]) -> list[Array]:
+    def apply(self, jaxpr: Jaxpr, x: Array, operands: Sequence[AnyArray]) -> list[Array]:
         operands = [
             operand if kind is None else jax.random.wrap_key_data(operand, impl=kind)
             for operand, kind in zip(
                 operands[: len(operands) - self.has_unit], self.keys, strict=True
             )
         ]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(x, *operands)
+        return jaxprs.call(jaxpr, [], x, *operands)
+
+    def map(self, function: Callable[..., Any], *rows: Any, calls: int | None = None) -> Any:
+        """Apply a `function` that calls this objective to each of the `rows`, within a trace.
+
+        The rows are vectorized, unless the calls have side effects, which `vmap` would change. If
+        `function` makes so many `calls` at once, the rows go in groups that bound the memory.
+        """
+        count = len(jax.tree.leaves(rows)[0])
+        at_once = count if calls is None else self.points_at_once // calls
+        if count == 1:  # a single row keeps its real branches and cheap indexing
+            result = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), rows))
+            return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), result)
+        if self.observable or at_once <= 1:
+            return lax.map(lambda row: function(*row), rows)
+        if at_once >= count:
+            return jax.vmap(function)(*rows)
+        return lax.map(lambda row: function(*row), rows, batch_size=at_once)
+
+    @property
+    def points_at_once(self) -> int:
+        """How many points may be evaluated together without taking much memory."""
+        return max(1, _NUMBERS_AT_ONCE // self.largest_array)
+
+    @property
+    def variables(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of the flat point that it takes."""
+        return jaxprs.kinds_of(self.jaxpr.invars[:1])[0]
 
     def of_problem(self, operands: Sequence[AnyArray], problem: Any) -> list[AnyArray]:
         """One problem's operands, from a batch's."""
@@ -89,47 +112,30 @@ class Objective:
         It is None if a program that contains them must not be stored, because they hold some of
         the user's data, or call code that the description would not show.
         """
-        calls_out = any(word in name for name in self.operations for word in _OPAQUE)
-        if self.holds_data or calls_out:
+        digest = None if self.holds_data else jaxprs.digest(self.jaxpr)
+        if digest is None:
             return None
-        kinds: list[Any] = [variable.aval for variable in self.jaxpr.invars]
-        inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))
-        # StableHLO has every constant in full, and the jaxpr shows what only derivatives feel.
-        lowered = jax.jit(function, keep_unused=True).lower(*inputs).as_text()
-        text = lowered + without_addresses(str(self.jaxpr))
-        digest = hashlib.sha256(text.encode()).hexdigest()
         return digest, self.structure, self.mapped, self.keyed, self.has_unit
 
     @functools.cached_property
     def precision(self) -> float:
         """The coarsest rounding, as an ε, in anything that is computed from the variables."""
-        varying, found = {self.jaxpr.invars[0]}, [0.0]
-        for equation in self.jaxpr.eqns:
-            if any(isinstance(each, core.Var) and each in varying for each in equation.invars):
-                varying.update(equation.outvars)
-                inner = (
-                    one
-                    for each in core.jaxprs_in_params(equation.params)
-                    for one in equations(each)
-                )
-                found += map(_rounding, [equation, *inner])
-        return max(found)
+        return jaxprs.coarsest_rounding(self.jaxpr)
 
     @functools.cached_property
     def shapes(self) -> Evaluation:
         """An evaluation of zeros."""
-        kinds: list[Any] = [variable.aval for variable in self.jaxpr.outvars]
+        kinds = jaxprs.kinds_of(self.jaxpr.outvars)
         return self.structure.unflatten(np.zeros(kind.shape, kind.dtype) for kind in kinds)
 
     @functools.cached_property
     def observable(self) -> bool:
         """Whether a call can leave a trace outside JAX, through a callback or a print."""
-        return any(map(_is_observable, equations(self.jaxpr)))
+        return jaxprs.has_side_effects(self.jaxpr)
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
+        return jaxprs.operation_names(self.jaxpr)
 
     @property
     def factorizes(self) -> bool:
@@ -142,51 +148,14 @@ class Objective:
     @functools.cached_property
     def work(self) -> int:
         """Roughly how many numbers one call computes."""
-        return _work(self.jaxpr)
+        return jaxprs.work(self.jaxpr)
 
     @functools.cached_property
     def largest_array(self) -> int:
         """The most elements in any array that one call computes."""
-        shapes = (
-            getattr(variable.aval, "shape", ())
-            for equation in equations(self.jaxpr)
-            for variable in equation.outvars
-        )
-        return max(map(math.prod, shapes), default=1)
+        return jaxprs.largest_array(self.jaxpr)
 
 
 def merged(own: tuple, common: tuple) -> tuple:
     """The operands that `Objective.split` took apart."""
     return tuple(shared if mine is None else mine for mine, shared in zip(own, common, strict=True))
-
-
-def _is_observable(equation: core.JaxprEqn) -> bool:
-    name = equation.primitive.name
-    # Equinox and diffrax report errors by a callback, in a branch that `vmap` leaves a real one.
-    function = getattr(equation.params.get("callback"), "callback_func", None)
-    reports = str(getattr(function, "__module__", "")).startswith("equinox.")
-    return ("callback" in name or name == "debug_print") and not reports
-
-
-def _rounding(equation: core.JaxprEqn) -> float:
-    if "mantissa_bits" in equation.params:
-        return 2.0 ** -equation.params["mantissa_bits"]
-    operands, results = (
-        [getattr(each.aval, "dtype", np.dtype(bool)) for each in side]
-        for side in (equation.invars, equation.outvars)
-    )
-    # A mask or a count that becomes a float is exact.
-    if not any(jnp.issubdtype(dtype, jnp.floating) for dtype in operands):
-        return 0.0
-    floats = [dtype for dtype in results if jnp.issubdtype(dtype, jnp.floating)]
-    return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
-
-
-def _work(jaxpr: core.Jaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        # A `while` does not say how long it runs. Take it for a short integration.
-        repeats = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
-        total += repeats * sum(map(_work, core.jaxprs_in_params(equation.params)))
-        total += sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
-    return total

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from rpss_jax._base.derivatives import forward
 from rpss_jax._base.trees import AnyArray, array_module
 from rpss_jax._problem.evaluation import Evaluation, as_number, split_aux
 from rpss_jax._problem.layout import as_array, is_array_like
@@ -99,12 +99,9 @@ class Squares(Record):
             with np.errstate(over="ignore"):
                 return Evaluation((found * found).sum(), found), aux
 
-        def along(step: AnyArray) -> tuple[AnyArray, AnyArray]:
-            return jax.jvp(lambda x: residuals(x)[0], (x,), (step,))
-
-        found, rows = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
+        found, columns, _ = forward(lambda x: (residuals(x)[0], None), x)
         aux = residuals(x)[1] if self.has_aux else None
-        return Evaluation((found * found).sum(), found, jax.lax.stop_gradient(rows)), aux
+        return Evaluation((found * found).sum(), found, jax.lax.stop_gradient(columns.T)), aux
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -9,12 +9,11 @@ import numpy as np
 
 from rpss_jax._base.caches import Cache
 from rpss_jax._base.devices import is_device_data
-from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import flatten, is_traced
-from rpss_jax._base.unstable import is_transformed
+from rpss_jax._jax.interfaces import is_transformed
+from rpss_jax._jax.lifting import lift
 from rpss_jax._problem.checks import Checks
 from rpss_jax._problem.layout import Layout
-from rpss_jax._problem.lifting import Lifted
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.region import Region, read_region
 
@@ -47,8 +46,7 @@ def read_region_in_place(
         outlines[:] = layout, outline, [None if is_traced(part) else part for part in parts]
         return [is_sound, *filter(is_traced, parts)]
 
-    with leaving_no_cycles():
-        lifted = Lifted(jax.make_jaxpr(read)(*arrays))
+    lifted = lift(jax.make_jaxpr(read)(*arrays))
     # The bounds are data of the trace, so the program serves any others of their shape.
     is_sound, *computed = _programs.get(lifted.key, lambda: jax.jit(lifted))(arrays, lifted.data)
     if not is_sound:

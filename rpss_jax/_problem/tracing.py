@@ -1,6 +1,7 @@
 """Tracing `fun` as it is now, and finding the `Objective` that an equal trace gave before."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,17 +11,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh
 
-from rpss_jax._base import unstable
 from rpss_jax._base.caches import Cache
-from rpss_jax._base.garbage import leaving_no_cycles
 from rpss_jax._base.trees import AnyArray, flatten, setting
+from rpss_jax._base.warn import warn
+from rpss_jax._jax import interfaces
+from rpss_jax._jax.lifting import Lifted, lift
+from rpss_jax._jax.likeness import Alike
 from rpss_jax._problem import keys, precision, products, stand_ins
 from rpss_jax._problem.arguments import Arguments, names_of
 from rpss_jax._problem.layout import Layout, is_numeric
-from rpss_jax._problem.lifting import Lifted
-from rpss_jax._problem.likeness import Alike
 from rpss_jax._problem.objective import Aux, Objective
 from rpss_jax._problem.options import Options
+from rpss_jax._problem.reachable import arrays_read_by
 from rpss_jax._problem.records import Record
 from rpss_jax._problem.seeds import is_key
 
@@ -78,11 +80,12 @@ def trace_objective(
         modes=tuple(setting(f"jax_{name}") for name in _SETTINGS),
     )
     objective, data = _trace(structure, given.structure, leaves, how, options.record)
+    data = _with_current_values(data, objective, (fun, options.args, *options.record.functions))
     for index, leaf in enumerate(given.leaves):
         if precision.is_narrowed(leaf):
             precision.warn_if_spoilt(functools.partial(_name, given, index), leaf)
     operands = (_as_operand(leaf, kind) for (leaf, _), kind in zip(arrays, how.kinds, strict=True))
-    return objective, (*operands, *data)
+    return objective, (*operands, *(_as_operand(each, each) for each in data))
 
 
 def _mesh_to_trace_under(given: Any = None) -> AbstractMesh:
@@ -121,7 +124,7 @@ def _as_operand(value: Any, kind: Any) -> AnyArray:
 def _trace(
     of_fun: Any, of_args: Any, leaves: list, how: _Setting, record: Record
 ) -> tuple[Objective, list]:
-    """The objective, and a copy of the data that `fun` closed over."""
+    """Return the objective, and the data that `fun` closed over."""
     outputs: list[Any] = []
 
     def flat_fun(x: Array, *arrays: Array) -> list[Array]:
@@ -144,7 +147,7 @@ def _trace(
     with jax.sharding.use_abstract_mesh(how.mesh):
         closed = _jaxpr_of(flat_fun, x, *shapes)
         owner = of_fun, of_args, Alike(tuple(leaf for leaf in leaves if not is_numeric(leaf)))
-        lifted = Lifted(closed, owner if how.differentiable else None)
+        lifted = lift(closed, owner if how.differentiable else None)
         # The same operations serve any layout, and any call that needs no custom derivative.
         key = (
             lifted.key,
@@ -157,7 +160,39 @@ def _trace(
         )
         build = functools.partial(_rebuilt, lifted, [x, *shapes], how, *outputs)
         objective = _objectives.get(key, build)
-    return objective, [_as_operand(each, each) for each in lifted.data]
+    return objective, lifted.data
+
+
+def _with_current_values(data: list, objective: Objective, roots: tuple) -> list:
+    """Replace JAX's copy of each NumPy array among the `data` by the array that it was made from.
+
+    While another trace holds such a copy, JAX goes on using it, even though the array was changed
+    in place. That may be a jitted function, the body of a `scan`, or a kept exception.
+    """
+    if not (objective.holds_data or any(np.ndim(each) for each in data)):
+        return data
+    for array in arrays_read_by(*roots):
+        # JAX knows an array by a weak reference, so without one it has no copy.
+        is_plain = array.dtype.kind in "fiuc" and array.dtype.isnative
+        if not (is_plain and weakref.getweakrefcount(array)):
+            continue
+        copy = interfaces.traced_copy(array)
+        if np.may_share_memory(copy, array):
+            continue
+        with np.errstate(over="ignore"):
+            present = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        is_alike = (copy.dtype, copy.shape) == (present.dtype, present.shape)
+        if is_alike and np.array_equal(copy, present, equal_nan=True):
+            continue
+        is_read = any(each is copy for each in data)
+        if is_alike:
+            data = [present if each is copy else each for each in data]
+        if objective.holds_data or (is_read and not is_alike):
+            warn(
+                f"`fun` reads a NumPy array that JAX holds as {copy.dtype}{list(copy.shape)}, as "
+                "it was in an earlier trace that is still alive. Give `fun` a copy of the array."
+            )
+    return data
 
 
 def _jaxpr_of(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -190,7 +225,7 @@ def shape_of(fun: Callable[..., Any], layout: Layout, data: Any) -> tuple[int, .
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     shapes = [_shaped(_kind(leaf, False)) for leaf in leaves if is_numeric(leaf)]
-    with leaving_no_cycles(), jax.sharding.use_abstract_mesh(_mesh_to_trace_under()):
+    with jax.sharding.use_abstract_mesh(_mesh_to_trace_under()):
         return _jaxpr_of(flat_fun, x, *shapes).out_avals[0].shape
 
 
@@ -203,7 +238,7 @@ def _rebuilt(
     searched = [at < structure.num_leaves for at in range(len(whole.outvars))]
 
     def part(used: list[bool]) -> Any:
-        return unstable.without_dead_code(whole, used, keeps_inputs=True)[0]
+        return interfaces.without_dead_code(whole, used, keeps_inputs=True)[0]
 
     return Objective(
         part(searched),

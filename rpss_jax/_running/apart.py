@@ -137,7 +137,7 @@ class ApartLauncher:
         for_a_regroup = functools.partial(form.compiled_regroup, pool)
 
         def compiled(step: Callable[..., Any], turn: Turn) -> Program:
-            keep = functools.partial(disk.stored, (step, name, form.settings()), self._device)
+            keep = functools.partial(disk.stored, (step, name), self._device)
             compile_step = for_a_regroup if step is _regroup else form.compiled
             run, given = functools.partial(step, block), told if step is _tick else None
             try:

@@ -14,19 +14,17 @@ import platform
 import stat
 import subprocess
 import sys
-import threading
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 import platformdirs
 
-from rpss_jax._base import unstable
 from rpss_jax._base.source import CODE_TAG
+from rpss_jax._jax import interfaces
 from rpss_jax._problem.objective import Objective
 
 FOLDER = "RPSS_JAX_CACHE"
@@ -37,8 +35,6 @@ _OPEN_TO_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 # What Linux says of a processor's kind, on x86, Arm, POWER and RISC-V.
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "stepping", "flags")
 _PROCESSOR_FIELDS += ("Features", "CPU implementer", "CPU part", "cpu", "isa")  # type: ignore[assignment]
-
-_building = threading.local()
 
 
 class _NotOurs(Exception):
@@ -52,45 +48,25 @@ def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
         return build()
     # Damage can surface as nearly any error of pickle or XLA.
     with contextlib.suppress(Exception):
-        return unstable.loaded(pickle.loads(_read(path)), device)
-    with _hits_of_jaxs_cache() as hits:
+        return interfaces.loaded(pickle.loads(_read(path)), device)
+    with interfaces.hits_of_jaxs_cache() as hits:
         compiled = build()
     # A program that JAX loaded from its own cache would be serialized without its machine code.
     if not hits:
         with contextlib.suppress(Exception):
-            _write(path, pickle.dumps(unstable.serialized(compiled)))
+            _write(path, pickle.dumps(interfaces.serialized(compiled)))
     return compiled
-
-
-@contextlib.contextmanager
-def _hits_of_jaxs_cache() -> Iterator[list[str]]:
-    """Yield a list that gains an item whenever JAX's persistent cache serves this thread."""
-    _listen_to_jax()
-    outer = getattr(_building, "hits", None)
-    _building.hits = []
-    try:
-        yield _building.hits
-    finally:
-        _building.hits = outer
-
-
-@functools.cache
-def _listen_to_jax() -> None:
-    def listen(event: str, **_: Any) -> None:
-        hits = getattr(_building, "hits", None)
-        if hits is not None and event.endswith("/cache_hits"):
-            hits.append(event)
-
-    jax.monitoring.register_event_listener(listen)
 
 
 def _path(name: Any, device: Any) -> Path | None:
     given = os.environ.get(FOLDER)
-    if given == "0" or not CODE_TAG or not jax.sharding.get_abstract_mesh().empty:
+    if given == "0" or not (CODE_TAG and interfaces.is_tested()):
+        return None
+    if not jax.sharding.get_abstract_mesh().empty:
         return None
     try:
-        hardware = device.id, device.device_kind, device.client.platform_version
-        words = _words((name, hardware, _surroundings()))
+        software = CODE_TAG, np.__version__, sys.version, interfaces.compiler_identity(device)
+        words = _words((name, software, _processor()))
         key = hashlib.sha256("\0".join(words).encode()).hexdigest()
         root = Path(given or platformdirs.user_cache_dir("rpss-jax", appauthor=False)).expanduser()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -100,13 +76,6 @@ def _path(name: Any, device: Any) -> Path | None:
         )
     except (_NotOurs, OSError, RuntimeError):  # the last if there is no home folder
         return None
-
-
-def _surroundings() -> tuple:
-    """All that machine code depends on, beside the program."""
-    settings = [pair for pair in sorted(jax.config.values.items()) if "cache" not in pair[0]]
-    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return CODE_TAG, versions, _processor(), os.environ.get("XLA_FLAGS"), repr(settings)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._base.trees import AnyArray, rows_of
@@ -23,11 +23,10 @@ from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._running import lanes
 from rpss_jax._running.jobs import common_operands, own_operands
 from rpss_jax._running.lanes import State
-from rpss_jax._running.loop import each_of
 from rpss_jax._running.plan import power_of_two_below
 from rpss_jax._running.programs import cached, placed
 
-_NUMBERS_AT_ONCE, _MOST_POINTS = 2**20, 4096
+_MOST_POINTS = 4096
 # A traced loop steps one lane in so many at a time, but never fewer lanes than the second number.
 _SHARE_OF_LANES, _LEAST_LANES = 16, 256
 
@@ -122,7 +121,7 @@ class PlainEvaluator:
         if self.objective.observable or problems == 1:
             return 1
         copies = 1 if isinstance(part, str) else 2 * self.size  # for derivatives
-        most = min(_MOST_POINTS, _NUMBERS_AT_ONCE // self.objective.largest_array, 8 * problems)
+        most = min(_MOST_POINTS, self.objective.points_at_once, 8 * problems)
         return power_of_two_below(max(1, most // copies))
 
     def _program(self, part: Part, width: int) -> Any:
@@ -133,7 +132,7 @@ class PlainEvaluator:
             def at(x: Array, own: tuple) -> Array:
                 return _part(objective, part, x, merged(own, common))
 
-            return each_of(width, at)(points, own)
+            return objective.map(at, points, own)
 
         def build() -> Any:
             # A part that takes derivatives is given their units after the point.
@@ -157,30 +156,21 @@ class TracedEvaluator:
 
     @property
     def dtype(self) -> np.dtype:
-        return self._variables.dtype
+        return self.objective.variables.dtype
 
     @property
     def size(self) -> int:
-        return self._variables.size
-
-    @property
-    def _variables(self) -> Any:
-        return self.objective.jaxpr.invars[0].aval
+        return self.objective.variables.size
 
     def __call__(self, points: AnyArray, problems: AnyArray, part: Part = "residuals") -> AnyArray:
-        def mapped(function: Callable[..., Array], *rows: Any) -> Array:
-            if self.objective.observable:  # `vmap` would change the calls that a callback sees
-                return lax.map(lambda row: function(*row), rows)
-            return each_of(len(rows[0]), function)(*rows)
-
         def of_a_problem(points: Array, own: tuple) -> Array:
             operands = merged(own, self.common)
-            return mapped(lambda x: _part(self.objective, part, x, operands), points)
+            return self.objective.map(lambda x: _part(self.objective, part, x, operands), points)
 
         own = jax.tree.map(lambda operand: rows_of(operand, problems), self.own)
         points = points.astype(self.dtype)
         with jax.enable_x64(self.x64):
-            return mapped(of_a_problem, points, own)
+            return self.objective.map(of_a_problem, points, own)
 
     def repeat(self, step: Callable[[State], State], state: State, evenly: bool = False) -> State:
         count = len(state.done)

@@ -67,7 +67,7 @@ class DeviceLauncher:
         self._fetches = fetches
         objective, block = batch.objective, plan.block
         assert isinstance(objective, Objective)
-        self._solver, self._alone = solver, plan.shards == 1
+        self._solver = solver
         self._common = tuple(map(_placed, common_operands(batch)))
 
         name = objective, block, shapes_of((solver, sample))
@@ -75,7 +75,7 @@ class DeviceLauncher:
         def build() -> Kept:
             run, form = functools.partial(run_block, objective, block), FORMS[block.form]
             pool = free_pool(solver, block, sample.jobs)
-            keep = on_disk((run_block, name, form.settings()))
+            keep = on_disk((run_block, name))
             program = form.compiled(run, self._common, pool, (solver, sample), keep=keep)
             return Kept(program, jax.device_put(program.hold(pool)))
 
@@ -83,7 +83,7 @@ class DeviceLauncher:
 
     def call(self, held: Any, windows: list[Window]) -> Reply:
         given = self._solver, *windows
-        held, report = self.kept.program(self._common, held, given, self._alone)
+        held, report = self.kept.program(self._common, held, given)
         if self._fetches:
             return Reply(held, [on_host(report)])
         return Reply(held, [Report(report.outcomes, *on_host(report[1:]))])

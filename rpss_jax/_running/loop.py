@@ -307,11 +307,6 @@ class Loop:
         """This form or, if it suits only blocks of its own choosing, the nearest that suits all."""
         return cls.form
 
-    @classmethod
-    def settings(cls) -> list:
-        """Those of the compiler that `compiled` sets."""
-        return []
-
 
 FORMS: dict[str, type[Loop]] = {REFERENCE: Loop}
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.trees import array_module, fusion_barrier, select
+from rpss_jax._base.trees import array_module, select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._running import history
 from rpss_jax._running.counter import Count

@@ -27,8 +27,8 @@ class Program:
 
     compiled: Any
 
-    def __call__(self, common: Any, held: Any, given: Any, alone: bool = True) -> tuple[Any, Any]:
-        """Return the new state and the reply. `alone` says that no other thread is calling."""
+    def __call__(self, common: Any, held: Any, given: Any) -> tuple[Any, Any]:
+        """Return the new state and the reply."""
         return self.compiled(common, held, given)
 
     def step(self, common: Any, held: Any) -> tuple[Any, Any]:

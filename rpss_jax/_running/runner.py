@@ -12,6 +12,7 @@ stops. It runs a stage in one of three ways:
 """
 
 import abc
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -28,7 +29,7 @@ from rpss_jax._base.hooks import hooks_for
 from rpss_jax._base.trees import AnyArray, array_module, flatten, on_host, rows_of, setting
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
-from rpss_jax._running import lanes
+from rpss_jax._running import interrupts, lanes
 from rpss_jax._running.blocks import block_width, own_rows, spread_over
 from rpss_jax._running.evaluator import Evaluator, PlainEvaluator, TracedEvaluator
 from rpss_jax._running.jobs import common_operands, own_operands
@@ -114,13 +115,14 @@ class Runner:
             inputs = repr(stage), given, ledger.pending
             ledger = self.supervisor.ledger(inputs, ledger)
             way = self._fused if self._fuses(stage, batch, total) else self._apart
-            try:
+            with (
+                interrupts.catching(lambda: self.supervisor.has_results) as interrupt,
+                contextlib.suppress(Stopped),
+            ):
                 if self.supervisor.stopped is None and ledger.pending.any():
                     way(stage, batch, given, ledger, total)
-            except KeyboardInterrupt as interrupt:
-                self.supervisor.interrupted(interrupt)
-            except Stopped:
-                pass
+            if interrupt.was_caught:
+                self.supervisor.stopped = Status.INTERRUPTED
         results = structure.unflatten(ledger.outputs)
         if ledger.spent is not None:  # the block that was cut short is the first that is pending
             spent = results.spent.copy()

@@ -25,10 +25,11 @@ class Ledger:
 
 
 class Supervisor:
-    """Watches nothing, and lets Ctrl-C through. `_saving/watch.py` has the one that watches."""
+    """Watches nothing. `_saving/watch.py` has the one that watches."""
 
     stopped: Status | None = None  # why no more work may begin, if that is so
     is_watching = False  # whether it must be polled between steps
+    has_results = False  # whether the search has run, so that Ctrl-C leaves something to return
 
     def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
         """Return the saved ledger of the stage that has these `inputs`, or else the `fresh` one."""
@@ -40,7 +41,3 @@ class Supervisor:
     def compiling(self) -> contextlib.AbstractContextManager:
         """Return a context whose time does not count towards `max_time`."""
         return contextlib.nullcontext()
-
-    def interrupted(self, interrupt: KeyboardInterrupt) -> None:
-        """Stop the call after Ctrl-C, or raise `interrupt` again if the user wants out."""
-        raise interrupt

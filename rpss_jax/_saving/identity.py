@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jax.tree_util import keystr
 
-from rpss_jax._base.jaxprs import without_addresses
 from rpss_jax._base.trees import on_host
+from rpss_jax._jax import jaxprs
 from rpss_jax._problem import products
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
@@ -96,7 +95,7 @@ def sign(fun: Callable[..., Any], options: Options, batch: Batch) -> str:
         return signature(functions)
     # The program does not show what a callback does.
     hidden = signature(functions) if objective.observable else None
-    printed = products.unmarked(without_addresses(str(objective.jaxpr)))
+    printed = products.unmarked(jaxprs.printed(objective.jaxpr))
     return digest((printed, _data(options, batch), hidden))
 
 
@@ -179,10 +178,10 @@ def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Any:
         objective.evaluate(x, problems.tolist(), found)
         return jax.tree.map(lambda *parts: np.stack(parts), *map(brief, found))
 
-    def in_turn(rows: tuple, operands: tuple) -> Evaluation:
-        def at(row: tuple) -> Evaluation:
-            return brief(objective.evaluate(row[0], objective.of_problem(operands, row[1])))
+    def at_all(x: np.ndarray, problems: np.ndarray, operands: tuple) -> Evaluation:
+        def at(point: jax.Array, problem: jax.Array) -> Evaluation:
+            return brief(objective.evaluate(point, objective.of_problem(operands, problem)))
 
-        return lax.map(at, rows)
+        return objective.map(at, x, problems, calls=1)
 
-    return on_host(jax.jit(in_turn)((x, problems), batch.operands))
+    return on_host(jax.jit(at_all)(x, problems, batch.operands))

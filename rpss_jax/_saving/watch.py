@@ -1,9 +1,7 @@
 """Watching a plain call through all its stages: callback, bar, time limit, checkpoint, Ctrl-C."""
 
 import contextlib
-import dis
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -13,15 +11,13 @@ import numpy as np
 
 from rpss_jax._problem.options import Options
 from rpss_jax._result import Result
+from rpss_jax._running import interrupts
 from rpss_jax._running.run import Run
 from rpss_jax._running.stages import Task
 from rpss_jax._running.supervision import Ledger, Stopped, Supervisor
 from rpss_jax._saving.checkpoint import Checkpoint
 from rpss_jax._saving.progress import Progress
 from rpss_jax._status import Status
-
-_SECONDS_TO_INSIST = 2.0
-_last_interrupt = -math.inf
 
 
 class Watch(Supervisor):
@@ -53,7 +49,7 @@ class Watch(Supervisor):
         """Run the search, and return its flat result. A callback sees what `show` makes of one."""
         run, callback = self._run, self._callback
         is_unwatched = callback is None and not self.is_watching
-        try:
+        with interrupts.catching(lambda: bool(run.table.nfev.any())) as interrupt:
             while not run.finished:
                 if run.seconds >= self._seconds:
                     self.stopped = Status.MAX_TIME
@@ -67,10 +63,9 @@ class Watch(Supervisor):
                     self._progress.update_if_due()
                 if callback is not None and _asks_to_stop(callback, run, show):
                     break
-        except KeyboardInterrupt as interrupt:
-            if not run.table.nfev.any():
-                raise
-            self.interrupted(interrupt)
+        if interrupt.was_caught:
+            self.stopped = Status.INTERRUPTED
+        self.has_results = True
         self._deadline = time.monotonic() + self._seconds - run.seconds
         return run.result(self.stopped or Status.STOPPED)
 
@@ -96,11 +91,6 @@ class Watch(Supervisor):
         yield
         self._deadline += time.monotonic() - began
 
-    def interrupted(self, interrupt: KeyboardInterrupt) -> None:
-        if insists(interrupt):
-            raise interrupt
-        self.stopped = Status.INTERRUPTED
-
 
 def _asks_to_stop(callback: Callable[[Result], Any], run: Run, show: Callable) -> bool:
     if not run.table.nfev.any():
@@ -117,25 +107,3 @@ def _is_true(answer: object) -> bool:
     if isinstance(answer, np.ndarray | np.generic | jax.Array):
         return answer.dtype == bool and answer.size == 1 and bool(answer.item())
     return answer is True
-
-
-def insists(interrupt: KeyboardInterrupt) -> bool:
-    """Whether Ctrl-C came twice in a row. Else a loop over many calls could never be broken."""
-    global _last_interrupt
-    if not _came_from_a_signal(interrupt):
-        return False
-    previous, _last_interrupt = _last_interrupt, time.monotonic()
-    if _last_interrupt - previous < _SECONDS_TO_INSIST:
-        return True
-    print("\nThe search was interrupted. To stop the program, press Ctrl-C twice.", file=sys.stderr)
-    return False
-
-
-def _came_from_a_signal(interrupt: KeyboardInterrupt) -> bool:
-    """As against a `raise` statement. A signal handler could tell, but would slow every call."""
-    origin = interrupt.__traceback__
-    while origin is not None and origin.tb_next is not None:
-        origin = origin.tb_next
-    if origin is None:
-        return True
-    return dis.opname[origin.tb_frame.f_code.co_code[origin.tb_lasti]] != "RAISE_VARARGS"

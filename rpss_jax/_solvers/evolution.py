@@ -16,7 +16,7 @@ from rpss_jax._base import random
 from rpss_jax._base.algebra import combined, product, relative
 from rpss_jax._base.operations import ranks
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance

@@ -1,33 +1,12 @@
 """Methods with no fallback stage, for users who want the least to compile."""
 
-from rpss_jax._base.shapes import Flag, Points, Vector
-from rpss_jax._problem.evaluation import Evaluation
-from rpss_jax._problem.space import Space
-from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.logarithmic import Logarithmic
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.traits import Traits
 
 
-class _Choice(Solver):
-    """A method that only names the solver which does its work, and takes no steps itself."""
-
-    @property
-    def _width(self) -> int:
-        return 1
-
-    def _begin(self, x: Vector, space: Space, persist: Flag) -> None:
-        raise NotImplementedError
-
-    def _propose(self, lane: Lane, space: Space) -> Points:
-        raise NotImplementedError
-
-    def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        raise NotImplementedError
-
-
-class LevenbergMarquardt(_Choice):
+class LevenbergMarquardt(Solver):
     """Levenberg-Marquardt steps and then the error bars: `method="lm"` in the fits.
 
     The steps are those with which the default, "pss", begins. But no simplex search takes over a
@@ -47,7 +26,7 @@ class LevenbergMarquardt(_Choice):
         )
 
 
-class LBFGS(_Choice):
+class LBFGS(Solver):
     """L-BFGS within bounds: `method="lbfgs"` in `minimize` and `minimize_batch`.
 
     It implies `jac=True`, unless `jac` is a function. The steps are those of "pss" with a gradient,

@@ -13,7 +13,7 @@ from jax import Array, lax
 from rpss_jax._base import modes, random
 from rpss_jax._base.hooks import Hooks, default_platform, hooks_for
 from rpss_jax._base.shapes import Flag, Integer, Points, Vector
-from rpss_jax._base.trees import array_module
+from rpss_jax._base.trees import array_module, select
 from rpss_jax._problem import keys
 from rpss_jax._problem.checks import Checks
 from rpss_jax._problem.evaluation import Evaluation
@@ -89,12 +89,15 @@ class State:
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
-class Solver(abc.ABC):
+class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two sets of methods
     """A method and its settings. Subclasses become frozen dataclasses and pytrees.
 
     Numeric settings are leaves, so `vmap` can sweep them, and new values compile nothing. A
     setting that decides a shape does compile, and is marked
     with `dataclasses.field(metadata={"static": True})`.
+
+    To run a method step by step, use `init`, `ask` and `tell`. To write a new one, define `begin`,
+    `propose`, `update` and `has_converged` as pure functions for one start.
 
     >>> import rpss_jax as rpss
     >>> isinstance(rpss.RPSS(candidates=4), rpss.Solver)
@@ -214,28 +217,69 @@ class Solver(abc.ABC):
             )
         return given if name == "values" else given.reshape(self._width, count)
 
-    # What a method supplies. All of it is for one lane, and must not branch in Python on values.
+    # The public protocol, which is all that a method from outside the package needs.
+
+    points_per_step = 1
+    """How many points `propose` returns. A subclass may set it, or make it a property."""
+
+    def begin(self, x: Array, space: Space) -> Any:
+        """Return the method's state for one start: any pytree of arrays.
+
+        Args:
+            x: The first point (n,), as a flat vector. It has not been evaluated.
+            space: The box, with the arrays `lower` and `upper` (n,) and each variable's typical
+                step, `scale` (n,).
+        """
+        raise NotImplementedError(f"`{type(self).__name__}` must define `begin`.")
+
+    def propose(self, state: Any, space: Space) -> Array:
+        """Return the points (`points_per_step`, n) to evaluate. They are clipped to the box."""
+        raise NotImplementedError(f"`{type(self).__name__}` must define `propose`.")
+
+    def update(self, state: Any, points: Array, values: Array, space: Space) -> Any:
+        """Return the next state, with the same shapes and dtypes, given the points' `values`.
+
+        A value that was NaN, or for which no budget was left, is given as +inf.
+        """
+        raise NotImplementedError(f"`{type(self).__name__}` must define `update`.")
+
+    def has_converged(self, state: Any) -> Array | bool:
+        """Return whether the start is at a minimum. By default it spends the whole budget."""
+        return False
+
+    def predicted_reduction(self, state: Any) -> Array | float:
+        """Return how much lower the method expects to get, so that restarts can give up early."""
+        return np.inf
+
+    # What the loop calls, for one lane. The package's own methods override these instead.
 
     @property
-    @abc.abstractmethod
     def _width(self) -> int:
         """How many points a tick asks for."""
+        return self.points_per_step
 
-    @abc.abstractmethod
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Any:
-        """The `search` of a lane whose first point is `x`. `persist` says that a target is set."""
+        """Return the `search` of a lane that starts at `x`. `persist` says that a target is set."""
+        return self.begin(x, space)
 
-    @abc.abstractmethod
     def _propose(self, lane: Lane, space: Space) -> Points:
-        """This tick's points (width, n), in the user's variables: see `Space.to_user`."""
+        """Return this tick's points (width, n), in the user's variables: see `Space.to_user`."""
+        return jax.vmap(space.clip)(self.propose(lane.search, space))
 
-    @abc.abstractmethod
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         """Take in what was found at the points. The lane's best already counts it.
 
         Unless the lane needs values, it must come back as it is. That is left to the method,
         because a `select` over the whole simplex would make a tick O(n²).
         """
+        assert told.points is not None
+        live = lane.need == NEED_VALUES
+        state = self.update(lane.search, told.points, told.value, space)
+        lane = lane._replace(
+            search=select(live, state, lane.search),
+            iterations=lane.iterations + live.astype(np.int32),
+        )
+        return lane.finish(live & self.has_converged(state), code(Status.CONVERGED))
 
     @property
     def _regroups(self) -> bool:
@@ -271,8 +315,16 @@ class Solver(abc.ABC):
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         """How a local search stands, for one that runs it as a part of its own."""
-        value, unknown = lane.best_fun, jnp.full_like(lane.best_fun, jnp.inf)
-        return Outlook(value, unknown, value_margin(value, space), jnp.asarray(False))
+        value = lane.best_fun
+        # A method that overrides `_absorb` may use these public names for something else.
+        is_public = type(self)._absorb is Solver._absorb
+        reduction = self.predicted_reduction(lane.search) if is_public else np.inf
+        return Outlook(
+            value,
+            jnp.asarray(reduction, value.dtype),
+            value_margin(value, space),
+            jnp.asarray(False),
+        )
 
     def _set_out(self, lane: Lane, start: Start, space: Space) -> Lane:
         """A new `lane` as one of many restarts, for a method that can use what they know."""

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from rpss_jax._base import unstable
+from rpss_jax._jax import interfaces
 from rpss_jax._base.hooks import Hooks
 from rpss_jax._running.plan import cores
 from rpss_jax._speedups.choice import for_a_cpu
 from rpss_jax._speedups.compiler import compile_alone
-from rpss_jax._speedups.native import PLAIN_OPERATIONS, native_if_safe
+from rpss_jax._jax.native import PLAIN_OPERATIONS, native_if_safe
 
 
 class CpuHooks(Hooks):
@@ -20,7 +20,7 @@ class CpuHooks(Hooks):
 
     def home(self) -> Any:
         """Handing each step to another thread would take longer than the step."""
-        return unstable.synchronous_cpu() or super().home()
+        return interfaces.synchronous_cpu() or super().home()
 
     def may_share_a_device(self, objective: Any) -> bool:
         return objective.operations <= PLAIN_OPERATIONS

@@ -4,6 +4,7 @@ It skips the work that no lane needs, and refills only the lanes that are free. 
 objective that is costly, or that no native function can hold.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from rpss_jax._jax import native
+from rpss_jax._problem.objective import Objective
 from rpss_jax._running.jobs import Window
 from rpss_jax._running.loop import Loop, Queue
 from rpss_jax._running.pool import Pool
@@ -20,9 +23,35 @@ from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._speedups import compiler
 from rpss_jax._speedups.refill import refill_in_place
 
+_COSTLY_WORK = 10_000  # numbers computed in one call of `fun`
 
+
+def is_cheap(objective: Objective) -> bool:
+    """Return whether a call of `fun` takes little time beside the solver's own step."""
+    return objective.work < _COSTLY_WORK
+
+
+@dataclasses.dataclass(frozen=True)
 class AtOnce(Loop):
+    """The base of all the CPU's forms."""
+
+    # Whether steps become native functions. With None, only those do that XLA is sure to accept,
+    # as is needed under the user's `jit`. A plain call can catch a refusal, and so tries True.
+    is_native: bool | None = None
+
     form = "at once"
+
+    def as_native(self, step: Callable[..., Any], **keywords: bool) -> Callable[..., Any]:
+        """Return `step` as one native function, as far as `is_native` allows."""
+        if self.is_native is None:
+            return native.native_if_safe(step, **keywords)
+        return native.native(step, keywords.get("in_place", False)) if self.is_native else step
+
+    @classmethod
+    def native_then_plain(cls, run: Callable[..., Any]) -> list[Callable[..., Any]]:
+        """Return the two ways in which a plain call tries to compile `run` with this form."""
+        forms = [functools.partial(cls, is_native=each) for each in (True, False)]
+        return [functools.partial(run, form) for form in forms]
 
     def serve(self, need: np.int32, pool: Pool) -> Pool:
         def serve_lanes(lane: Lane) -> Lane:
@@ -52,7 +81,3 @@ class AtOnce(Loop):
     @classmethod
     def for_any_block(cls) -> str:
         return cls.form if cls.form == "in turns" else AtOnce.form
-
-    @classmethod
-    def settings(cls) -> list:
-        return sorted(compiler.OPTIONS.items())

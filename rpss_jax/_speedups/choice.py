@@ -4,6 +4,7 @@ import dataclasses
 
 from rpss_jax._base.hooks import default_platform
 from rpss_jax._base.operations import MASKED_UP_TO
+from rpss_jax._jax import native
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running import counter
@@ -12,8 +13,8 @@ from rpss_jax._running.loop import Loop
 from rpss_jax._running.plan import Plan, ceil_divide, cores, lane_bytes, power_of_two_below, resized
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver
-from rpss_jax._speedups import half_ticks, native
-from rpss_jax._speedups.at_once import AtOnce
+from rpss_jax._speedups import half_ticks
+from rpss_jax._speedups.at_once import AtOnce, is_cheap
 from rpss_jax._speedups.in_step import InStep
 from rpss_jax._speedups.in_turns import InTurns, OneLane
 from rpss_jax._speedups.strides import ByStrides
@@ -60,6 +61,12 @@ def _apart(plan: Plan, solver: Solver, batch: Batch, lanes: int) -> Plan:
     return _in_form(plan, InTurns)
 
 
+def _fits_one_function(objective: Objective) -> bool:
+    """Return whether `fun` is small and plain enough to be emitted within one native function."""
+    is_small = objective.largest_array < native.LIBRARY_ELEMENTS
+    return is_small and objective.operations <= native.PLAIN_OPERATIONS
+
+
 def _blocks(objective: Objective) -> bool:
     return objective.observable or objective.factorizes
 
@@ -70,10 +77,8 @@ def _form(plan: Plan, solver: Solver, batch: Batch, objective: Objective) -> typ
     if _may_go_in_step(plan, solver, batch, objective):
         return InStep
     # Running at once vectorizes `fun` across lanes, which pays for a costly one.
-    costly = batch.sizes.problems * batch.sizes.starts >= _FEW_LANES and not native.is_cheap(
-        objective
-    )
-    fits = native.fits_one_function(objective)
+    costly = batch.sizes.problems * batch.sizes.starts >= _FEW_LANES and not is_cheap(objective)
+    fits = _fits_one_function(objective)
     if plan.traced and plan.teams * plan.block.team > 1:
         # A refusal cannot be caught there, and turns without a native function would be slow.
         size = batch.layout.size
@@ -95,7 +100,7 @@ def _may_stride(plan: Plan, solver: Solver, batch: Batch, objective: Objective) 
         and sizes.problems * sizes.starts >= _MANY_LANES
         and not (sizes.has_target or plan.block.history)
         and sizes.max_evals < counter.BASE  # so that counts need no carrying
-        and native.is_cheap(objective)
+        and is_cheap(objective)
         and not objective.observable
     )
 
@@ -109,8 +114,8 @@ def _may_go_in_step(plan: Plan, solver: Solver, batch: Batch, objective: Objecti
         and sizes.max_evals < counter.BASE
         and batch.layout.size <= _MOST_VARIABLES_IN_STEP
         and objective.largest_array <= _MOST_NUMBERS_IN_STEP
-        and native.fits_one_function(objective)
-        and native.is_cheap(objective)
+        and _fits_one_function(objective)
+        and is_cheap(objective)
     )
 
 

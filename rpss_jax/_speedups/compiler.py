@@ -1,7 +1,4 @@
-"""Compiling for a plain call, with the settings that make XLA quick on a CPU.
-
-The switches are not stable API, so each is a hint: what XLA refuses is left out.
-"""
+"""Compiling for a plain call, with the settings that make XLA quick on a CPU."""
 
 import contextlib
 import dataclasses
@@ -11,21 +8,10 @@ from typing import Any
 
 import jax
 
-from rpss_jax._base import unstable
-from rpss_jax._base.garbage import no_collections
+from rpss_jax._jax import interfaces, xla
+from rpss_jax._jax.native import NotNative, native
 from rpss_jax._running.programs import Keep, Program, Turn, at_once
-from rpss_jax._speedups.native import NotNative, native
 from rpss_jax._speedups.packing import PackedProgram
-
-# An option can abort the process, which nothing can catch. So each is set only for the programs
-# that gain a fifth by it. The older emitters, which JAX 0.12 lacks, compile in half the time.
-OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# The third level unrolls the loops over lanes before it would vectorize them.
-LESS_UNROLLING: dict[str, Any] = {"xla_backend_optimization_level": 2}
-NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-_refused: set[str] = set()
 
 
 def compile_program(
@@ -49,37 +35,28 @@ def compile_program(
         program = functools.partial(dataclasses.replace, packed)
 
     def build() -> Any:
-        first = OPTIONS | (options or {})
-        attempts = [(way, OPTIONS if at or one_function else first) for at, way in enumerate(ways)]
+        first = xla.OLDER_EMITTERS | (options or {})
+        attempts = [
+            (way, xla.OLDER_EMITTERS if at or one_function else first)
+            for at, way in enumerate(ways)
+        ]
         if one_function:
-            attempts.insert(0, (native(ways[0]) if is_native else ways[0], first | NO_LIBRARIES))
+            attempts.insert(
+                0, (native(ways[0]) if is_native else ways[0], first | xla.NO_LIBRARIES)
+            )
         for way, chosen in attempts:
-            with contextlib.suppress(jax.errors.JaxRuntimeError, unstable.Missing, NotNative):
+            with contextlib.suppress(jax.errors.JaxRuntimeError, interfaces.Missing, NotNative):
                 with turn or Turn():
                     lowered = _lowered(way, arguments, around)
-                return _compile_with(lowered, chosen)
+                return xla.compile_with(lowered, chosen)
         return _lowered(ways[-1], arguments, around).compile()
 
     return program(compiled=keep(build))
 
 
 def compile_alone(function: Callable[..., Any], arguments: tuple) -> Any:
-    return _compile_with(_lowered(function, arguments, None), OPTIONS)
+    return xla.compile_with(_lowered(function, arguments, None), xla.OLDER_EMITTERS)
 
 
 def _lowered(function: Callable[..., Any], arguments: tuple, around: Any) -> Any:
-    """Tracing keeps what it allocates, so collecting garbage meanwhile only adds a tenth."""
-    with no_collections():
-        return jax.jit(around(function) if around else function).lower(*arguments)
-
-
-def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
-    """Options come and go between releases of JAX, so one that it does not know is left out."""
-    options = {name: value for name, value in options.items() if name not in _refused}
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if not (named := [name for name in options if name in str(error)]):
-            raise
-    _refused.update(named)
-    return _compile_with(lowered, options)
+    return jax.jit(around(function) if around else function).lower(*arguments)

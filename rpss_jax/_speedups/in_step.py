@@ -4,7 +4,6 @@ Their solver needs no regroup, or a cheap one, so a tick is the same arithmetic 
 fills a CPU's vector units. Most lanes end at about the same time, and then take new jobs together.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax import xla
+from rpss_jax._jax.lanes_last import lanes_last, to_first, to_last
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Job, Window
@@ -23,9 +24,8 @@ from rpss_jax._running.pool import Pool
 from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._solvers.solver import begin_lane
-from rpss_jax._speedups import compiler, native
+from rpss_jax._speedups import compiler
 from rpss_jax._speedups.at_once import AtOnce
-from rpss_jax._speedups.lanes_last import lanes_last, to_first, to_last
 
 _LANES_PER_STRAGGLER = 4  # so few that are still busy do not hold up a refill
 _MOST_TICKS = 24  # in a round
@@ -109,7 +109,7 @@ class InStep(AtOnce):
         return lanes.tell(self.solver, pool, asked, self.evaluate_lane(asked, pool.job.operands))
 
     def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return native.native_if_safe(step, in_turn=True)
+        return self.as_native(step, in_turn=True)
 
     def _regrouped(self, lane: Lane, space: Space) -> Lane:
         due = lane.need == NEED_REGROUP
@@ -117,36 +117,20 @@ class InStep(AtOnce):
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
-        keywords["options"] = (
-            compiler.WIDE_VECTORS | compiler.LESS_UNROLLING | compiler.NO_LIBRARIES
-        )
-        forms = _Forced, _Unfused
+        keywords["options"] = xla.WIDE_VECTORS | xla.NO_LIBRARIES
         if keywords.get("around") is not None:
-            return compiler.compile_program(
-                [functools.partial(run, form) for form in forms], arguments, **keywords
-            )
+            return compiler.compile_program(cls.native_then_plain(run), arguments, **keywords)
 
         # The pool stays with its lanes last between calls, since turning it is slow to compile.
         def turned(form: type[InStep], common: tuple, pool: Pool, given: tuple) -> tuple:
             pool, report = run(form, common, to_first(pool), given)
             return to_last(pool), report
 
-        ways, (common, pool, given) = [functools.partial(turned, form) for form in forms], arguments
-        return _Turned(
-            compiler.compile_program(ways, (common, to_last(pool), given), **keywords).compiled
+        common, pool, given = arguments
+        program = compiler.compile_program(
+            cls.native_then_plain(turned), (common, to_last(pool), given), **keywords
         )
-
-
-class _Forced(InStep):
-    """A plain call can catch XLA's refusal, so it need not ask first whether a step is safe."""
-
-    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return native.native(step)
-
-
-class _Unfused(InStep):
-    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return step
+        return _Turned(program.compiled)
 
 
 class _Turned(Program):

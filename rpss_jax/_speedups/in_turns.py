@@ -5,12 +5,13 @@ A lane on its own takes real branches, never waits, and compiles as fast in a bl
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import lax
 
+from rpss_jax._jax import native
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective
 from rpss_jax._running.loop import each_of
@@ -18,8 +19,8 @@ from rpss_jax._running.pool import Asked, Pool
 from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.solver import serve_need
-from rpss_jax._speedups import compiler, native
-from rpss_jax._speedups.at_once import AtOnce
+from rpss_jax._speedups import compiler
+from rpss_jax._speedups.at_once import AtOnce, is_cheap
 
 _SMALL_MATRIX = 1024  # numbers
 
@@ -28,9 +29,12 @@ class InTurns(AtOnce):
     """The whole loop is one native function."""
 
     form = "in turns"
+    has_native_steps: ClassVar[bool | None] = False  # as `is_native`, for a lane in its turn
 
     def advance(self, pool: Pool) -> Pool:
-        alone = self._alone(self.solver, self.block, self.objective, self.common)
+        alone = Alone(
+            self.solver, self.block, self.objective, self.common, is_native=self.has_native_steps
+        )
         advanced = self.each(lambda lane: alone.advance(lane)._replace(job=None))(pool)  # type: ignore[arg-type]
         return advanced._replace(job=pool.job)
 
@@ -39,13 +43,9 @@ class InTurns(AtOnce):
             return each_of(1, function)
         return lambda *rows: lax.map(lambda row: function(*row), rows)
 
-    @property
-    def _alone(self) -> type["Alone"]:
-        return Alone
-
     @classmethod
     def inlined(cls, run: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
-        return native.native_if_safe(run, in_turn=native.is_cheap(objective))
+        return native.native_if_safe(run, in_turn=is_cheap(objective))
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
@@ -70,10 +70,7 @@ class OneLane(InTurns):
     """For a lone lane whose `fun` no native function can hold: only its own steps are native."""
 
     form = "one lane"
-
-    @property
-    def _alone(self) -> type["Alone"]:
-        return _AloneInSteps
+    has_native_steps = None
 
     @classmethod
     def inlined(cls, run: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
@@ -94,20 +91,18 @@ class Alone(AtOnce):
     def evaluate(self, asked: Asked, operands: tuple) -> Evaluation:
         return self.evaluate_lane(asked, operands)
 
-    def serve(self, need: np.int32, pool: Pool) -> Pool:
-        def serve_lane(lane: Lane) -> Lane:
-            return serve_need(int(need), self.solver, lane, pool.job.space, pool.job.persists)
-
-        lane = lax.cond(pool.lane.need == need, serve_lane, lambda lane: lane, pool.lane)
-        return pool._replace(lane=lane)
-
-
-class _AloneInSteps(Alone):
     def ask(self, pool: Pool) -> Asked:
-        return native.native_step(super().ask)(pool)
+        return self.as_native(super().ask, in_place=True)(pool)
 
     def tell(self, pool: Pool, asked: Asked, told: Evaluation) -> Pool:
-        return native.native_step(super().tell)(pool, asked, told)
+        return self.as_native(super().tell, in_place=True)(pool, asked, told)
 
     def serve(self, need: np.int32, pool: Pool) -> Pool:
-        return native.native_step(functools.partial(super().serve, need))(pool)
+        def if_needed(pool: Pool) -> Pool:
+            def serve_lane(lane: Lane) -> Lane:
+                return serve_need(int(need), self.solver, lane, pool.job.space, pool.job.persists)
+
+            lane = lax.cond(pool.lane.need == need, serve_lane, lambda lane: lane, pool.lane)
+            return pool._replace(lane=lane)
+
+        return self.as_native(if_needed, in_place=True)(pool)

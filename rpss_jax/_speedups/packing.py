@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +9,8 @@ import jax
 import numpy as np
 
 from rpss_jax._base.trees import AnyArray, array_module, flatten, on_host
-from rpss_jax._running.plan import cores
 from rpss_jax._running.programs import Program
 
-_SECONDS_TO_POLL = 1e-3  # a sleeping thread takes about as long to wake as a brief call does
 _MOST_ELEMENTS = 2**12  # a larger array takes longer to copy than to hand over
 
 
@@ -84,13 +81,8 @@ class PackedProgram(Program):
     def arguments(self, common: Any, state: Any, given: Any) -> tuple:
         return common, self.hold(state), self.given.pack(given)
 
-    def __call__(self, common: Any, held: Any, given: Any, alone: bool = True) -> tuple[Any, Any]:
-        held, reply = self.compiled(common, held, self.given.pack(given))
-        # To poll would keep Python's lock from another thread.
-        deadline = time.perf_counter() + _SECONDS_TO_POLL * (alone and cores() > 1)
-        while not held.floats.is_ready() and time.perf_counter() < deadline:
-            pass
-        return held, reply
+    def __call__(self, common: Any, held: Any, given: Any) -> tuple[Any, Any]:
+        return self.compiled(common, held, self.given.pack(given))
 
     def step(self, common: Any, held: Any) -> tuple[Any, Any]:
         return self.compiled(common, held, _NOTHING)

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
+from rpss_jax._jax import native, xla
+from rpss_jax._jax.lanes_last import lanes_last
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._running import pool as lanes
 from rpss_jax._running.jobs import Window
@@ -22,11 +24,10 @@ from rpss_jax._running.loop import Queue, each_of
 from rpss_jax._running.pool import Asked, Pool
 from rpss_jax._running.programs import Program
 from rpss_jax._solvers.lane import NEED_BEGIN, NEED_NOTHING, NEED_VALUES, ask_lane
-from rpss_jax._speedups import compiler, half_ticks, native, refill
+from rpss_jax._speedups import compiler, half_ticks, refill
 from rpss_jax._speedups.at_once import AtOnce
 from rpss_jax._speedups.half_ticks import Stride
 from rpss_jax._speedups.in_turns import Alone
-from rpss_jax._speedups.lanes_last import lanes_last
 
 _MOST_POINTS_ON_LINE = 24  # in one round
 _USUAL_EVALUATIONS = 50  # for each variable
@@ -79,7 +80,8 @@ class ByStrides(AtOnce):
 
     def _alone(self, pool: Pool, chosen: Array) -> Pool:
         """A lane on a path of its own would hold up the block, and is far quicker by itself."""
-        alone, axes = Alone(self.solver, self.block, self.objective, self.common), _lane_axes(pool)
+        alone = Alone(self.solver, self.block, self.objective, self.common, is_native=False)
+        axes = _lane_axes(pool)
 
         def goes_on(carry: tuple[Pool, Array]) -> Array:
             return (carry[0].lane.need != NEED_NOTHING) & (carry[1] < _MOST_ROUNDS_ALONE)
@@ -128,24 +130,12 @@ class ByStrides(AtOnce):
         return jax.tree.map(lambda leaf, axis: jnp.moveaxis(leaf, axis, 0), pool, _lane_axes(pool))
 
     def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return native.native_step(step)
+        return self.as_native(step, in_place=True)
 
     @classmethod
     def compiled(cls, run: Callable[..., Any], *arguments: Any, **keywords: Any) -> Program:
-        ways = [functools.partial(run, form) for form in (_Forced, _Unfused)]
-        return compiler.compile_program(ways, arguments, options=compiler.WIDE_VECTORS, **keywords)
-
-
-class _Forced(ByStrides):
-    """A plain call can catch XLA's refusal, so it need not ask first whether a step is safe."""
-
-    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return native.native(step, in_place=True)
-
-
-class _Unfused(ByStrides):
-    def _fused(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        return step
+        ways = cls.native_then_plain(run)
+        return compiler.compile_program(ways, arguments, options=xla.WIDE_VECTORS, **keywords)
 
 
 def _lane_axes(pool: Pool) -> Pool:

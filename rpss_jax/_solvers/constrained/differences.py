@@ -8,7 +8,7 @@ from jax import Array
 
 from rpss_jax._base import operations
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.constrained.linear import Linear
 from rpss_jax._solvers.fitting.state import inwards

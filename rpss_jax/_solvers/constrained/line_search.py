@@ -8,10 +8,11 @@ from jax import Array
 
 from rpss_jax._base.algebra import combined, norm
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import violations
 from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained.linear import Linear, Step
+from rpss_jax._solvers.secant import parabola_minimum
 
 _MOST_TRIALS = 8
 # Shares of the predicted fall: to take a trial (Armijo's rule), and to call it a gain.
@@ -76,7 +77,7 @@ class Line(NamedTuple):
         is_the_cause = self.merit.penalty(values, is_equality) > rise / 2
         corrects = (self.trials == 0) & is_the_cause & (length > 0) & (length < norm(step.y))
         corrects = fusion_barrier(corrects)
-        foot = -self.slope * self.t / (2 * (rise - self.slope * self.t))  # of the parabola
+        foot = parabola_minimum(rise, -self.slope * self.t, _SHORTEST)
         ratio = jnp.where(foot > _SHORTEST, jnp.minimum(foot, _LONGEST), _SHORTEST)
         line = self._replace(
             t=jnp.where(corrects, self.t, ratio * self.t),

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from rpss_jax._base.algebra import combined, norm, relative, times
 from rpss_jax._base.shapes import Flag, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility

@@ -14,7 +14,8 @@ from jax import Array, lax
 from rpss_jax._base import operations
 from rpss_jax._base.algebra import combined, times
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 
 _ROUNDINGS = 16
 _PIVOTS_PER_ROW = 4

@@ -13,7 +13,8 @@ from jax import Array
 
 from rpss_jax._base.algebra import combined, relative, times
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
@@ -22,6 +23,7 @@ from rpss_jax._solvers.constrained.differences import Probes, usual_share
 from rpss_jax._solvers.constrained.line_search import Line, Merit
 from rpss_jax._solvers.constrained.linear import Linear, Step
 from rpss_jax._solvers.descent.tolerances import noise_slack, step_tolerance, value_tolerance
+from rpss_jax._solvers.secant import bfgs_tilt
 
 _MOST_IDLE = 4  # steps in a row that gain only rounding
 _MOST_STEPS, _MOST_STEPS_PER_VARIABLE = 100, 10
@@ -261,7 +263,7 @@ def _mean_curvature(factor: Array, steps: Vector) -> Scalar:
 
 
 def _updated_factor(state: Iterate) -> Array:
-    """After a BFGS update, in the product form that `descent.model` uses."""
+    """Return the factor of the inverse Hessian after Powell's damped BFGS update."""
     moved, factor = state.moved, state.factor
     change = times(factor, state.model.lagrangian_gradient(state.step.multipliers) - state.gradient)
     squared, along = jnp.sum(moved * moved), jnp.sum(moved * change)
@@ -274,7 +276,6 @@ def _updated_factor(state: Iterate) -> Array:
         along < _LEAST_CURVATURE * squared, (1 - _LEAST_CURVATURE) * squared / (squared - along), 1
     )
     change = damping * change + (1 - damping) * moved
-    along = jnp.sum(moved * change)
-    tilt = fusion_barrier((moved * jnp.sqrt(along / squared) - change) / along)
+    tilt = fusion_barrier(bfgs_tilt(moved, change, jnp.sum(moved * change)))
     updated = (factor + tilt[:, None] * combined(moved, factor)[None, :]) / jnp.sqrt(scaling)
     return jnp.where(jnp.isfinite(tilt).all(), updated, factor)

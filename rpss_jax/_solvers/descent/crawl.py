@@ -8,7 +8,8 @@ from jax import Array
 
 from rpss_jax._base import operations, random
 from rpss_jax._base.shapes import Flag, PerPoint, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent import verdict
 from rpss_jax._solvers.descent.simplex import PENDING, Focus, Simplex, known, lowest_trial

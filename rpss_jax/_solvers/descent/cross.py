@@ -11,7 +11,8 @@ import numpy as np
 
 from rpss_jax._base import operations
 from rpss_jax._base.shapes import Flag, PerVertex
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import crawl, noise
 from rpss_jax._solvers.descent.model import as_probes
 from rpss_jax._solvers.descent.simplex import PENDING, Simplex

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.shapes import Flag, PerPoint
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent.simplex import known, lowest_trial
 from rpss_jax._solvers.descent.state import FILL, Descent, LineSearch, Told
+from rpss_jax._solvers.secant import parabola_minimum
 
 MOST_TRIALS = 10
 _JAMMED_TRIALS, _TRIALS_IN_NOISE = 8, 4
@@ -26,8 +28,7 @@ def tell(descent: Descent, values: PerPoint, active: Flag, hasty: bool) -> Told:
     simplex, line, model = descent.simplex, descent.line, descent.model
     value, g = lowest_trial(known(values), lengths(descent, len(values)))
     fall = 2 * model.reduction * g  # if the slope at the start had held
-    bow = value - model.value + fall
-    ratio = jnp.where(bow > 0, jnp.clip(fall / bow / 2, _SHORTEST, _LONGEST), _LONGEST)
+    ratio = jnp.clip(parabola_minimum(value - model.value, fall, _LONGEST), _SHORTEST, _LONGEST)
     ratio, better = fusion_barrier(ratio), value < line.best_value
     near = jnp.abs(ratio - 1) < (_NEAR_IF_HASTY if hasty else _NEAR)
     if hasty:  # a second trial fits before the next regroup; a third would cost a wait

@@ -15,6 +15,7 @@ from rpss_jax._base.shapes import PerVertex, Scalar
 from rpss_jax._solvers.descent.simplex import Simplex
 from rpss_jax._solvers.descent.state import Descent, Model
 from rpss_jax._solvers.descent.tolerances import magnitude, wide_rise
+from rpss_jax._solvers.secant import bfgs_tilt
 
 # A probe is this fraction of the step; the first is longer, as nothing is known of the noise yet.
 _FIRST_PROBE, _PROBE = 1e-5, 1e-8
@@ -86,9 +87,7 @@ def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, A
     flatter = jnp.where(
         first | wide, 1, jnp.clip(jnp.where(learns, squared / along, length), 1, _MOST_FLATTENING)
     )
-    # BFGS in the product form of Brodlie, Gourlay and Greenstadt.
-    tilt = step * jnp.sqrt(along / squared / flatter) - change
-    tilt = jnp.where(learns, tilt, 0) / jnp.where(learns, along, 1)
+    tilt = jnp.where(learns, bfgs_tilt(step, change, along, flatter), 0)
     moved = jnp.where(first, 0, length * model.step)
     edges = simplex.edges * factors[:, None] + tilt[:, None] * moved[None, :]
     newton = flatter * (newton + tilt * jnp.where(learns, jnp.sum(step * newton), 0))

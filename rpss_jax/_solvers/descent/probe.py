@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.shapes import Flag, Scalar
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import check, crawl, line_search, noise, pair, survey
 from rpss_jax._solvers.descent.model import Derivatives, forward_differences, learn
 from rpss_jax._solvers.descent.state import (

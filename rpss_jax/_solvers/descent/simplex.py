@@ -9,7 +9,7 @@ from jax import Array
 
 from rpss_jax._base import operations
 from rpss_jax._base.shapes import Integer, PerPoint, PerVertex, Points, Scalar, Vector, Vertices
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 
 # Two marks among the values: not evaluated yet, and beyond the simplex's dimension.
 PENDING, UNUSED = np.inf, -np.inf

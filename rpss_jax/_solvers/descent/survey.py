@@ -5,7 +5,8 @@ import numpy as np
 
 from rpss_jax._base import operations, random
 from rpss_jax._base.shapes import PerVertex, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers import streams
 from rpss_jax._solvers.descent import start
 from rpss_jax._solvers.descent.simplex import PENDING, along_axes

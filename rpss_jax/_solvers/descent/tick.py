@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.shapes import Flag, PerPoint, PerVertex, Points
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import check, crawl, line_search, noise
 from rpss_jax._solvers.descent.simplex import PENDING, known
 from rpss_jax._solvers.descent.state import (

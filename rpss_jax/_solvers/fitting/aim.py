@@ -11,7 +11,7 @@ from jax import Array
 
 from rpss_jax._base.algebra import diagonal
 from rpss_jax._base.shapes import Flag, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.linear import solved, spread
 from rpss_jax._solvers.fitting.state import FIRST_DAMPING, SLIGHT, Newton, Progress, Trial, inwards

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent.tolerances import magnitude, noise_slack

@@ -12,7 +12,7 @@ from jax import Array
 
 from rpss_jax._base.algebra import combined, diagonal, inverted
 from rpss_jax._base.shapes import Flag, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.linear import Linear
 

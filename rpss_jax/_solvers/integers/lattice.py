@@ -10,7 +10,8 @@ from jax import Array, lax
 from rpss_jax._base import operations
 from rpss_jax._base.decisions import first_of
 from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility, nesting

@@ -8,7 +8,7 @@ from jax import Array
 
 from rpss_jax._base.decisions import first_of
 from rpss_jax._base.shapes import Flag, Integer, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import code
 from rpss_jax._status import Status

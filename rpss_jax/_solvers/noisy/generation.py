@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Scalar
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 
 
 class Generation(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rpss_jax._base.algebra import combined, times
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 
 _PAIRS, _SPARE_PAIRS = 10, 2  # at most, and beyond the number of variables
 _MOST_GROWTH = 1e3  # of an entry of the diagonal, beside the others, in one step

@@ -12,7 +12,8 @@ from jax import Array
 from rpss_jax._base.algebra import relative
 from rpss_jax._base.operations import spread_of
 from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent.regroup import ran_away
 from rpss_jax._solvers.descent.tolerances import (

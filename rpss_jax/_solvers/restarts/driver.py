@@ -36,7 +36,15 @@ from rpss_jax._status import Status
 
 
 class Restarts(nesting.Wrapper, Parts):
-    """Descents of `local`, each from the best of a few samples, while it may be the best."""
+    """A global search made of the restarts of "rpss" and any `local` method, such as your own.
+
+    Each descent begins at the best of a few samples, and goes on while it may reach a new lowest
+    value. The other settings are those of `RPSS`.
+
+    >>> import rpss_jax as rpss
+    >>> isinstance(rpss.Restarts(local=rpss.NelderMead()), rpss.Solver)
+    True
+    """
 
     _restarts = True
     _shares = True

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from rpss_jax._base.algebra import relative
 from rpss_jax._base.shapes import Flag
-from rpss_jax._base.trees import fusion_barrier, select
+from rpss_jax._base.trees import select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import nesting
 from rpss_jax._solvers.descent.tolerances import SAME_MINIMUM, value_tolerance

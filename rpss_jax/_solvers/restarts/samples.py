@@ -9,7 +9,7 @@ from jax import Array
 from rpss_jax._base.algebra import relative
 from rpss_jax._base.operations import best_row, spread_of
 from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Vector
-from rpss_jax._base.trees import fusion_barrier
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation, violations
 
 _PENALTY = 3  # for a violation as large as a constraint's spread, in spreads of the value

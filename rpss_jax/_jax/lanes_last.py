@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from rpss_jax._base.trees import array_module, fusion_barrier
-from rpss_jax._speedups.native import passed_on
-from rpss_jax._speedups.products import LIBRARY_ELEMENTS
+from rpss_jax._jax.jaxprs import bind, interpret
+from rpss_jax._jax.native import LIBRARY_ELEMENTS, passed_on
+from rpss_jax._jax.xla import fusion_barrier
 
 Shape = tuple[int, ...]
 
@@ -56,11 +56,11 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def to_last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, 0, -1), tree)
+    return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)
 
 
 def to_first(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: array_module([leaf]).moveaxis(leaf, -1, 0), tree)
+    return jax.tree.map(lambda leaf: leaf.transpose(leaf.ndim - 1, *range(leaf.ndim - 1)), tree)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,27 +70,17 @@ class _Mapper:
     lanes: int
 
     def evaluate(self, closed: core.ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
-        jaxpr = closed.jaxpr
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True)
-        )
-
-        def read(variable: Any) -> Array:
-            return variable.val if isinstance(variable, core.Literal) else values[variable]
-
         factors: dict[int, list] = {}  # the operands of each product, by the id of its result
-        for equation in jaxpr.eqns:
-            name, operands = equation.primitive.name, list(map(read, equation.invars))
-            results: Any
+
+        def apply(equation: Any, operands: list[Array]) -> Any:
+            name = equation.primitive.name
             if name == "reduce_sum" and id(equation.invars[0]) in factors:
-                results = self._sum_of_products(equation, factors[id(equation.invars[0])])
-            else:
-                results = self._apply(equation, operands)
+                return self._sum_of_products(equation, factors[id(equation.invars[0])])
             if name == "mul" and self._is_large_product(equation, operands):
                 factors[id(equation.outvars[0])] = operands
-            results = results if equation.primitive.multiple_results else [results]
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(variable) for variable in jaxpr.outvars]
+            return self._apply(equation, operands)
+
+        return interpret(closed.jaxpr, closed.consts, arguments, apply)
 
     def spread(self, value: Array, shape: Shape, onto: Shape | None = None) -> Array:
         """`value`, whose variable has `shape`, with lanes, and broadcast `onto` another shape."""
@@ -186,7 +176,3 @@ def _when(condition: Array, change: Callable[[Any], Any], tree: Any) -> Any:
         lambda carry: (jnp.asarray(False), change(carry[1])),
         (condition, tree),
     )[1]
-
-
-def bind(equation: Any, *operands: Array) -> Any:
-    return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))

@@ -10,7 +10,7 @@ import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from rpss_jax._problem.likeness import Alike
-from rpss_jax._problem.seeds import is_key
+from rpss_jax._jax import jaxprs
+from rpss_jax._jax.interfaces import is_tested
+from rpss_jax._jax.likeness import Alike
 
 _JAX = str(Path(jax.__file__).parent / "_src")
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
@@ -32,17 +33,62 @@ class _Slot(NamedTuple):
     place: int
 
 
+class _Step(NamedTuple):
+    """An operation, with slots in place of the data among its operands."""
+
+    primitive: Any
+    invars: list
+    outvars: list
+    equation: Any
+    bodies: list["_Body"]  # of a loop, branch or call whose own data were lifted
+
+
 class _Body(NamedTuple):
     """A jaxpr, with slots in place of its data."""
 
-    inputs: list
-    constants: list[tuple[Any, _Slot]]
-    steps: list[tuple[Any, list, list["_Body"]]]  # an equation, its operands, and what it holds
-    outputs: list
+    constvars: list
+    constants: list[_Slot]
+    invars: list
+    eqns: list[_Step]
+    outvars: list
 
 
-class Lifted:
-    """`closed` as a `key`, its `data`, and a function of those.
+class Lifted(Protocol):
+    """A trace as a function of its inputs and its data."""
+
+    key: Hashable  # equal for two traces only if they compute the same from the same data
+    data: list
+    holds_data: bool  # whether any of the user's data may remain in the operations
+
+    def __call__(self, inputs: Sequence[Array], data: Sequence[Array]) -> list[Array]: ...
+
+
+def lift(closed: core.ClosedJaxpr, owner: Hashable = None) -> Lifted:
+    """Take the data out of a trace. Custom derivatives are kept only if their `owner` is given."""
+    return _Lifted(closed, owner) if is_tested() else _Whole(closed, owner)
+
+
+class _Whole:
+    """The fallback for an untested JAX, which rewrites no operation.
+
+    Only the arrays at the top level are data, so another number in `fun` compiles another program.
+    """
+
+    holds_data = True
+
+    def __init__(self, closed: core.ClosedJaxpr, owner: Hashable) -> None:
+        self._jaxpr = closed.jaxpr
+        self.data = list(closed.consts)
+        has_rules = owner is not None and jaxprs.operation_names(closed.jaxpr) & set(_CUSTOM)
+        # A trace that no digest describes in full shares its programs with no other.
+        self.key: Hashable = (None if has_rules else jaxprs.digest(closed.jaxpr)) or object()
+
+    def __call__(self, inputs: Sequence[Array], data: Sequence[Array]) -> list[Array]:
+        return jaxprs.call(self._jaxpr, data, *inputs)
+
+
+class _Lifted:
+    """A trace whose arrays and floating-point numbers have all been taken out, at every depth.
 
     A custom derivative cannot be read before it is used, so it is dropped, unless the `owner` of
     such rules is given. Then it counts as the same while the owner and its place in the source do.
@@ -55,7 +101,7 @@ class Lifted:
         self._arrays: list[Any] = []
         self._numbers: dict[np.dtype, list] = collections.defaultdict(list)
         self._body = self._read(closed, lifts=True)
-        self.key = tuple(self._key)
+        self.key: Hashable = tuple(self._key)
         self.data = self._arrays + [np.array(each, at) for at, each in self._numbers.items()]
 
     def __call__(self, inputs: Sequence[Array], data: Sequence[Array]) -> list[Array]:
@@ -87,7 +133,7 @@ class Lifted:
 
         define([*jaxpr.constvars, *jaxpr.invars])
         pairs = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False)
-        constants = [(at, self._datum(value, at.aval, lifts)) for at, value in pairs]
+        constants = [self._datum(value, at.aval, lifts) for at, value in pairs]
         steps = []
         for equation in jaxpr.eqns:
             if lifts and _divides_by_a_number(equation):
@@ -96,17 +142,19 @@ class Lifted:
             operands = list(map(use, equation.invars))
             opens = lifts and self._opens(equation)
             self.holds_data |= not opens and _may_hide_data(equation)
-            steps.append((equation, operands, self._read_parameters(equation, opens)))
+            bodies = self._read_parameters(equation, opens)
+            steps.append(_Step(equation.primitive, operands, equation.outvars, equation, bodies))
             define(equation.outvars)
         key.append("outputs")
-        return _Body(jaxpr.invars, constants, steps, list(map(use, jaxpr.outvars)))
+        return _Body(jaxpr.constvars, constants, jaxpr.invars, steps, list(map(use, jaxpr.outvars)))
 
     def _datum(self, value: Any, kind: Any, lifts: bool) -> Any:
         """Its slot, or None if it stays where it is, and so enters the key."""
         self._key.append(kind)
         if not lifts:
             self.holds_data |= bool(kind.shape)
-            plain = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+            is_key = jnp.issubdtype(kind.dtype, jax.dtypes.prng_key)
+            plain = np.asarray(jax.random.key_data(value) if is_key else value)
             self._key.append(hashlib.sha256(plain.tobytes()).digest())
             return None
         if kind.shape or isinstance(value, jax.Array):
@@ -182,29 +230,22 @@ def _is_jaxs_own(closed: Any) -> bool:
 
 
 def _run(body: _Body, fetch: Callable[[_Slot], Array], *inputs: Array) -> list[Array]:
-    values = dict(zip(body.inputs, inputs, strict=True))
-    values |= {variable: fetch(slot) for variable, slot in body.constants}
+    """Evaluate a lifted body, with `fetch` giving the datum in each slot."""
 
-    def read(atom: Any) -> Array:
-        if isinstance(atom, _Slot):
-            return fetch(atom)
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
+    def apply(step: _Step, operands: list) -> Any:
+        with step.equation.ctx.manager:
+            if step.bodies:
+                inner = [functools.partial(_run, each, fetch) for each in step.bodies]
+                call = _NESTED.get(step.primitive.name, (None, _inlined))[1]
+                return call(step.equation.params, operands, *inner)
+            if step.primitive is lax.mul_p and not step.equation.params:
+                return lax.mul(*operands)  # whose own parameters differ between releases
+            return jaxprs.bind(step.equation, *operands)
 
-    for equation, atoms, bodies in body.steps:
-        primitive, operands = equation.primitive, list(map(read, atoms))
-        results: Any
-        with equation.ctx.manager:
-            if bodies:
-                inner = [functools.partial(_run, each, fetch) for each in bodies]
-                call = _NESTED.get(primitive.name, (None, _inlined))[1]
-                results = call(equation.params, operands, *inner)
-            elif primitive is lax.mul_p and not equation.params:
-                results = lax.mul(*operands)  # whose own parameters differ between releases
-            else:
-                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        results = results if primitive.multiple_results else [results]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, body.outputs))
+    def literal(atom: Any) -> Array:
+        return fetch(atom) if isinstance(atom, _Slot) else atom.val
+
+    return jaxprs.interpret(body, list(map(fetch, body.constants)), inputs, apply, literal)
 
 
 def _inlined(parameters: dict, operands: list, call: Callable) -> list:

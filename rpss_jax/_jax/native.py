@@ -6,21 +6,21 @@ not stable API, so whatever uses it also works without.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from rpss_jax._base import unstable
-from rpss_jax._base.jaxprs import equations
-from rpss_jax._problem.objective import Objective
-from rpss_jax._speedups.products import LIBRARY_ELEMENTS, is_small_product, without_small_products
+from rpss_jax._jax import interfaces, jaxprs
+from rpss_jax._jax.jaxprs import equations
 
-_LAST_KNOWN_JAX = (0, 12)
-_COSTLY_WORK = 10_000  # numbers computed in one call of `fun`
+# From this many elements XLA hands a reduction to a library, which a native function cannot call.
+LIBRARY_ELEMENTS = 4096
 
 # XLA moves a constant into the function, and aborts if that leaves a large parameter unused.
 _MOST_CONSTANT_BYTES = 8192
@@ -42,15 +42,6 @@ class NotNative(Exception):
     """XLA would call its library for an operation, and print an error on failing to link it."""
 
 
-def fits_one_function(objective: Objective) -> bool:
-    """Whether `objective` is small and plain enough to be emitted within one native function."""
-    return objective.largest_array < LIBRARY_ELEMENTS and objective.operations <= PLAIN_OPERATIONS
-
-
-def is_cheap(objective: Objective) -> bool:
-    return objective.work < _COSTLY_WORK
-
-
 def native(function: Callable[..., Any], in_place: bool = False) -> Callable[..., Any]:
     """`function` as one native function.
 
@@ -67,7 +58,7 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
         unchanged = passed_on(closed.jaxpr, leaves)
         computed = [leaf is None for leaf in unchanged]
         plain = without_small_products(closed.jaxpr)
-        jaxpr, used = unstable.without_dead_code(plain, computed, keeps_inputs=False)
+        jaxpr, used = interfaces.without_dead_code(plain, computed, keeps_inputs=False)
         if any(each.primitive.name in _IN_A_LIBRARY for each in equations(jaxpr)):
             raise NotNative
         given = [leaf for leaf, kept in zip(leaves, used, strict=True) if kept]
@@ -82,13 +73,12 @@ def native(function: Callable[..., Any], in_place: bool = False) -> Callable[...
             operands = [next(arrays) if each.size else _empty(each) for each in kinds]
             passed = dict(zip(large, operands[len(jaxpr.invars) :], strict=True))
             constants = [passed.get(at, each) for at, each in enumerate(closed.consts)]
-            call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))
-            results = call(*operands[: len(jaxpr.invars)])
+            results = jaxprs.call(jaxpr, constants, *operands[: len(jaxpr.invars)])
             updated = {(each.shape, each.dtype) for each in results if in_place}
             return results, _read([one for one in filled if (one.shape, one.dtype) not in updated])
 
         filled = lax.optimization_barrier([leaf for leaf in given if np.size(leaf)])
-        as_one = unstable.as_one_function(inner)
+        as_one = interfaces.as_one_function(inner)
         # Without this second barrier JAX would prune the read, which nothing uses.
         results = iter(lax.optimization_barrier(as_one(*filled))[0])
         merged = [next(results) if leaf is None else leaf for leaf in unchanged]
@@ -131,7 +121,7 @@ def native_if_safe(
         safe = is_safe(closed.jaxpr)
 
         def flat(constants: list, leaves: list) -> list:
-            return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))(*leaves)
+            return jaxprs.call(closed.jaxpr, constants, *leaves)
 
         # What `function` closes over is passed too, as the rule for `vmap` may not hold a tracer.
         leaves = jax.tree.leaves(arguments)
@@ -145,13 +135,9 @@ def native_if_safe(
     return call
 
 
-def native_step(function: Callable[..., Any]) -> Callable[..., Any]:
-    return native_if_safe(function, in_place=True)
-
-
 def is_safe(jaxpr: core.Jaxpr) -> bool:
-    is_known = jax.__version_info__[:2] <= _LAST_KNOWN_JAX and unstable.has_native_functions()
-    return is_known and all(map(_is_emitted, equations(jaxpr)))
+    """Return whether XLA is sure to emit all these operations within one native function."""
+    return interfaces.has_native_functions() and all(map(_is_emitted, equations(jaxpr)))
 
 
 def _transformable(
@@ -185,4 +171,53 @@ def _is_emitted(equation: Any) -> bool:
         return False
     if name == "cumsum":  # a reduction over a window for each element
         return equation.invars[0].aval.size ** 2 < LIBRARY_ELEMENTS
-    return is_small_product(equation) if name == "dot_general" else name in PLAIN_OPERATIONS
+    return _is_small_product(equation) if name == "dot_general" else name in PLAIN_OPERATIONS
+
+
+def _is_small_product(equation: Any) -> bool:
+    """Whether it multiplies float vectors or matrices, with little work for each row."""
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    left, right, result = (each.aval for each in (*equation.invars, *equation.outvars))
+    plain = len(summed) == 1 and not batched and left.ndim <= 2 and right.ndim <= 2
+    alike = left.dtype == right.dtype == result.dtype and result.dtype in ("float32", "float64")
+    return plain and alike and right.size < LIBRARY_ELEMENTS
+
+
+def without_small_products(jaxpr: Any) -> Any:
+    """`jaxpr`, or any parameter of an operation, with the same values up to rounding."""
+    if type(jaxpr) is tuple:
+        parts = tuple(map(without_small_products, jaxpr))
+        return jaxpr if all(map(operator.is_, parts, jaxpr)) else parts
+    if isinstance(jaxpr, core.Jaxpr):
+        new = list(map(_rewritten, jaxpr.eqns))
+        return jaxpr if all(map(operator.is_, new, jaxpr.eqns)) else jaxpr.replace(eqns=new)
+    if isinstance(jaxpr, core.ClosedJaxpr):
+        inner = without_small_products(jaxpr.jaxpr)
+        return jaxpr if inner is jaxpr.jaxpr else core.ClosedJaxpr(inner, jaxpr.consts)
+    return jaxpr
+
+
+def _rewritten(equation: Any) -> Any:
+    if _is_small_product(equation):
+        ((left_axis,), (right_axis,)), _ = equation.params["dimension_numbers"]
+        product = jax.jit(_product, static_argnums=(2, 3))
+        kinds = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars)
+        (call,) = jax.make_jaxpr(lambda *both: product(*both, left_axis, right_axis))(*kinds).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    new = {name: without_small_products(value) for name, value in equation.params.items()}
+    unchanged = all(map(operator.is_, new.values(), equation.params.values()))
+    return equation if unchanged else equation.replace(params=new)
+
+
+def _product(left: Array, right: Array, left_axis: int, right_axis: int) -> Array:
+    left, right = jnp.moveaxis(left, left_axis, -1), jnp.moveaxis(right, right_axis, 0)
+
+    def of_row(row: Array) -> Array:
+        return jnp.sum(row.reshape(-1, *(1,) * (right.ndim - 1)) * right, axis=0)
+
+    if left.ndim == 1:
+        return of_row(left)
+    at_once = len(left) * right.size < LIBRARY_ELEMENTS
+    return jax.vmap(of_row)(left) if at_once else lax.map(of_row, left)

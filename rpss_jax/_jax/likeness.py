@@ -1,15 +1,17 @@
 """Python objects as parts of a cache's key."""
 
 import dataclasses
-import dis
 import functools
+import numbers
 import types
 from typing import Any
 
-from rpss_jax._base.trees import is_traced
+import jax
+import numpy as np
 
 # Their own closures are made afresh at each trace, and never changed.
 _LIBRARIES = ("jax", "equinox")
+_CONSTANTS = (numbers.Number, np.generic, str, bytes, tuple, frozenset, type(None))
 _INCOMPARABLE = (RecursionError, TypeError, ValueError)  # from a cycle, an array or an empty cell
 
 
@@ -37,7 +39,7 @@ def _alike(one: Any, other: Any, frozen: bool) -> bool:
     """`frozen` says that a list or dict here counts by its contents."""
     if one is other or type(one) is not type(other):
         return one is other
-    if is_traced(one):  # a callback can read no more of it than its type
+    if isinstance(one, jax.core.Tracer):  # a callback can read no more of it than its type
         return one.aval == other.aval
     if isinstance(one, types.FunctionType):
         return _functions_alike(one, other)
@@ -58,23 +60,26 @@ def _functions_alike(one: types.FunctionType, other: types.FunctionType) -> bool
     if one.__code__ is not other.__code__ or one.__globals__ is not other.__globals__:
         return False
     frozen = _is_a_librarys(one.__globals__.get("__name__", ""))
-    rebinds = _rebinds_its_closure(one.__code__)
     return (
         _alike(one.__defaults__, other.__defaults__, frozen)
         and _alike(one.__kwdefaults__, other.__kwdefaults__, frozen=True)
         and all(
-            mine is its or (not rebinds and _alike(mine.cell_contents, its.cell_contents, frozen))
+            _cells_alike(mine, its, frozen)
             for mine, its in zip(one.__closure__ or (), other.__closure__ or (), strict=True)
         )
     )
 
 
-@functools.lru_cache(maxsize=256)
-def _rebinds_its_closure(code: types.CodeType) -> bool:
-    return any(
-        each.opname == "STORE_DEREF" and each.argval in code.co_freevars
-        for each in dis.get_instructions(code)
-    ) or any(_rebinds_its_closure(each) for each in code.co_consts if type(each) is types.CodeType)
+def _cells_alike(one: types.CellType, other: types.CellType, frozen: bool) -> bool:
+    """Return whether two functions' closure variables may stand in for each other.
+
+    A user's callback may rebind a constant, such as a counter, and each callback must then have its
+    own. So such a variable counts as the same only if it is the very same cell.
+    """
+    if one is other:
+        return True
+    may_be_rebound = isinstance(one.cell_contents, _CONSTANTS) and not frozen
+    return not may_be_rebound and _alike(one.cell_contents, other.cell_contents, frozen)
 
 
 def _is_a_librarys(module: str) -> bool:
