@@ -22,11 +22,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import rpss_jax as rpss
-from benchmarks import gpu_timing, least_squares, spots
+from benchmarks import gpu_timing
 from benchmarks.common import print_table, timed
+from benchmarks.fits import least_squares, spots
 from benchmarks.gpu_timing import rastrigin
-from rpss_jax._running import loop
-from rpss_jax._running.programs import abstract
+from rpss_jax._run import loop
+from rpss_jax._run.programs import abstract
 from rpss_jax._solvers.names import METHODS
 
 TARGET = os.environ.get("GPU_TARGET", Path(__file__).parents[2] / "shared" / "gpu" / "a100.txtpb")

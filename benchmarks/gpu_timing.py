@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import rpss_jax as rpss
-from benchmarks import least_squares, pipeline, spots
 from benchmarks.common import print_machine, timed
+from benchmarks.fits import least_squares, spots
+from benchmarks.run import pipeline
 
 _JUDGED = 4096  # spots, whose answers are compared with the lowest sums
 _VARIABLES, _STARTS, _STEPS = 10, 4096, 1000

@@ -14,9 +14,9 @@ import tempfile
 
 import jax
 
-from benchmarks import real_fits as fits
-from benchmarks import real_searches as searches
 from benchmarks.common import print_machine, print_table, timed
+from benchmarks.fits import real_fits as fits
+from benchmarks.solvers import real_searches as searches
 
 JOBS = {
     "theophylline, 12 subjects": (fits.theophylline, "lmfit"),

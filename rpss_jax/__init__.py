@@ -8,16 +8,17 @@ their printed results did not reproduce.
 import importlib as _importlib
 import typing as _typing
 
+from rpss_jax._api.fits.curve_fit import curve_fit
+from rpss_jax._api.fits.least_squares import least_squares, least_squares_batch
+from rpss_jax._api.minimize import minimize, minimize_batch
 from rpss_jax._base import hooks as _hooks
-from rpss_jax._call.minimize import minimize, minimize_batch
-from rpss_jax._fitting.curve_fit import curve_fit
-from rpss_jax._fitting.least_squares import least_squares, least_squares_batch
 from rpss_jax._front_ends.minima import Minima, minima
 from rpss_jax._front_ends.optax import as_optax
 from rpss_jax._front_ends.scipy import scipy_method
 from rpss_jax._front_ends.tune import Tuned, tune
 from rpss_jax._result import Result
 from rpss_jax._result.fit import Fit
+from rpss_jax._run.speedups import CpuHooks as _CpuHooks
 from rpss_jax._solvers.one_stage import LBFGS, LevenbergMarquardt
 from rpss_jax._solvers.paper.nelder_mead import NelderMead
 from rpss_jax._solvers.paper.pss import PaperPSS
@@ -28,7 +29,6 @@ from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.restarts.driver import Restarts
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver, State
-from rpss_jax._speedups import CpuHooks as _CpuHooks
 from rpss_jax._status import Status
 
 __all__ = [

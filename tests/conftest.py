@@ -9,8 +9,8 @@ import pytest
 from hypothesis import settings
 
 from rpss_jax._base import hooks
-from rpss_jax._running import blocks, disk, launcher, run, runner, traced
-from rpss_jax._speedups import CpuHooks
+from rpss_jax._run import blocks, disk, launcher, run, runner, traced
+from rpss_jax._run.speedups import CpuHooks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

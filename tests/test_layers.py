@@ -13,18 +13,15 @@ PACKAGE = Path(rpss_jax.__file__).parent
 # Each may import only from those before it.
 LAYERS = [
     "_status",
+    "_jax",
     "_base",
     "_problem",
     "_result",
     "neighbourhoods",
     "_solvers",
-    "_running",
-    "_speedups",
-    "_derivatives",
-    "_inference",
-    "_saving",
-    "_call",
-    "_fitting",
+    "_run",
+    "_post",
+    "_api",
     "problems",
     "_front_ends",
     "plot",
@@ -67,11 +64,30 @@ def test_no_imports_go_round_in_a_circle():
 
 
 def test_the_speedups_enter_through_the_hooks_alone():
-    users = {layer(module) for module in FILES if "_speedups" in map(layer, imports(module))}
-    assert users == {"_speedups"}
+    def is_a_speedup(module):
+        return module.startswith("_run.speedups")
+
+    users = [module for module in FILES if any(map(is_a_speedup, imports(module)))]
+    assert users and all(map(is_a_speedup, users))
 
 
-@pytest.mark.parametrize("folder", ["_problem", "_solvers", "_derivatives"])
+def test_unstable_interfaces_are_used_in_one_folder():
+    unstable = re.compile(
+        r"jax\._src|jax\.extend|jax\.interpreters|jax\.experimental|jax\.monitoring|jaxlib|xla_"
+    )
+    users = {layer(module) for module, file in FILES.items() if unstable.search(file.read_text())}
+    assert users == {"_jax"}
+
+
+def test_the_users_process_is_left_as_it_is():
+    text = {module: file.read_text() for module, file in FILES.items()}
+    assert [name for name in text if re.search(r"^import (gc|dis)\b", text[name], re.M)] == []
+    assert [name for name in text if "except KeyboardInterrupt" in text[name]] == [
+        "_run.interrupts"
+    ]
+
+
+@pytest.mark.parametrize("folder", ["_problem", "_solvers"])
 def test_no_solver_or_check_knows_a_back_end(folder):
     text = "".join(file.read_text() for module, file in FILES.items() if layer(module) == folder)
     assert text and not re.findall(r'default_backend|"cpu"|"gpu"|xla_|jax\.experimental', text)

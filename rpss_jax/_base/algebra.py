@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base.arrays import Scalar, Vector
 from rpss_jax._base.operations import MASKED_UP_TO
-from rpss_jax._base.shapes import Scalar, Vector
 from rpss_jax._jax.xla import fusion_barrier
 
 _FUSED_UP_TO = 4000  # multiplications: fewer are quicker as a plain sum than as a matrix product

@@ -1,11 +1,16 @@
-"""Bounded caches, which `jax.clear_caches()` empties."""
+"""Bounded caches, and the digest of the package's source that names what is kept on disk."""
 
 import collections
+import hashlib
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, TypeVar
 
 from rpss_jax._jax import interfaces
+
+# Bounded caches, which `jax.clear_caches()` empties.
+
 
 Built = TypeVar("Built")
 
@@ -48,3 +53,18 @@ class Cache:
 
     def cache_info(self) -> tuple[int, int]:
         return len(self._entries), self._most
+
+
+# A digest of the package's source, which names its compiled programs and working states.
+
+
+def _digest() -> str:
+    files, state = sorted(Path(__file__).parents[1].rglob("*.py")), hashlib.sha256()
+    for file in files:
+        state.update(file.read_bytes())
+    return state.hexdigest()[:32] if files else ""
+
+
+# Read at the import, since an upgrade may replace the files while this code still runs.
+# It is empty where the package comes without its source.
+CODE_TAG = _digest()

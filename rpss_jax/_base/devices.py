@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rpss_jax._base.trees import array_module, is_traced, setting
+from rpss_jax._base.arrays import array_module, is_traced, setting
 
 # Copying a smaller array to the host takes far less time than compiling a program to read it.
 _LEAST_DEVICE_ELEMENTS = 2**15

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from rpss_jax._base.trees import setting
+from rpss_jax._base.arrays import setting
 from rpss_jax._jax.interfaces import is_tested
 
 SWITCH = "RPSS_JAX_SPEEDUPS"

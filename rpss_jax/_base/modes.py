@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from rpss_jax._base.trees import setting
+from rpss_jax._base.arrays import setting
 
 # For each setting, what sets it, and the value with which the search runs.
 _ORDINARY: dict[str, tuple[Any, Any]] = {

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpss_jax._base.shapes import Integer, PerPoint, Points, Vector, Vertices
+from rpss_jax._base.arrays import Integer, PerPoint, Points, Vector, Vertices
 from rpss_jax._jax.xla import fusion_barrier
 
 # Up to this many variables, a masked pass over the whole simplex beats a gather or a scatter,

@@ -17,8 +17,7 @@ import numpy as np
 import rpss_jax as rpss
 from rpss_jax._cli import report
 from rpss_jax._cli.options import read_options
-from rpss_jax._cli.stopwatch import stopwatch
-from rpss_jax._cli.streams import output_to_errors
+from rpss_jax._cli.report import output_to_errors, stopwatch
 from rpss_jax._cli.user_file import function_from, require_enough_variables
 
 _ANSWER, _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130

@@ -1,13 +1,82 @@
-"""What the command prints."""
+"""What the command prints, and how it times compilation and keeps the user's output apart."""
 
+import contextlib
+import ctypes
+import dataclasses
 import json
 import math
+import os
+import sys
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from rpss_jax import Result, Status, problems
-from rpss_jax._cli.stopwatch import Times
+from rpss_jax._jax.interfaces import compile_spans
+
+# Compile time and run time, from one run: a costly objective must not be searched twice.
+
+
+@dataclasses.dataclass
+class Times:
+    """In seconds. Together they make up the time on the clock."""
+
+    compiling: float = 0.0  # tracing, lowering and compiling, or loading from JAX's cache
+    running: float = 0.0
+
+
+@contextlib.contextmanager
+def stopwatch() -> Iterator[Times]:
+    """The times are filled in when the block ends."""
+    times = Times()
+    began = time.time()
+    with compile_spans() as spans:
+        yield times
+    times.compiling = covered(spans)
+    times.running = max(0.0, time.time() - began - times.compiling)
+
+
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The length of the spans' union: traces nest, and threads compile side by side."""
+    total, reached = 0.0, -float("inf")
+    for start, end in sorted(spans):
+        total += max(0.0, end - max(start, reached))
+        reached = max(reached, end)
+    return total
+
+
+# Keeping what the user's code prints out of the JSON.
+
+
+_OUTPUT, _ERRORS = 1, 2  # file descriptors
+
+
+@contextlib.contextmanager
+def output_to_errors() -> Iterator[None]:
+    """Subprocesses and compiled libraries write to the descriptor, past `sys.stdout`."""
+    with contextlib.ExitStack() as undo:
+        _flush()
+        with contextlib.suppress(OSError):  # a descriptor that is closed
+            original = os.dup(_OUTPUT)
+            undo.callback(os.close, original)
+            os.dup2(_ERRORS, _OUTPUT)
+            undo.callback(os.dup2, original, _OUTPUT)
+        undo.callback(_flush)
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+
+
+def _flush() -> None:
+    """Python's buffers and C's, so that their text goes where the descriptor points now."""
+    for stream in filter(None, (sys.stdout, sys.__stdout__)):
+        stream.flush()
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+
+
+# What the command prints.
 
 
 def as_json(problem: str, method: str, result: Result, times: Times) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import is_traced
+from rpss_jax._base.arrays import is_traced
 from rpss_jax._result import Result
 
 # Answers to one minimum may well differ by these fractions of a typical step.

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpss_jax._call.minimize import minimize
+from rpss_jax._api.minimize import minimize
 from rpss_jax._front_ends.scipy_constraints import Limits, read_constraints
 from rpss_jax._problem.evaluation import as_number
 from rpss_jax._result import Result
-from rpss_jax._running import interrupts
+from rpss_jax._run import interrupts
 from rpss_jax._status import Status
 
 # SciPy's codes, and its words for them, since callers match on both.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from rpss_jax._call.minimize import minimize
+from rpss_jax._api.minimize import minimize
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.pss import PSS

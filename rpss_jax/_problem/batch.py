@@ -9,21 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, is_traced
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._problem.arguments import Arguments, in_any_reading
 from rpss_jax._problem.bounds import with_sides
-from rpss_jax._problem.checks import Checks
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.objective import Objective
-from rpss_jax._problem.options import Axes, Options
+from rpss_jax._problem.options import Axes, Checks, Options
 from rpss_jax._problem.region import (
     Region,
     common_length,
     is_count,
     read_number,
+    read_region_in_place,
 )
-from rpss_jax._problem.region_in_place import read_region_in_place
 from rpss_jax._problem.seeds import read_seed
 from rpss_jax._problem.tracing import trace_objective
 
@@ -183,3 +182,43 @@ def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
     with np.errstate(over="ignore"):
         rounded = target.astype(dtype)
         return np.where(rounded > target, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
+
+
+# A power of two for each problem, by which its residuals are multiplied before they are squared.
+#
+# That changes no digit, and keeps the sum within the dtype's range whatever the data's units.
+
+
+# As shares of the dtype's largest exponent. Squares must hold both a poor guess, far above the
+# data's size, and the rounding of a perfect fit, far below it.
+_LEAST, _MOST = -0.16, 0.28
+
+
+def units_for(sizes: AnyArray, dtype: np.dtype) -> AnyArray:
+    """For residuals of about these `sizes`. It is None if they are all known to need none."""
+    module, top = array_module([sizes]), np.finfo(dtype).maxexp
+    exponents = module.frexp(module.where(module.isfinite(sizes), sizes, 0))[1]
+    shifts = module.clip(exponents, round(_LEAST * top), round(_MOST * top)) - exponents
+    if module is np and not shifts.any():
+        return None
+    return module.ldexp(module.ones(sizes.shape, dtype), module.clip(shifts, 2 - top, top - 2))
+
+
+def in_units(batch: Batch, units: AnyArray) -> Batch:
+    """`batch` with each problem's residuals multiplied by its unit."""
+    if units is None:
+        return batch
+    if isinstance(batch.objective, Objective):
+        objective, operands = batch.objective.with_a_unit, (*batch.operands, units)
+        return dataclasses.replace(batch, objective=objective, operands=operands, units=units)
+    on_host = dataclasses.replace(batch.objective, units=units)
+    return dataclasses.replace(batch, objective=on_host, units=units)
+
+
+def unscaled(sums: AnyArray, units: AnyArray) -> AnyArray:
+    """Sums of squares in the user's units, where they may be 0 or +inf. Problems lead."""
+    if units is None:
+        return sums
+    units = units.reshape(-1, *(1,) * (sums.ndim - 1))
+    with np.errstate(over="ignore"):
+        return sums / units / units  # the square of a unit may be out of range

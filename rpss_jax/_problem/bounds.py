@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._base.trees import array_module
+from rpss_jax._base.arrays import array_module
 from rpss_jax._problem.layout import as_array, filled, is_array_like
 from rpss_jax._problem.options import Options
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
-from rpss_jax._problem.checks import Checks
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._problem.layout import Layout
+from rpss_jax._problem.options import Checks
 from rpss_jax._problem.space import Coding, Space
 
 _LOG_STEP = 1.0  # where no box tells better

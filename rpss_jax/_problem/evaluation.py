@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base.algebra import gram
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.layout import is_numeric
 

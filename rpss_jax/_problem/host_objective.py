@@ -10,13 +10,54 @@ import jax
 import numpy as np
 
 from rpss_jax._base import modes
-from rpss_jax._problem import keys, vectorized
+from rpss_jax._problem import seeds
 from rpss_jax._problem.arguments import Arguments
 from rpss_jax._problem.evaluation import Evaluation
-from rpss_jax._problem.gradients import Gradients
-from rpss_jax._problem.layout import Layout, arrays_on_device
+from rpss_jax._problem.layout import Layout, arrays_on_device, is_array_like
 from rpss_jax._problem.options import Options
-from rpss_jax._problem.records import Record
+from rpss_jax._problem.records import Gradients, Record
+
+# `vectorized=True`: a function on the host that takes many points in one call.
+
+
+def check(fun: Callable[..., Any], options: Options) -> None:
+    if not options.vectorized:
+        return
+    if not options.on_host:
+        raise ValueError("`vectorized` needs `host=True`. JAX vectorizes its functions by itself.")
+    if options.workers is not None:
+        raise ValueError(
+            "`vectorized` makes one call for all the points, so it takes no `workers`."
+        )
+    if options.noisy and any(map(seeds.takes_key, (fun, *options.record.functions))):
+        raise ValueError("`vectorized` cannot give each point a `key`. Let `fun` keep a generator.")
+
+
+def evaluations(
+    fun: Callable[..., Any], record: Record, layout: Layout, points: np.ndarray, args: tuple
+) -> list[tuple[Evaluation, Any]]:
+    """Of `points` (p, n) of one problem, each with its aux. Each function is called once."""
+    returned: dict[int, Any] = {}
+
+    def call(function: Callable[..., Any], row: int) -> Any:
+        if id(function) not in returned:
+            whole = function(layout.unflatten(points.copy()), *args)
+            returned[id(function)] = jax.tree.map(checked, whole, is_leaf=is_array_like)
+        return jax.tree.map(lambda leaf: leaf[row], returned[id(function)])
+
+    def checked(leaf: Any) -> np.ndarray:
+        if np.shape(leaf)[:1] != (len(points),):
+            raise ValueError(
+                "With `vectorized=True`, the points lie along the first axis, and so must all "
+                f"that is returned. For {len(points)} points it has shape {np.shape(leaf)}."
+            )
+        return np.array(leaf)  # `fun` may fill the same array at its next call
+
+    return [
+        record.of(fun, lambda function, _, row=row: call(function, row), x)  # type: ignore[misc]
+        for row, x in enumerate(points)
+    ]
+
 
 _SCALAR = Evaluation(np.float64(0))  # type: ignore[arg-type]
 
@@ -64,7 +105,7 @@ class HostObjective:
         if self.early and pairs and self.early[0].is_at(*pairs[0]):
             found.append(self._in_units(self.early.pop().evaluation, 0))
             del pairs[0]
-        own: Any = [keys.ANY_WORDS if self.options.noisy else None] * len(pairs)
+        own: Any = [seeds.ANY_WORDS if self.options.noisy else None] * len(pairs)
         own = own if words is None else words[len(points) - len(pairs) :]
         calls = [
             (self._task, x, self._args_of(problem), two)
@@ -115,9 +156,7 @@ class HostObjective:
         for problem, group in itertools.groupby(pairs, key=lambda pair: pair[1]):
             points, args = np.stack([x for x, _ in group]), self._args_of(problem)
             try:
-                found = vectorized.evaluations(
-                    self.fun, self.options.record, self.layout, points, args
-                )
+                found = evaluations(self.fun, self.options.record, self.layout, points, args)
             except StopIteration as error:
                 yield _Stopped(error)
             else:
@@ -176,7 +215,7 @@ def _call(call: tuple[_Task, np.ndarray, tuple, Any]) -> Any:
     def at(fun: Callable[..., Any], x: np.ndarray) -> Any:
         variables = task.layout.unflatten(x.copy())  # so that `fun` may change or keep them
         variables = arrays_on_device(variables) if task.in_jax else variables
-        return keys.call(fun, (variables, *args), words)
+        return seeds.call(fun, (variables, *args), words)
 
     try:
         return task.record.of(task.fun, at, x)

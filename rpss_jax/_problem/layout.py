@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced, setting
 from rpss_jax._base.devices import is_device_data
-from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced, setting
 
 _NUMERIC = (float, int, np.ndarray, np.number, jax.Array, numbers.Number)
 

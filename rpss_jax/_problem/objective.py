@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from rpss_jax._base.trees import AnyArray
+from rpss_jax._base.arrays import AnyArray
 from rpss_jax._jax import jaxprs
 from rpss_jax._jax.jaxprs import Jaxpr
 from rpss_jax._problem.evaluation import Evaluation

@@ -1,13 +1,43 @@
-"""The keywords of a call, as one record."""
+"""The keywords of a call as one record, and checks of values that may be traced."""
 
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
+from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.records import Record
+
+# Checks of values that may be traced.
+
+
+class Checks:
+    """Raises at once for a fault in a known value, and keeps one in a traced value for later."""
+
+    def __init__(self) -> None:
+        self.valid: AnyArray = np.array([True])
+        self.has_moved: AnyArray = np.False_  # whether a first point lay outside the bounds
+
+    def require(self, holds: AnyArray, complaint: str) -> None:
+        if is_traced(holds):
+            self.valid = self.valid & holds.reshape(len(holds), -1).all(axis=1)
+        elif np.count_nonzero(holds) < holds.size:  # several times quicker than `all`
+            where = f" (problem {np.argwhere(~holds)[0, 0]})" if len(holds) > 1 else ""
+            raise ValueError(f"{complaint}{where}.")
+
+    def require_of(self, layout: Layout, holds: AnyArray, complaint: str) -> None:
+        """The last axis is the variables', and `complaint` has a place for the name of one."""
+        if not is_traced(holds) and not holds.all():
+            complaint = complaint.format(f"`{layout.names[np.argwhere(~holds)[0, -1]]}`")
+        self.require(holds, complaint)
+
+
+# The keywords of a call, as one record.
+
 
 # For each argument, its axis of problems or None. It is empty for a single problem.
 Axes = Mapping[str, Any]

@@ -1,13 +1,17 @@
-"""Integers and JAX keys as the two words from which a search draws its random numbers."""
+"""Seeds as the two words of a search's generator, and the JAX keys of a noisy function."""
 
+import inspect
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+
+# Integers and JAX keys as the two words from which a search draws its random numbers.
 
 
 class Numbered(NamedTuple):
@@ -52,3 +56,38 @@ def seeds_of(seeds: AnyArray, problems: AnyArray, are_own: bool) -> tuple[AnyArr
     if words.shape[1] > 2:
         return words[:, :2], words[:, 2].astype(np.int32)
     return words, problems * int(not are_own)
+
+
+# The fresh JAX key that each call of a noisy function may ask for.
+
+
+ANY_WORDS = np.zeros(2, np.uint32)  # for a call whose noise does not matter
+_BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+def takes_key(function: Callable[..., Any]) -> bool:
+    try:
+        return "key" in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
+
+
+def call(function: Callable[..., Any], arguments: tuple, words: AnyArray) -> Any:
+    """`function(*arguments)`, with a key of these `words` if there are any, and it takes one."""
+    if words is None or not takes_key(function):
+        return function(*arguments)
+    key, signature = (
+        jax.random.wrap_key_data(words, impl="threefry2x32"),
+        inspect.signature(function),
+    )
+    place = list(signature.parameters).index("key")
+    if signature.parameters["key"].kind not in _BY_POSITION or place > len(arguments):
+        return function(*arguments, key=key)
+    arguments = (*arguments[:place], key, *arguments[place:])
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"With `noisy=True` each call gets its `key`, so `args` must not hold one ({error})."
+        ) from None
+    return function(*arguments)

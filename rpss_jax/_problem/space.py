@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.shapes import Scalar, Vector
+from rpss_jax._base.arrays import Scalar, Vector
 
 
 @jax.tree_util.register_dataclass

@@ -1,8 +1,11 @@
 """Tracing `fun` as it is now, and finding the `Objective` that an equal trace gave before."""
 
+import contextlib
+import contextvars
 import functools
+import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,20 +14,66 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh
 
+from rpss_jax._base.arrays import AnyArray, flatten, setting
 from rpss_jax._base.caches import Cache
-from rpss_jax._base.trees import AnyArray, flatten, setting
 from rpss_jax._base.warn import warn
 from rpss_jax._jax import interfaces
 from rpss_jax._jax.lifting import Lifted, lift
 from rpss_jax._jax.likeness import Alike
-from rpss_jax._problem import keys, precision, products, stand_ins
-from rpss_jax._problem.arguments import Arguments, names_of
+from rpss_jax._problem import seeds
+from rpss_jax._problem.arguments import CURE, Arguments, is_narrowed, names_of, warn_if_spoilt
 from rpss_jax._problem.layout import Layout, is_numeric
 from rpss_jax._problem.objective import Aux, Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.reachable import arrays_read_by
 from rpss_jax._problem.records import Record
 from rpss_jax._problem.seeds import is_key
+
+# The precision of the matrix products and convolutions in `fun`.
+#
+# Left to itself, a GPU keeps about three digits of their float32 factors, and a TPU about two.
+# The search takes differences of values that it believes to have seven.
+
+
+_FULL = r"precision=\(Precision\.HIGHEST, Precision\.HIGHEST\)"
+
+
+def in_full() -> contextlib.AbstractContextManager:
+    """The context in which to trace `fun`. Any choice that the user has made stands."""
+    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+
+
+def unmarked(printed: str) -> str:
+    """A `printed` trace without the marks of `in_full`, as older checkpoints have signed it."""
+    printed = re.sub(rf"(padding=.*\n *){_FULL}", r"\1precision=None", printed)
+    return re.sub(rf"\n *{_FULL}", "", printed)
+
+
+# What `fun` closes over, when it is traced inside our own `shard_map`.
+#
+# JAX refuses any operation there on an array of explicit type from outside. So `fun` is traced
+# apart from the mesh, and each such array among its data gives way to a copy that was passed in.
+
+
+_by_identity = contextvars.ContextVar[dict[int, Any] | None]("stand-ins", default=None)
+
+
+@contextlib.contextmanager
+def using(outer: Sequence[Any], inner: Sequence[Any]) -> Iterator[None]:
+    token = _by_identity.set(dict(zip(map(id, outer), inner, strict=True)))
+    try:
+        yield
+    finally:
+        _by_identity.reset(token)
+
+
+def are_in_use() -> bool:
+    return _by_identity.get() is not None
+
+
+def of(datum: Any) -> Any:
+    return (_by_identity.get() or {}).get(id(datum), datum)
+
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -66,8 +115,8 @@ def trace_objective(
 ) -> tuple[Objective, tuple[AnyArray, ...]]:
     """The objective, and its operands."""
     # `fun` may be a pytree itself, such as an Equinox module or `jax.tree_util.Partial`.
-    keyed = options.noisy and any(map(keys.takes_key, (fun, *options.record.functions)))
-    own, structure = flatten((keys.ANY_WORDS if keyed else None, fun))
+    keyed = options.noisy and any(map(seeds.takes_key, (fun, *options.record.functions)))
+    own, structure = flatten((seeds.ANY_WORDS if keyed else None, fun))
     leaves, mapped = own + given.leaves, [False] * len(own) + given.mapped
     arrays = [pair for pair in zip(leaves, mapped, strict=True) if is_numeric(pair[0])]
     how = _Setting(
@@ -82,15 +131,15 @@ def trace_objective(
     objective, data = _trace(structure, given.structure, leaves, how, options.record)
     data = _with_current_values(data, objective, (fun, options.args, *options.record.functions))
     for index, leaf in enumerate(given.leaves):
-        if precision.is_narrowed(leaf):
-            precision.warn_if_spoilt(functools.partial(_name, given, index), leaf)
+        if is_narrowed(leaf):
+            warn_if_spoilt(functools.partial(_name, given, index), leaf)
     operands = (_as_operand(leaf, kind) for (leaf, _), kind in zip(arrays, how.kinds, strict=True))
     return objective, (*operands, *(_as_operand(each, each) for each in data))
 
 
 def _mesh_to_trace_under(given: Any = None) -> AbstractMesh:
     """A trace holds the mesh that it was made under, and a sharded search runs under its own."""
-    is_sharded = given is not None or stand_ins.are_in_use()
+    is_sharded = given is not None or are_in_use()
     return _NO_MESH if is_sharded else jax.sharding.get_abstract_mesh()
 
 
@@ -104,7 +153,7 @@ def _kind(leaf: Any, mapped: bool) -> _Kind:
     try:
         kind = jax.typeof(leaf)
     except (TypeError, OverflowError) as error:
-        cure = precision.CURE if isinstance(error, OverflowError) else _ADVICE
+        cure = CURE if isinstance(error, OverflowError) else _ADVICE
         raise TypeError(f"`args` holds a value that JAX cannot take ({error}). {cure}") from None
     return _Kind(kind.shape[mapped:], kind.dtype, kind.weak_type, mapped)
 
@@ -115,7 +164,7 @@ def _shaped(kind: _Kind) -> jax.ShapeDtypeStruct:
 
 def _as_operand(value: Any, kind: Any) -> AnyArray:
     if isinstance(value, jax.Array):
-        value = stand_ins.of(value)
+        value = of(value)
         return jax.random.key_data(value) if is_key(value) else value
     # An array keeps its dtype until it is used, so that a large one is not copied whole.
     return value if type(value) is np.ndarray else np.array(value, kind.dtype)
@@ -133,7 +182,7 @@ def _trace(
         (words, fun), args = of_fun.unflatten(traced[:count]), of_args.unflatten(traced[count:])
 
         def call(function: Callable[..., Any], x: Array) -> Any:
-            return keys.call(function, (how.layout.unflatten(x), *args), words)
+            return seeds.call(function, (how.layout.unflatten(x), *args), words)
 
         evaluation, aux = record.of(fun, call, x)
         parts, structure = flatten(evaluation)
@@ -205,7 +254,7 @@ def _jaxpr_of(function: Callable[..., Any], *arguments: Any) -> Any:
             errors.append(error)
             return []
 
-    with products.in_full():
+    with in_full():
         closed = jax.make_jaxpr(guarded)(*arguments)
     if errors and _is_untraceable(errors[0]):
         raise TypeError(f"JAX cannot trace `fun`. {_ADVICE}") from errors.pop()

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, is_traced
-from rpss_jax._result import outline, storage
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._result import storage
 from rpss_jax._status import Status
 
 _TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
@@ -147,11 +147,11 @@ class Result:
         """
         if any(map(is_traced, jax.tree.leaves(self))):
             raise TypeError("A traced result has no values to save. Return it from `jit` first.")
-        arrays = outline.named_arrays("", self) | {".status": np.asarray(self.status, np.int32)}
+        arrays = storage.named_arrays("", self) | {".status": np.asarray(self.status, np.int32)}
         own, more = self._stored()
         header = {
-            "x": outline.outline(self.x),
-            "outlines": {name: outline.outline(vars(self).get(name)) for name in _TREES},
+            "x": storage.outline(self.x),
+            "outlines": {name: storage.outline(vars(self).get(name)) for name in _TREES},
             **own,
             "in_jax": [name[1:] for name, each in arrays.items() if isinstance(each, jax.Array)],
         }
@@ -176,15 +176,15 @@ class Result:
 
             def points(name: str) -> Any:
                 if like is None:
-                    return outline.rebuild(header["x"], name, arrays)
-                return outline.fill(like, name, arrays)
+                    return storage.rebuild(header["x"], name, arrays)
+                return storage.fill(like, name, arrays)
 
             def tree(name: str) -> Any:
                 if "outlines" not in header:
                     return None
                 if like is not None and header["outlines"][name] == header["x"] and name != "aux":
                     return points(name)
-                return outline.rebuild(header["outlines"][name], name, arrays)
+                return storage.rebuild(header["outlines"][name], name, arrays)
 
             def fields(kind: type, prefix: str, **known: Any) -> Any:
                 names = [
@@ -340,3 +340,27 @@ def _format_tree(tree: Any) -> str:
     # Without `!s`, a lone float32 prints with the 17 digits of a float64.
     lines = [f"{jax.tree_util.keystr(path)} {np.asarray(leaf)!s}".strip() for path, leaf in leaves]
     return "\n".join(lines if len(lines) <= 8 else [*lines[:7], f"and {len(lines) - 7} more"])
+
+
+# Evaluations made at the answer, after the search, go to the start that found it.
+
+
+Flat = TypeVar("Flat", bound=Result)
+
+
+def answering_start(flat: Result) -> AnyArray:
+    """One true entry for each problem. Where no start is feasible, values cannot tell it."""
+    runs, module = flat.runs, array_module([flat.fun, flat.nfev])
+    if runs.fun.shape[1] == 1:
+        return module.ones(runs.fun.shape, bool)
+    same_point = (runs.x == flat.x[:, None]).all(axis=-1)
+    likeness = 2 * same_point + (runs.fun == flat.fun[:, None])
+    return module.arange(runs.fun.shape[1])[None, :] == likeness.argmax(axis=1)[:, None]
+
+
+def charged(flat: Flat, spent: AnyArray) -> Flat:
+    """`flat` with so many more evaluations for each problem."""
+    module, spent = array_module([flat.fun, flat.nfev]), spent.astype(flat.nfev.dtype)
+    nfev = flat.runs.nfev + module.where(answering_start(flat), spent[:, None], 0)
+    runs = dataclasses.replace(flat.runs, nfev=nfev)
+    return dataclasses.replace(flat, nfev=flat.nfev + spent, runs=runs)

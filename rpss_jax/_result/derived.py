@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.trees import AnyArray, array_module, flatten, is_traced
+from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._result.parameters import FIXED, ON_A_BOUND, Parameters
 

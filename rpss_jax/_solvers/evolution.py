@@ -14,12 +14,12 @@ from jax import Array
 
 from rpss_jax._base import random
 from rpss_jax._base.algebra import combined, product, relative
+from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector
 from rpss_jax._base.operations import ranks
-from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Scalar, Vector
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import streams
-from rpss_jax._solvers.descent.tolerances import step_tolerance, value_tolerance
+from rpss_jax._solvers import starts
+from rpss_jax._solvers.tolerances import step_tolerance, value_tolerance
 
 _MOST_STRETCH = 2.0  # of the covariance in one generation, up to which the series of its root holds
 _SORTED_FROM = 64  # points
@@ -90,7 +90,7 @@ class Strategy(NamedTuple):
 
     def _draws(self, key: Array, count: int) -> Points:
         shape, dtype = (count, self.centre.size), self.centre.dtype
-        draws = random.normal(key, streams.GENERATION, shape, dtype)
+        draws = random.normal(key, starts.GENERATION, shape, dtype)
         return fusion_barrier(jnp.where(self._is_moving[None, :], draws, 0))
 
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from rpss_jax._base.arrays import AnyArray, Flag, Scalar, Vector
 from rpss_jax._base.operations import lowest_row
-from rpss_jax._base.shapes import Flag, Scalar, Vector
-from rpss_jax._base.trees import AnyArray
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 

@@ -18,9 +18,8 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector, select
 from rpss_jax._base.operations import lowest_row
-from rpss_jax._base.shapes import Flag, Integer, PerPoint, Points, Scalar, Vector
-from rpss_jax._base.trees import select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space

@@ -1,9 +1,8 @@
 """Methods with no fallback stage, for users who want the least to compile."""
 
-from rpss_jax._solvers.logarithmic import Logarithmic
+from rpss_jax._solvers.nesting import Logarithmic
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
-from rpss_jax._solvers.solver import Solver
-from rpss_jax._solvers.traits import Traits
+from rpss_jax._solvers.solver import Solver, Traits
 
 
 class LevenbergMarquardt(Solver):

@@ -8,22 +8,42 @@ from jax import Array
 
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.adapting import has_fallback, local_search
+from rpss_jax._solvers.constrained.lagrangian import Constrained
 from rpss_jax._solvers.descent import crawl, start, tick
-from rpss_jax._solvers.descent.regroup import regroup
-from rpss_jax._solvers.descent.simplex import PENDING
-from rpss_jax._solvers.descent.state import CHECK, SURVEY, Context, Descent
-from rpss_jax._solvers.lane import (
-    NEED_BEGIN,
-    NEED_VALUES,
-    Lane,
-    Outlook,
-    code,
-)
+from rpss_jax._solvers.descent.state import CHECK, PENDING, SURVEY, Context, Descent
+from rpss_jax._solvers.descent.tick import regroup
+from rpss_jax._solvers.integers.lattice import Lattice
+from rpss_jax._solvers.lane import NEED_BEGIN, NEED_VALUES, Lane, Outlook, code
+from rpss_jax._solvers.nesting import Logarithmic
 from rpss_jax._solvers.noisy.search import Noisy
-from rpss_jax._solvers.solver import Solver
-from rpss_jax._solvers.traits import Traits
+from rpss_jax._solvers.quasi_newton.method import QuasiNewton
+from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._status import Status
+
+# The local method that a problem's traits call for.
+
+
+MOST_FOR_A_MATRIX = 200  # variables: with a gradient and more, no part may be of size n²
+
+
+def has_fallback(traits: Traits) -> bool:
+    """Whether the method without derivatives takes over from a gradient that fails its check."""
+    return 0 < traits.gradient <= MOST_FOR_A_MATRIX and not traits.is_constrained
+
+
+def local_search(descent: Solver, traits: Traits) -> Solver:
+    """`descent` is the one without derivatives."""
+    solver = descent
+    if traits.is_constrained:
+        solver = Constrained(simplex=solver, traits=traits)
+    elif traits.gradient:
+        solver = QuasiNewton(hands_over=has_fallback(traits))
+    if traits.log:
+        solver = Logarithmic(inner=solver, constrained=traits.is_constrained)
+    if traits.whole:
+        inner = None if all(traits.whole) else solver
+        solver = Lattice(inner=inner, candidates=solver._width, traits=traits)
+    return solver
 
 
 class PSS(Solver):

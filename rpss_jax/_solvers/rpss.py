@@ -7,13 +7,11 @@ Then it descends from the best of them, for as long as that descent might beat t
 import dataclasses
 from typing import Any
 
-from rpss_jax._solvers.adapting import local_search
 from rpss_jax._solvers.descent.restartable import Restartable
 from rpss_jax._solvers.noisy.search import Noisy
-from rpss_jax._solvers.pss import PSS
+from rpss_jax._solvers.pss import PSS, local_search
 from rpss_jax._solvers.restarts.driver import Restarts
-from rpss_jax._solvers.solver import Solver
-from rpss_jax._solvers.traits import Traits
+from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
 
 # With a gradient, a descent costs less than a generation of a cloud in many variables.

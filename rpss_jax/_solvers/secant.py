@@ -13,7 +13,7 @@ slopes at both ends. SQP follows an arc, and compares a merit function in place 
 import jax.numpy as jnp
 from jax import Array
 
-from rpss_jax._base.shapes import Scalar, Vector
+from rpss_jax._base.arrays import Scalar, Vector
 
 
 def bfgs_tilt(

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from typing import Any, Self, dataclass_transform
+from typing import Any, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import modes, random
+from rpss_jax._base.arrays import Flag, Integer, Points, Vector, array_module, select
 from rpss_jax._base.hooks import Hooks, default_platform, hooks_for
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector
-from rpss_jax._base.trees import array_module, select
-from rpss_jax._problem import keys
-from rpss_jax._problem.checks import Checks
+from rpss_jax._problem import seeds
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.layout import Layout
-from rpss_jax._problem.options import Options
+from rpss_jax._problem.options import Checks, Options
 from rpss_jax._problem.records import as_constraints
 from rpss_jax._problem.region import is_count, read_region
 from rpss_jax._problem.seeds import read_seed
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
-from rpss_jax._solvers.descent.tolerances import value_margin
 from rpss_jax._solvers.lane import (
     NEED_BEGIN,
     NEED_REGROUP,
@@ -40,8 +37,45 @@ from rpss_jax._solvers.lane import (
     tell_lane,
 )
 from rpss_jax._solvers.starts import place_start
-from rpss_jax._solvers.traits import Traits
+from rpss_jax._solvers.tolerances import value_margin
 from rpss_jax._status import Status
+
+# What a problem asks of a method, beyond a plain search in a box.
+
+
+class Traits(NamedTuple):
+    inequalities: int = 0
+    equalities: int = 0
+    whole: tuple[bool, ...] = ()  # for each variable; empty if none is
+    log: bool = False
+    noisy: bool = False
+    gradient: int = 0  # its length, if evaluations have one
+
+    @classmethod
+    def of(cls, shapes: Evaluation, space: Space, noisy: bool) -> "Traits":
+        """`shapes` is any evaluation of one point."""
+        counts = [
+            0 if each is None else len(each) for each in (shapes.inequalities, shapes.equalities)
+        ]
+        coding = space.coding
+        whole = coding.whole if coding and any(coding.whole) else ()
+        log = bool(coding and any(coding.log))
+        gradient = 0 if shapes.gradient is None else len(shapes.gradient)
+        return cls(counts[0], counts[1], whole, log, bool(noisy), gradient)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.inequalities + self.equalities > 0
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.repeat([False, True], [self.inequalities, self.equalities])
+
+    @property
+    def keywords(self) -> list[str]:
+        """Those that the user gave."""
+        names = "inequalities", "equalities", "integrality", "log", "noisy", "jac"
+        return [name for name, trait in zip(names, self, strict=True) if trait]
 
 
 @jax.tree_util.register_dataclass
@@ -188,7 +222,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
 
         def at_all(function: Any) -> Any:
             def at(x: Any, words: Any) -> Any:
-                return keys.call(function, (x, *args), words)
+                return seeds.call(function, (x, *args), words)
 
             return None if function is None else jax.vmap(at)(self.ask(state), words)
 

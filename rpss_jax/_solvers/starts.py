@@ -1,4 +1,4 @@
-"""Where each start begins, and with which random numbers."""
+"""Where each start begins, and the random streams that its solver draws from."""
 
 from typing import Any
 
@@ -8,6 +8,28 @@ from jax import Array
 
 from rpss_jax._base import random
 from rpss_jax._problem.space import Space
+
+# The random streams of a lane's key. Draws are independent if their streams differ.
+
+
+(
+    JITTER,
+    SHRINK_COUNT,
+    SURVEY_SIZE,
+    FIRST_SAMPLES,
+    GENERATION,
+    FRESH_CENTRE,
+    FRESH_SIZE,
+    INNER_LANE,
+    WHOLE_STEP_TAKEN,
+    WHOLE_STEPS,
+    NEIGHBOURHOOD,
+    HOP,
+    CHECK_DIRECTION,
+) = range(13)
+
+
+# Where each start begins, and with which random numbers.
 
 
 def place_start(

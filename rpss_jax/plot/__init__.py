@@ -4,11 +4,9 @@ Each draws on `ax`, or on a new figure without one, and changes no global style.
 """
 
 from rpss_jax.plot._animation import animation
-from rpss_jax.plot._convergence import convergence
-from rpss_jax.plot._ecdf import ecdf
 from rpss_jax.plot._fit import fit
 from rpss_jax.plot._landscape import landscape
 from rpss_jax.plot._profile import profile
-from rpss_jax.plot._waterfall import waterfall
+from rpss_jax.plot._progress import convergence, ecdf, waterfall
 
 __all__ = ["animation", "convergence", "ecdf", "fit", "landscape", "profile", "waterfall"]

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 
 from rpss_jax import RPSS
 from rpss_jax.plot import _style
-from rpss_jax.plot._contours import draw_contours
+from rpss_jax.plot._landscape import draw_contours
 from rpss_jax.plot._scene import Scene, Tick
 
 _ON_THE_LINE = ("reflect", "expand", "contract", "line")

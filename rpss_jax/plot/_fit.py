@@ -10,13 +10,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rpss_jax import Fit
-from rpss_jax._base.trees import flatten
-from rpss_jax._fitting import units
-from rpss_jax._fitting.data import Curves, read_curves
-from rpss_jax._fitting.residuals import Parts, predicted
-from rpss_jax._fitting.weights import Whitening
+from rpss_jax._api.data import containers
+from rpss_jax._api.data.curves import Curves, read_curves
+from rpss_jax._api.data.residuals import Parts, predicted
+from rpss_jax._api.data.weights import Whitening
+from rpss_jax._base.arrays import flatten
 from rpss_jax._problem.layout import broadcasts, is_numeric
-from rpss_jax.plot import _results, _style
+from rpss_jax.plot import _style
+from rpss_jax.plot._style import one_fit
 
 _POINTS = 400
 _MOST_VALUES = 10
@@ -69,7 +70,7 @@ def fit(
     >>> ax.get_legend_handles_labels()[1]
     ['± 1 standard error', 'fit', 'data']
     """
-    one = _results.one_fit(fit, index)
+    one = one_fit(fit, index)
     curves = _read(fit, one, (model, xdata, ydata, one.x, sigma), x_per_curve)
     row = int(np.arange(len(curves.y)).reshape(curves.lead)[index])
     drawn, ax = _drawn(one, curves, row), _style.axes(ax)
@@ -249,7 +250,7 @@ def _spans_a_plane(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _name(data: Any, usual: str) -> str:
-    name, unit = getattr(data, "name", None), units.unit_of(data)
+    name, unit = getattr(data, "name", None), containers.unit_of(data)
     name = name if isinstance(name, str) else usual
     return name if unit is None or not str(unit) else f"{name} ({unit})"
 

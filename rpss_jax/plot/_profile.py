@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rpss_jax import Fit
-from rpss_jax.plot import _results, _style
+from rpss_jax.plot import _style
+from rpss_jax.plot._style import one_fit
 
 _POINTS = 400
 _REACH = 20  # first stops
@@ -36,7 +37,7 @@ def profile(
     >>> ax.get_legend_handles_labels()[1]
     ['95% interval', 'from the standard error', 'profile']
     """
-    one = _results.one_fit(fit, index)
+    one = one_fit(fit, index)
     if one._profile is None or one._level is None:
         raise ValueError("This plot needs intervals: make the fit with `intervals=0.95`.")
     parameters, at = one._parameters, _column(one, parameter)

@@ -1,4 +1,4 @@
-"""Programs that tests/test_mesh.py runs, each with a JAX of its own, and what they share."""
+"""Programs that tests/run/test_mesh.py runs, each with a JAX of its own, and what they share."""
 
 import jax
 import jax.numpy as jnp

@@ -12,8 +12,8 @@ import pytest
 from jax.sharding import AxisType
 
 import rpss_jax as rpss
-from rpss_jax._running import runner
-from rpss_jax._speedups import CpuHooks
+from rpss_jax._run import runner
+from rpss_jax._run.speedups import CpuHooks
 from tests.functions import sphere
 from tests.sharded import CENTRES, TIMES, assert_agrees, assert_sharded_like, curves, decay, search
 

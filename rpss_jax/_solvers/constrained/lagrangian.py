@@ -14,20 +14,18 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import random
+from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector, select
 from rpss_jax._base.operations import lowest_row
-from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import nesting, streams
-from rpss_jax._solvers.constrained import intervals, sqp
-from rpss_jax._solvers.constrained.intervals import Calibration
+from rpss_jax._solvers import nesting, starts
+from rpss_jax._solvers.constrained import differences, sqp
+from rpss_jax._solvers.constrained.differences import Calibration
 from rpss_jax._solvers.constrained.linear import Linear
 from rpss_jax._solvers.constrained.penalty import Penalty
 from rpss_jax._solvers.constrained.sqp import Iterate
-from rpss_jax._solvers.descent.regroup import ran_away
-from rpss_jax._solvers.descent.tolerances import noise_slack, value_tolerance
+from rpss_jax._solvers.descent.tick import ran_away
 from rpss_jax._solvers.feasibility import Best
 from rpss_jax._solvers.lane import (
     NEED_NOTHING,
@@ -40,6 +38,7 @@ from rpss_jax._solvers.lane import (
 )
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.solver import Solver
+from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 from rpss_jax._status import Status
 
 SQP, CALIBRATION, SIMPLEX = np.arange(3, dtype=np.int32)
@@ -175,7 +174,7 @@ class Constrained(Extension):
     def _after_sqp(self, lane: Lane, space: Space) -> Lane:
         state, ending = sqp.regroup(lane.search.sqp, self._is_equality, space)
         search, model = lane.search._replace(sqp=state), state.model
-        is_in_doubt = intervals.look_too_long(model, state.multipliers, space)
+        is_in_doubt = differences.look_too_long(model, state.multipliers, space)
         calibrates = is_in_doubt & _may_calibrate(search, model, space)
         is_feasible = ending.is_feasible | (ending.is_nearly_feasible & ~calibrates)
         found = Best(model.x, jnp.where(is_feasible, model.value, jnp.inf), model.values)
@@ -204,7 +203,7 @@ class Constrained(Extension):
 
     def _to_simplex(self, lane: Lane, space: Space) -> Lane:
         """The next regroup begins it, so that its beginning is compiled only once."""
-        search, key = lane.search, random.fold_in(lane.key, streams.INNER_LANE)
+        search, key = lane.search, random.fold_in(lane.key, starts.INNER_LANE)
         goal = jnp.where(lane.best_fun < jnp.inf, _LAGRANGIAN, search.goal + 1)
         search = search._replace(
             phase=jnp.asarray(SIMPLEX),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.shapes import Scalar
+from rpss_jax._base.arrays import Scalar
 
 
 class Penalty(NamedTuple):

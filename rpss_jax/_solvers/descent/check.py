@@ -3,12 +3,20 @@
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.shapes import Flag, PerPoint, PerVertex
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, PerPoint, PerVertex, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import crawl, cross, noise
-from rpss_jax._solvers.descent.simplex import known
-from rpss_jax._solvers.descent.state import CHECK, FILL, STEP, Check, Context, Descent, Judged, Pair
+from rpss_jax._solvers.descent.state import (
+    CHECK,
+    FILL,
+    STEP,
+    Check,
+    Context,
+    Descent,
+    Judged,
+    Pair,
+    known,
+)
 from rpss_jax._solvers.lane import code
 from rpss_jax._status import Status
 

@@ -10,15 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations
-from rpss_jax._base.shapes import Flag, PerVertex
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, PerVertex, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import crawl, noise
 from rpss_jax._solvers.descent.model import as_probes
-from rpss_jax._solvers.descent.simplex import PENDING, Simplex
-from rpss_jax._solvers.descent.state import CROSS, PAIR, PROBE, Context, Descent, Judged
-from rpss_jax._solvers.descent.tolerances import noise_slack, step_tolerance, value_tolerance
+from rpss_jax._solvers.descent.state import (
+    CROSS,
+    PAIR,
+    PENDING,
+    PROBE,
+    Context,
+    Descent,
+    Judged,
+    Simplex,
+)
 from rpss_jax._solvers.lane import code
+from rpss_jax._solvers.tolerances import noise_slack, step_tolerance, value_tolerance
 from rpss_jax._status import Status
 
 _SAFE_TOLERANCE = 1e-10  # no valley that the dtype can hold hides much behind so small a gain

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.shapes import Flag, PerPoint
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, PerPoint, select
 from rpss_jax._jax.xla import fusion_barrier
-from rpss_jax._solvers.descent.simplex import known, lowest_trial
-from rpss_jax._solvers.descent.state import FILL, Descent, LineSearch, Told
+from rpss_jax._solvers.descent.state import FILL, Descent, LineSearch, Told, known, lowest_trial
 from rpss_jax._solvers.secant import parabola_minimum
 
 MOST_TRIALS = 10

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpss_jax._base.algebra import norm, relative
-from rpss_jax._base.shapes import PerVertex, Scalar
-from rpss_jax._solvers.descent.simplex import Simplex
-from rpss_jax._solvers.descent.state import Descent, Model
-from rpss_jax._solvers.descent.tolerances import magnitude, wide_rise
+from rpss_jax._base.arrays import PerVertex, Scalar
+from rpss_jax._solvers.descent.state import Descent, Model, Simplex
 from rpss_jax._solvers.secant import bfgs_tilt
+from rpss_jax._solvers.tolerances import magnitude, wide_rise
 
 # A probe is this fraction of the step; the first is longer, as nothing is known of the noise yet.
 _FIRST_PROBE, _PROBE = 1e-5, 1e-8

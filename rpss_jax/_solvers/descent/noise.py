@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations
-from rpss_jax._base.shapes import Flag, PerPoint, Scalar
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, PerPoint, Scalar, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import crawl
 from rpss_jax._solvers.descent.model import finest
-from rpss_jax._solvers.descent.simplex import along_axes, known
 from rpss_jax._solvers.descent.state import (
     NOISE,
     NOISE_POINTS,
@@ -25,9 +23,11 @@ from rpss_jax._solvers.descent.state import (
     Descent,
     Judged,
     Told,
+    along_axes,
+    known,
     running,
 )
-from rpss_jax._solvers.descent.tolerances import QUIET, wide_rise
+from rpss_jax._solvers.tolerances import QUIET, wide_rise
 
 # As shares of the value. Below, tiny probes already allow for it. Above, no size of probe works.
 _LEAST_NOISE, _MOST_NOISE = 1e-11, 0.03

@@ -7,14 +7,13 @@ takes a step. In noise, every gradient comes from two wide probes, one to each s
 import jax.numpy as jnp
 
 from rpss_jax._base.algebra import relative
-from rpss_jax._base.shapes import PerVertex, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import PerVertex, Scalar, Vector, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import noise, survey
 from rpss_jax._solvers.descent.model import Derivatives, finest_factors
-from rpss_jax._solvers.descent.simplex import PENDING
 from rpss_jax._solvers.descent.state import (
     PAIR,
+    PENDING,
     PROBE,
     STEP,
     Context,

@@ -5,8 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.shapes import Flag, Scalar
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Scalar, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._solvers.descent import check, crawl, line_search, noise, pair, survey
 from rpss_jax._solvers.descent.model import Derivatives, forward_differences, learn
@@ -20,7 +19,7 @@ from rpss_jax._solvers.descent.state import (
     LineSearch,
     running,
 )
-from rpss_jax._solvers.descent.tolerances import noise_slack, value_tolerance
+from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 
 # Wide probes give up after three iterations without a gain, or six while their edges are resized.
 _MOST_IDLE, _RESIZING = 6, 2.5

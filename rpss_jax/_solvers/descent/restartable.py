@@ -7,13 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.algebra import norm, relative
-from rpss_jax._base.shapes import Flag, Points, Vector
+from rpss_jax._base.arrays import Flag, Points, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent import crawl, start, survey, tick
-from rpss_jax._solvers.descent.regroup import regroup
-from rpss_jax._solvers.descent.simplex import in_first_rows, known
-from rpss_jax._solvers.descent.state import CHECK, CRAWL, SURVEY, Context, Descent
+from rpss_jax._solvers.descent.state import (
+    CHECK,
+    CRAWL,
+    SURVEY,
+    Context,
+    Descent,
+    in_first_rows,
+    known,
+)
+from rpss_jax._solvers.descent.tick import regroup
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, Outlook, Start, code
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status

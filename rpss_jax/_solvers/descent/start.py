@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations
-from rpss_jax._base.shapes import Flag, Scalar, Vector
+from rpss_jax._base.arrays import Flag, Scalar, Vector
 from rpss_jax._solvers.descent.model import first_probes
-from rpss_jax._solvers.descent.simplex import Focus, Simplex, along_axes
 from rpss_jax._solvers.descent.state import (
     FILL,
     NOISE_POINTS,
@@ -17,12 +16,15 @@ from rpss_jax._solvers.descent.state import (
     Crawl,
     Cross,
     Descent,
+    Focus,
     LineSearch,
     Model,
     Noise,
     Pair,
+    Simplex,
     StallCounters,
     Survey,
+    along_axes,
 )
 
 

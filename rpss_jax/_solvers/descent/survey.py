@@ -4,24 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import operations, random
-from rpss_jax._base.shapes import PerVertex, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import PerVertex, Scalar, Vector, select
 from rpss_jax._jax.xla import fusion_barrier
-from rpss_jax._solvers import streams
+from rpss_jax._solvers import starts
 from rpss_jax._solvers.descent import start
-from rpss_jax._solvers.descent.simplex import PENDING, along_axes
 from rpss_jax._solvers.descent.state import (
     CRAWL,
     FILL,
+    PENDING,
     REFLECT,
     SURVEY,
     Context,
     Descent,
     Judged,
     StallCounters,
+    along_axes,
     running,
 )
-from rpss_jax._solvers.descent.tolerances import step_tolerance
+from rpss_jax._solvers.tolerances import step_tolerance
 
 _LARGEST, _SIZE_RANGE = 0.1, 0.01  # its edges are so many typical steps, times up to so little
 _LEAST_EDGE = 1e3  # tolerances
@@ -39,7 +39,7 @@ def begin(descent: Descent, context: Context) -> Descent:
     x, value = simplex.origin, simplex.values[0]
     travelled = jnp.minimum(jnp.abs(x - last.x), space.half_width) / 4
     scale = jnp.maximum(descent.scale, travelled)
-    size = _LARGEST * _SIZE_RANGE ** random.uniform(context.key, streams.SURVEY_SIZE, (), x.dtype)
+    size = _LARGEST * _SIZE_RANGE ** random.uniform(context.key, starts.SURVEY_SIZE, (), x.dtype)
     least = _LEAST_EDGE * step_tolerance(x, scale, space.with_default_tolerances())
     steps = fusion_barrier(jnp.where(scale > 0, jnp.maximum(size * scale, least), 0))
     simplex = simplex._replace(

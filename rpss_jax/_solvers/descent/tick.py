@@ -1,23 +1,37 @@
-"""One tick of a descent, in O(n): fill in vertices, try the model's step, or crawl."""
+"""The two steps of a descent: the tick, which costs O(n), and the regroup, which costs O(n²)."""
+
+import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from rpss_jax._base.shapes import Flag, PerPoint, PerVertex, Points
+from rpss_jax._base.arrays import Flag, PerPoint, PerVertex, Points, Vector
 from rpss_jax._jax.xla import fusion_barrier
-from rpss_jax._solvers.descent import check, crawl, line_search, noise
-from rpss_jax._solvers.descent.simplex import PENDING, known
+from rpss_jax._problem.space import Space
+from rpss_jax._solvers.descent import check, crawl, cross, line_search, noise, pair, probe, survey
 from rpss_jax._solvers.descent.state import (
     CHECK,
     CRAWL,
+    CROSS,
     FILL,
     NOISE,
+    PAIR,
+    PENDING,
     REFLECT,
     SHRINK,
     STEP,
+    Context,
     Descent,
+    Judged,
     Told,
+    known,
+    running,
 )
+from rpss_jax._solvers.lane import code
+from rpss_jax._status import Status
+
+# One tick of a descent, in O(n): fill in vertices, try the model's step, or crawl.
 
 
 def propose(descent: Descent, tried: crawl.Trials) -> Points:
@@ -64,3 +78,33 @@ def fill(descent: Descent, found: PerVertex, active: Flag) -> tuple[Descent, Fla
     crawls = descent.phase == CRAWL
     move = jnp.where(full & crawls, REFLECT, descent.move)
     return descent._replace(simplex=simplex, move=move), full & ~crawls
+
+
+# Between ticks, in O(n²): the descent's phase judges what it has seen, and lays out the next.
+
+
+_PHASES = (survey, pair, probe, check, cross, noise, crawl)  # in the order of their numbers
+
+
+def regroup(descent: Descent, context: Context, live: Flag | None = None) -> Judged:
+    """With `live`, it serves only the smooth phases, and any other descent comes back as it is."""
+    branches = [functools.partial(phase.regroup, context=context) for phase in _PHASES]
+    if live is None:
+        descent, status = lax.switch(descent.phase, branches, descent)
+    else:
+        branches = branches[PAIR : CROSS + 1]
+        index = jnp.where(live, descent.phase - PAIR, len(branches))
+        descent, status = lax.switch(index, [*branches, running], descent)
+    simplex = descent.simplex.refreshed()
+    status = jnp.where(jnp.isnan(simplex.origin).any(), code(Status.STALLED), status)
+    status = jnp.where(
+        ran_away(descent.simplex.origin, context.space), code(Status.UNBOUNDED), status
+    )
+    return descent._replace(simplex=simplex), status
+
+
+def ran_away(x: Vector, space: Space) -> Flag:
+    limits = jnp.finfo(x.dtype)
+    far = jnp.maximum(space.scale, 1) * float(limits.eps) ** -3
+    far = jnp.where(space.boxed, jnp.inf, jnp.minimum(far, float(limits.max) / 4))
+    return jnp.any(jnp.abs(x) > far)

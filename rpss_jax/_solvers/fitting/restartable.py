@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Points, Vector, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.gauss_newton import Attempts, GaussNewton

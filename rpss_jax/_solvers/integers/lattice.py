@@ -8,18 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
-from rpss_jax._base.decisions import first_of
-from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector, first_of, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility, nesting
-from rpss_jax._solvers.descent.tolerances import noise_slack, value_tolerance
 from rpss_jax._solvers.feasibility import Best
-from rpss_jax._solvers.integers import basis, stages
-from rpss_jax._solvers.integers.basis import Basis
-from rpss_jax._solvers.integers.moves import Moves, moves_of
+from rpss_jax._solvers.integers import stages
+from rpss_jax._solvers.integers.moves import Basis, Moves, moves_of, reduced
 from rpss_jax._solvers.integers.stages import (
     BASIS,
     CONFIRM,
@@ -36,6 +32,7 @@ from rpss_jax._solvers.integers.stages import (
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane, Outlook, code
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.solver import Solver
+from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 from rpss_jax._status import Status
 
 _GIVE_UP = 0.1  # a neighbour's descent, once it predicts less than this share of its gap
@@ -300,12 +297,12 @@ class Lattice(Extension):
         if ties is None:
             return search, none
 
-        def reduced() -> tuple[Basis, Array]:
+        def reduce() -> tuple[Basis, Array]:
             residuals, is_feasible = centre.constraints[self._is_equality], centre.value < jnp.inf
-            found = basis.reduced(ties.jacobian, residuals, centre.x, is_feasible, space)
+            found = reduced(ties.jacobian, residuals, centre.x, is_feasible, space)
             return found, found.worth_trying(self._moves, centre.x, space)
 
-        found, rows = lax.cond(is_due, reduced, lambda: (ties.basis, none))
+        found, rows = lax.cond(is_due, reduce, lambda: (ties.basis, none))
         return search._replace(ties=ties._replace(basis=found)), rows
 
     def _next_stage(self, lane: Lane, space: Space) -> Lane:

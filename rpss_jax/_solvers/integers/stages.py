@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.decisions import first_of
-from rpss_jax._base.shapes import Flag, Integer, Vector
+from rpss_jax._base.arrays import Flag, Integer, Vector, first_of
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import code

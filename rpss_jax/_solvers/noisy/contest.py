@@ -10,14 +10,12 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Integer, Scalar
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Scalar, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import streams
-from rpss_jax._solvers.descent.regroup import ran_away
-from rpss_jax._solvers.noisy.generation import Generation
-from rpss_jax._solvers.noisy.run import Run
+from rpss_jax._solvers import starts
+from rpss_jax._solvers.descent.tick import ran_away
+from rpss_jax._solvers.noisy.run import Generation, Run
 
 _SURE = 3  # standard errors
 _ROUNDINGS = 8
@@ -90,6 +88,6 @@ def _beats(challenger: Run, champion: Run, news: Standing) -> Flag:
 
 def _anywhere(champion: Run, key: Array, space: Space) -> Run:
     mean = champion.mean
-    centre = space.spread(mean, random.uniform(key, streams.FRESH_CENTRE, mean.shape, mean.dtype))
-    steps = space.scale * _SMALLEST_START ** random.uniform(key, streams.FRESH_SIZE, (), mean.dtype)
+    centre = space.spread(mean, random.uniform(key, starts.FRESH_CENTRE, mean.shape, mean.dtype))
+    steps = space.scale * _SMALLEST_START ** random.uniform(key, starts.FRESH_SIZE, (), mean.dtype)
     return Run.at(centre, jnp.where(space.free, steps, 0), len(champion.multipliers))

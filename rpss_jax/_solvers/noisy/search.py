@@ -6,21 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Points, Vector, select
 from rpss_jax._problem.evaluation import Evaluation, violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained import sqp
 from rpss_jax._solvers.constrained.linear import Linear
 from rpss_jax._solvers.constrained.sqp import Iterate
-from rpss_jax._solvers.descent.regroup import ran_away
+from rpss_jax._solvers.descent.tick import ran_away
 from rpss_jax._solvers.feasibility import Best
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, code
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.noisy.contest import Contest, Standing
-from rpss_jax._solvers.noisy.generation import Generation
-from rpss_jax._solvers.noisy.run import Run
+from rpss_jax._solvers.noisy.run import Generation, Run
 from rpss_jax._status import Status
 
 _SMALLEST_CLOUD, _LARGEST_CLOUD, _LARGEST_FOR_WIDTH = 10, 60, 256

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, code

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import operations, random
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import select
 from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from rpss_jax._base.trees import is_traced
+from rpss_jax._base.arrays import is_traced
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.paper.nelder_mead import NelderMead

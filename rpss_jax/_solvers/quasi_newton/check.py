@@ -13,19 +13,13 @@ from jax import Array
 
 from rpss_jax._base import random
 from rpss_jax._base.algebra import relative
-from rpss_jax._base.shapes import Flag, Integer, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Scalar, Vector, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import streams
-from rpss_jax._solvers.descent.tolerances import (
-    SAME_MINIMUM,
-    step_tolerance,
-    value_margin,
-    value_tolerance,
-)
+from rpss_jax._solvers import starts
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.quasi_newton.step import Point, Steps, calibrated, is_active, rounding
+from rpss_jax._solvers.tolerances import SAME_MINIMUM, step_tolerance, value_margin, value_tolerance
 
 OPEN, DESCEND, NEAR, FAR, RETURN, PLATEAU = np.arange(6, dtype=np.int32)
 
@@ -203,7 +197,7 @@ def _probe(steps: Steps, check: Check, key: Array, space: Space) -> Vector:
         _SHORTEST_PROBE * eps * jnp.sqrt(factor) * jnp.maximum(relative(jnp.abs(here.x), unit), 1)
     )
     lengths = jnp.maximum(jnp.minimum(lengths, _LONGEST_PROBE), least)
-    draws = random.uniform(key, streams.CHECK_DIRECTION, unit.shape, unit.dtype)
+    draws = random.uniform(key, starts.CHECK_DIRECTION, unit.shape, unit.dtype)
     probe = lengths * jnp.where(draws < 0.5, draws - 1, draws)
     if not space.bounded:
         return probe

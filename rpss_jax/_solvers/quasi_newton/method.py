@@ -9,23 +9,16 @@ import numpy as np
 from jax import lax
 
 from rpss_jax._base.algebra import relative
-from rpss_jax._base.shapes import Flag, Points, Vector
+from rpss_jax._base.arrays import Flag, Points, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers.descent.regroup import ran_away
-from rpss_jax._solvers.descent.tolerances import value_margin
-from rpss_jax._solvers.lane import (
-    NEED_REGROUP,
-    NEED_VALUES,
-    Lane,
-    Outlook,
-    Start,
-    code,
-)
+from rpss_jax._solvers.descent.tick import ran_away
+from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, Outlook, Start, code
 from rpss_jax._solvers.quasi_newton import check
 from rpss_jax._solvers.quasi_newton.check import DESCEND, PLATEAU, RETURN, Check
 from rpss_jax._solvers.quasi_newton.step import Steps, stepped
 from rpss_jax._solvers.solver import Solver
+from rpss_jax._solvers.tolerances import value_margin
 from rpss_jax._status import Status
 
 # Only checks need a regroup. A long descent can afford to wait longer for one.

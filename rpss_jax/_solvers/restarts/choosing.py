@@ -5,17 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Integer, Points, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import streams
-from rpss_jax._solvers.descent.tolerances import SAME_MINIMUM, step_tolerance, value_tolerance
+from rpss_jax._solvers import starts
 from rpss_jax._solvers.lane import NEED_RESTART, NEED_VALUES, Lane, code
-from rpss_jax._solvers.restarts import whole
+from rpss_jax._solvers.restarts import state
 from rpss_jax._solvers.restarts.hopping import Walker
 from rpss_jax._solvers.restarts.scheduler import CONFIRM, FIRST, REVISIT, Scheduler
 from rpss_jax._solvers.restarts.state import BEGIN, SAMPLE, Incumbent, Parts, Search
+from rpss_jax._solvers.tolerances import SAME_MINIMUM, step_tolerance, value_tolerance
 from rpss_jax._status import Status
 from rpss_jax.neighbourhoods import Neighbourhood, Site, anywhere
 
@@ -135,7 +134,7 @@ def _laid_out(lane: Lane, best: Vector, record: Scalar, space: Space, parts: Par
     points = space.decoded(space.searched.mirror(points))
     if parts.traits.whole:
         may_move = ~own & (parts._is_constrained | (steps > 0))
-        points = whole.stepped_apart(points, centre, may_move, lane.key, space)
+        points = state.stepped_apart(points, centre, may_move, lane.key, space)
     points = jnp.where(own & (np.arange(parts.samples) == 0)[:, None], centre[None, :], points)
     unknown = jnp.full_like(record, jnp.inf)
     return search._replace(
@@ -164,7 +163,7 @@ def _sample(lane: Lane, centre: Vector, user: Space, parts: Parts) -> tuple[Poin
     # With zero in reach and no box, the start tells no more than an order of magnitude.
     first = user.encoded(search.first)
     guess = jnp.where(~space.boxed & (jnp.abs(first) <= _STEPS_IN_A_RANGE * space.scale), first, 0)
-    key, shape = random.fold_in(lane.key, streams.NEIGHBOURHOOD), (parts.samples, centre.size)
+    key, shape = random.fold_in(lane.key, starts.NEIGHBOURHOOD), (parts.samples, centre.size)
 
     def visit(index: int, neighbourhood: Neighbourhood) -> tuple[Points, Vector]:
         site = Site(centre, width, guess, parts.radius, parts.samples, scheduler.visits[index], key)
@@ -176,7 +175,7 @@ def _sample(lane: Lane, centre: Vector, user: Space, parts: Parts) -> tuple[Poin
             )
         return points.astype(centre.dtype), steps.astype(centre.dtype)
 
-    bell = 0.5 + _FIRST_SPREAD * random.normal(key, streams.FIRST_SAMPLES, shape, centre.dtype)
+    bell = 0.5 + _FIRST_SPREAD * random.normal(key, starts.FIRST_SAMPLES, shape, centre.dtype)
     steps = _STEPS_IN_A_RANGE * parts.radius * scale
     steps = jnp.where(scheduler.kind == CONFIRM, _CONFIRMING_STEP * steps, steps)
     chosen = jax.vmap(space.spread, (None, 0))(centre, bell), steps

@@ -2,37 +2,208 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Integer, Points, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.algebra import relative
+from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector, select
+from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import nesting
 from rpss_jax._solvers.evolution import Strategy
-from rpss_jax._solvers.lane import NEED_REGROUP, NEED_RESTART, NEED_VALUES, Lane, code
-from rpss_jax._solvers.logarithmic import Logarithmic
-from rpss_jax._solvers.restarts import judging
+from rpss_jax._solvers.lane import (
+    NEED_NOTHING,
+    NEED_REGROUP,
+    NEED_RESTART,
+    NEED_VALUES,
+    Lane,
+    Outlook,
+    Start,
+    code,
+)
+from rpss_jax._solvers.nesting import Logarithmic
 from rpss_jax._solvers.restarts.choosing import next_restart
 from rpss_jax._solvers.restarts.hopping import Walker
-from rpss_jax._solvers.restarts.samples import Samples
-from rpss_jax._solvers.restarts.sampling import after_sampling, cloud_size
-from rpss_jax._solvers.restarts.scheduler import Scheduler
+from rpss_jax._solvers.restarts.scheduler import CONFIRM, FIRST, REVISIT, Scheduler
 from rpss_jax._solvers.restarts.state import (
     BEGIN,
     DESCEND,
+    DRIFT,
+    RESCUE,
     Cloud,
     Incumbent,
     Parts,
+    Samples,
     Search,
     Verdict,
+    same_numbers,
 )
 from rpss_jax._solvers.restarts.swarm import Bearings, Swarm
-from rpss_jax._solvers.restarts.whole import same_numbers
-from rpss_jax._solvers.solver import Solver
-from rpss_jax._solvers.traits import Traits
+from rpss_jax._solvers.solver import Solver, Traits
+from rpss_jax._solvers.tolerances import SAME_MINIMUM, value_tolerance
 from rpss_jax._status import Status
+
+# While it descends: let a restart go on, drop it, hand it to a cloud, or take its verdict.
+
+
+_NEAR = 0.1  # of its first steps: a descent this near a known minimum is on its way there
+_LAST_RESORT = 8  # while nothing is feasible, one descent in so many is followed to its end
+
+
+def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
+    """After the local method has been served."""
+    search: Search = lane.search
+    local, own = search.local, parts._descent_space(search, space)
+    outlook = parts._descent(lane.best_x.size)._outlook(local, own)
+    ended, is_back = local.need == NEED_NOTHING, has_returned(search, space)
+    is_over = ended | is_futile(lane, outlook, is_back, space, parts)
+
+    floor = local.best_fun - outlook.margin
+    is_best = (floor <= lane.best_fun) & (floor < jnp.inf)
+    is_best &= same_numbers(local.best_x, lane.best_x, space)
+    is_conclusive = outlook.is_conclusive & (own is space or search.moves_all(space))
+    judges = fusion_barrier(ended & is_conclusive & is_best)
+    verdict = Verdict(local.status, floor, None if search.verdict.x is None else local.best_x)
+    search = search._replace(verdict=select(judges, verdict, search.verdict), has_returned=is_back)
+
+    if search.cloud is not None and outlook.spread is not None:
+        # A descent that drags on is in a rugged place, where a cloud does better while it gains.
+        rescues = fusion_barrier(
+            _may_be_rescued(search, outlook, parts) & ~is_over & (search.scheduler.kind != CONFIRM)
+        )
+        rescued = jnp.where(rescues, outlook.value, search.cloud.rescued)
+        search = search._replace(
+            stage=jnp.where(rescues, RESCUE, DESCEND),
+            steps=jnp.where(rescues, outlook.spread, search.steps),
+            cloud=search.cloud._replace(rescued=rescued),
+        )
+        is_over |= rescues
+    lane = lane._replace(
+        need=jnp.where(is_over, NEED_RESTART, nesting.need_for(local)),
+        converged=jnp.where(judges, local.status == code(Status.CONVERGED), lane.converged),
+        flat=jnp.where(judges, local.flat, lane.flat),
+        search=search,
+    )
+    # With a target, only a failure that is for the next stage to mend ends the search.
+    is_final = judges & outlook.is_final & ~(search.persist & local.converged)
+    is_final |= local.status == code(Status.UNBOUNDED)
+    return lane.finish(is_best & is_final, local.status)
+
+
+def has_returned(search: Search, space: Space) -> Flag:
+    """Whether the descent is near the point around which it sampled."""
+    x, centre = search.local.best_x, search.incumbent.x
+    away = relative(space.encoded(x) - space.encoded(centre), _NEAR * search.steps)
+    is_near = (jnp.sum(away * away) < 1) & same_numbers(x, centre, space)
+    return is_near & (search.local.best_fun < jnp.inf)
+
+
+def is_futile(lane: Lane, outlook: Outlook, is_back: Flag, space: Space, parts: Parts) -> Flag:
+    search: Search = lane.search
+    scheduler, found = search.scheduler, search.local.best_fun
+    size = jnp.where(outlook.value < jnp.inf, outlook.value, 0)
+    to_beat = search.incumbent.value - value_tolerance(size, jnp.inf, space, SAME_MINIMUM)
+    is_behind, may_drop = found > to_beat, scheduler.kind != CONFIRM
+    # A check that costs as much as a descent waits for the restart that confirms: always under
+    # constraints, and otherwise if there is a target to reach.
+    waits = outlook.is_surveying & search.persist
+    if parts._is_constrained:
+        is_behind, waits = found >= to_beat, outlook.is_checking & (not parts.traits.whole)
+        is_last_resort = scheduler.fruitless % _LAST_RESORT == _LAST_RESORT - 1
+        may_drop &= ~(is_last_resort & (lane.best_fun == jnp.inf))
+    is_hopeless = outlook.reduction < parts.give_up * (outlook.value - to_beat)
+    is_stuck = outlook.is_slow & ~_may_be_rescued(search, outlook, parts)
+    # Only a descent that may be the answer is worth a check.
+    is_lost = is_behind & (is_hopeless | is_stuck | is_back | outlook.is_checking)
+    is_partial = outlook.is_checking & jnp.logical_not(outlook.is_conclusive)
+    return may_drop & (is_lost | is_partial | waits)
+
+
+def _may_be_rescued(search: Search, outlook: Outlook, parts: Parts) -> Flag:
+    if search.cloud is None:
+        return jnp.asarray(False)
+    is_gaining = outlook.value < search.cloud.rescued - outlook.margin
+    return outlook.is_slow & is_gaining & (parts.cloud_share > 0)
+
+
+# When the sampled points have their values: drift on as a cloud, or descend from the best.
+
+
+_CLOUD_PATIENCE = 10  # generations without a lower median
+_LEAST_SPREAD = 0.5  # of a cloud, in whole numbers
+
+
+def cloud_size(variables: int) -> int:
+    return int(10 * variables**0.5)
+
+
+def after_sampling(lane: Lane, space: Space, parts: Parts) -> Lane:
+    search: Search = lane.search
+    merits = search.samples.merits(parts._is_equality)
+    x, lowest = search.samples.best(merits), jnp.min(merits)
+    if search.cloud is None:
+        return _descending(lane, x, lowest, None, space, parts)
+
+    # A cloud that only now begins has the shape of the restart's steps, and so has a descent.
+    rescues = search.stage == RESCUE
+    centre = space.encoded(jnp.where(rescues, search.local.best_x, x))
+    fresh = Strategy.at(space.searched.from_user(centre), search.steps)
+    begins = rescues | (search.scheduler.is_cloud & (lowest < jnp.inf))
+    strategy, drifts = lax.cond(
+        search.stage == DRIFT,
+        lambda: _drifted(search, merits, space, parts),
+        lambda: (fresh, begins),
+    )
+    return lax.cond(
+        fusion_barrier(drifts),
+        lambda lane: _drifting(lane, strategy, space),
+        lambda lane: _descending(lane, x, lowest, strategy.edges, space, parts),
+        lane,
+    )
+
+
+def _drifted(search: Search, merits: PerPoint, space: Space, parts: Parts) -> tuple[Strategy, Flag]:
+    """The cloud after a generation, and whether it goes on."""
+    assert search.cloud is not None
+    (old, key, _), searched = search.cloud, space.searched
+    new, lowest, median = old.told(merits[: cloud_size(old.centre.size)], key, searched)
+    if parts.traits.whole:
+        new = new._replace(edges=space.with_least_spread(new.edges, new.centre, _LEAST_SPREAD))
+    slight = parts.give_up * (lowest - search.incumbent.value)
+    goes_on = new.may_gain(lowest, median, slight, search.scale, searched)
+    goes_on &= new.idle < _CLOUD_PATIENCE
+    return new._replace(edges=select(goes_on, new.edges, old.edges)), goes_on
+
+
+def _drifting(lane: Lane, strategy: Strategy, space: Space) -> Lane:
+    search: Search = lane.search
+    assert search.cloud is not None
+    points = strategy.points(lane.key, cloud_size(strategy.centre.size))
+    search = search._replace(
+        stage=jnp.asarray(DRIFT),
+        samples=search.samples.replaced(space.decoded(space.searched.to_user(points))),
+        cloud=Cloud(strategy, lane.key, search.cloud.rescued),
+    )
+    return lane._replace(need=jnp.asarray(NEED_VALUES), search=search)
+
+
+def _descending(
+    lane: Lane, x: Vector, value: Scalar, edges: Array | None, space: Space, parts: Parts
+) -> Lane:
+    search: Search = lane.search
+    kind, descent = search.scheduler.kind, parts._descent(x.size)
+    # A restart is one of many, and its long first step is meant to leave the nearest hollow.
+    # Without a box the first step is a guess, so the first descent must learn the scales.
+    is_careful = (kind == CONFIRM) | (kind == REVISIT) | ((kind == FIRST) & ~space.boxed.all())
+    known = jnp.full_like(value, jnp.inf) if parts._is_constrained else value
+    start = Start(known, search.steps, edges, search.scale, is_careful, kind == CONFIRM)
+    local = nesting.set_out(descent, x, start, parts._descent_space(search, space), lane.key)
+    is_barren = (value == jnp.inf) & ~search.scheduler.is_extra
+    return lane._replace(
+        need=jnp.where(is_barren, NEED_RESTART, nesting.need_for(local)),
+        search=search._replace(stage=jnp.asarray(DESCEND), local=local),
+    )
 
 
 class Restarts(nesting.Wrapper, Parts):
@@ -127,8 +298,8 @@ class Restarts(nesting.Wrapper, Parts):
             ),
         )
         if self.watches:
-            is_back = judging.has_returned(lane.search, space)
-            futile = judging.is_futile(lane, descent._outlook(local, own), is_back, space, self)
+            is_back = has_returned(lane.search, space)
+            futile = is_futile(lane, descent._outlook(local, own), is_back, space, self)
             lane = lane._replace(need=jnp.where(live & descends & futile, NEED_REGROUP, lane.need))
         return _up_to_date(lane, space)
 
@@ -136,7 +307,7 @@ class Restarts(nesting.Wrapper, Parts):
         search, descent = lane.search, self._descent(lane.best_x.size)
         local = nesting.served(descent, search.local, self._descent_space(search, space))
         lane = self._adopting(lane._replace(search=search._replace(local=local)), local)
-        return judging.judged(_up_to_date(lane, space), space, self)
+        return judged(_up_to_date(lane, space), space, self)
 
     def _restart(self, lane: Lane, space: Space) -> Lane:
         lane = lax.cond(

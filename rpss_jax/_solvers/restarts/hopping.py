@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Points, Scalar, Vector
-from rpss_jax._solvers import streams
+from rpss_jax._base.arrays import Flag, Points, Scalar, Vector
+from rpss_jax._solvers import starts
 
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.1, 1e-3, 1.0  # of each variable's range
 _STEP_GROWTH, _STEP_DECAY = 1.05, 0.975
@@ -31,7 +31,7 @@ class Walker(NamedTuple):
         return cls(x, zero + jnp.inf, zero + _FIRST_STEP, zero)
 
     def around(self, centre: Vector, width: Vector, key: Array, count: int) -> Points:
-        draws = random.uniform(key, streams.HOP, (count, centre.size), centre.dtype)
+        draws = random.uniform(key, starts.HOP, (count, centre.size), centre.dtype)
         return centre[None, :] + (self.step * width)[None, :] * (2 * draws - 1)
 
     def told(self, x: Vector, value: Scalar, fell_back: Flag) -> "Walker":

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rpss_jax._base import operations
-from rpss_jax._base.shapes import Flag, Integer
+from rpss_jax._base.arrays import Flag, Integer
 
 # The kinds of restart count from 0: the neighbourhoods, a hop, and a cloud. These are extra.
 FIRST = np.int32(-1)  # the descent from the best of the start and a few other points

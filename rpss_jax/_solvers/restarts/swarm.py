@@ -5,10 +5,9 @@ from typing import NamedTuple
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.shapes import Flag, Integer, PerPoint, Scalar, Vector
-from rpss_jax._base.trees import select
+from rpss_jax._base.arrays import Flag, Integer, PerPoint, Scalar, Vector, select
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import streams
+from rpss_jax._solvers import starts
 from rpss_jax._solvers.evolution import Strategy
 
 _MOST_ON_A_LINE, _LEAST_SWARM = 16, 16  # candidates
@@ -45,7 +44,7 @@ class Swarm(NamedTuple):
 
     def _next(self, key: Array, space: Space, known: Bearings) -> "Swarm":
         shape, dtype, is_near = known.best.shape, known.best.dtype, self.ended % 2 == 1
-        anywhere = space.spread(known.best, random.uniform(key, streams.FRESH_CENTRE, shape, dtype))
-        share = _SMALLER ** random.uniform(key, streams.FRESH_SIZE, (), dtype)
+        anywhere = space.spread(known.best, random.uniform(key, starts.FRESH_CENTRE, shape, dtype))
+        share = _SMALLER ** random.uniform(key, starts.FRESH_SIZE, (), dtype)
         centre, steps = select(is_near, (known.best, share * known.steps), (anywhere, known.steps))
         return Swarm(Strategy.at(centre, steps), self.ended + 1)

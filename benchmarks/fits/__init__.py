@@ -1,0 +1,1 @@
+"""The speed and the answers of fits, beside their peers."""

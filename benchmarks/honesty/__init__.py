@@ -1,0 +1,1 @@
+"""How often `success` is claimed where there is no minimum."""

@@ -1,0 +1,1 @@
+"""How quickly calls start, and how the runner scales."""

@@ -1,0 +1,225 @@
+"""The one place that decides what `xdata`, `ydata`, `sigma` and `p0` mean."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data import containers, guess, labels, predictors, weights
+from rpss_jax._api.data.containers import Shape, as_floats, as_numbers, is_sequence, padded
+from rpss_jax._api.data.residuals import Parts, predicted
+from rpss_jax._api.data.weights import Summary, checked
+from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._problem.layout import Layout
+from rpss_jax._problem.tracing import shape_of
+from rpss_jax._result.coordinates import Coordinates
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """The data, checked, with one leading axis of problems. Complex ones end in an axis of 2."""
+
+    model: Callable[..., Any]  # gives the shape of one curve of `y`
+    x: Any  # with the axis of problems if `per_curve`
+    y: AnyArray  # NaN where a point is left out
+    sigma: Any  # None, a `Whitening`, or deviations: for one curve, or like `y`
+    summary: Summary  # of each curve's points
+    guess: guess.Guess
+    lead: Shape  # of the problems, as they were given
+    per_curve: bool
+    shapes: list[Shape]  # of each curve before it was padded, if any was
+    names: tuple[str, ...]  # of parameters that are given in order, if the model has them
+    coordinates: Coordinates | None
+    calls: int  # of the model, that reading took
+
+    @property
+    def axes(self) -> tuple[int | None, ...]:
+        """Those of the problems in `x`, `y` and `sigma`."""
+        if isinstance(self.sigma, weights.Whitening):
+            is_own = self.sigma.matrix.ndim == 3
+        else:
+            is_own = np.ndim(self.sigma) == self.y.ndim
+        return 0 if self.per_curve else None, 0, 0 if is_own else None
+
+    def curve(self, row: int) -> tuple[Any, AnyArray, Any]:
+        """One problem's `x`, `y` and `sigma`."""
+        x, y, sigma = (
+            given if axis is None else predictors.of_curve(given, row)
+            for given, axis in zip((self.x, self.y, self.sigma), self.axes, strict=True)
+        )
+        return x, y, sigma
+
+
+class _Reading(NamedTuple):
+    x: Any
+    guess: guess.Guess
+    lead: Shape
+    calls: int
+
+
+def read_curves(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    sigma: Any,
+    *,
+    per_curve: bool,
+    on_host: bool,
+    counts: bool = False,
+) -> Curves:
+    if on_host:
+        xdata, ydata, p0, sigma = map(_off_the_device, (xdata, ydata, p0, sigma))
+    xdata, ydata, sigma = labels.matched(xdata, ydata, sigma, per_curve)
+    unit, p0 = containers.unit_of(ydata), containers.without_units("p0", p0, (xdata, ydata))
+    y, shapes = _read_values("ydata", ydata, unit, per_curve)
+    if not y.size:
+        raise ValueError(f"`ydata` is empty: it has shape {y.shape}, so there is nothing to fit.")
+    if counts and y.dtype.kind == "c":
+        raise TypeError('With `likelihood="poisson"`, `ydata` must hold counts, but it is complex.')
+    per_curve, names = per_curve and y.ndim > 1, guess.parameter_names(model)
+    x, start, lead, calls = _read_model(
+        model,
+        _readings_of_x(xdata, y.shape, shapes, per_curve, on_host),
+        functools.partial(guess.readings, p0, ydata, names),
+        y.shape,
+        on_host,
+    )
+    own = y.shape[len(lead) :]
+    x, gaps = predictors.without_gaps(x, own, per_curve)
+    y = y.reshape(-1, *own)
+    if sigma is not None:
+        sigma = _read_sigma(sigma, unit, shapes, lead, own)
+    y, sigma, summary = checked(y, sigma, gaps, counts)
+    size = 0 if isinstance(start.parameters, Mapping) else start.parameters.shape[-1]
+    return Curves(
+        model=model if y.ndim == 1 + len(own) else Parts(model),
+        x=x,
+        y=y,
+        sigma=sigma,
+        summary=summary,
+        guess=start,
+        lead=lead,
+        per_curve=per_curve,
+        shapes=shapes if len(set(shapes)) > 1 else [],
+        names=tuple(names[:size]) if len(names) >= size else (),
+        coordinates=labels.of_problems(ydata, len(lead)),
+        calls=calls,
+    )
+
+
+def _off_the_device(given: Any) -> Any:
+    """Return an argument with NumPy arrays in place of any that would be read on a device."""
+    if not any(map(is_device_data, jax.tree.leaves(given))):
+        return given
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_device_data(leaf) else leaf, given)
+
+
+def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArray, list[Shape]]:
+    """Also the shape of each curve, if they may be `ragged`."""
+    if ragged and is_sequence(given) and given:
+        rows = [as_numbers(name, row, unit) for row in given]
+        return as_floats(padded(name, rows, repeats=False)), [row.shape for row in rows]
+    values = as_floats(as_numbers(name, given, unit))
+    return values, [values.shape[1:]] * len(values) if ragged and values.ndim else []
+
+
+def _readings_of_x(
+    xdata: Any, shape: Shape, shapes: list[Shape], per_curve: bool, on_host: bool
+) -> Iterator[tuple[Any, Shape | None]]:
+    """Each with the shape of the problems, if `xdata` tells it."""
+    if not per_curve:
+        yield from ((x, None) for x in predictors.common(xdata, on_host))
+        return
+    is_listed = len(set(shapes)) > 1 or predictors.is_list_of_curves(xdata, shapes)
+    errors, is_read = [], False
+    for rank in [1] if is_listed else range(len(shape) - 1, 0, -1):
+        try:
+            for x in predictors.per_curve(xdata, shape[:rank], shapes, on_host):
+                is_read = True
+                yield x, shape[:rank]
+        except ValueError as error:
+            errors.append(error)
+    if not is_read:
+        raise errors[0]
+
+
+def _read_model(
+    model: Callable[..., Any],
+    readings_of_x: Iterator[tuple[Any, Shape | None]],
+    readings_of_guess: Callable[[], Iterator[guess.Reading]],
+    shape: Shape,
+    on_host: bool,
+) -> _Reading:
+    """The first readings that `model` takes. What it gives shows which axes are problems."""
+    calls, errors = 0, []
+    for x, known in readings_of_x:
+        one = x if known is None else predictors.of_curve(x, 0)
+        for first, spread in readings_of_guess():
+            calls += on_host
+            try:
+                lead = _problems(_shape_at(model, first, one, on_host), shape, known)
+                start = spread(lead)
+            except (TypeError, ValueError, LookupError, AttributeError) as error:
+                errors.append(error)
+                continue
+            errors.clear()  # else they would keep their traces, and so stale data, alive
+            if not on_host:
+                floats = jax.tree.map(as_floats, first)
+                predictors.warn_if_integers_may_wrap(functools.partial(_traced, model, floats), one)
+            return _Reading(x, start, lead, calls)
+    raise errors[0]
+
+
+def _traced(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+    return predicted(model, jax.tree.map(jax.numpy.asarray, parameters), x)
+
+
+def _shape_at(model: Callable[..., Any], parameters: Any, x: Any, on_host: bool) -> Shape:
+    layout = Layout.of("p0", parameters, host=on_host)
+    if not on_host:
+        return shape_of(lambda p, x: predicted(model, p, x), layout, x)
+    floats = jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
+    return np.shape(predicted(model, floats, x))
+
+
+def _problems(given: Shape, shape: Shape, known: Shape | None) -> Shape:
+    own = given or (shape[-1:] if known is None else shape[len(known) :])
+    lead = shape[: len(shape) - len(own)]
+    if not shape or lead + own != shape or known not in (None, lead):
+        hint = " If each curve has its own `xdata`, pass `x_per_curve=True`." * (known is None)
+        raise ValueError(
+            f"`model` gives shape {own} for `xdata`, but `ydata` has shape {shape}. "
+            f"Its last axes must be the same, and any before them are problems.{hint}"
+        )
+    return lead
+
+
+def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Shape) -> Any:
+    """Deviations for one curve or for each, or a `Whitening` that still holds the covariances."""
+    is_listed = is_sequence(given) and len(given) == len(shapes) and np.ndim(given[0]) > 0
+    wanted = containers.of_sigma(unit, given)
+    sigma, found = _read_values("sigma", given, wanted, is_listed)
+    if len(set(found)) > 1 or (is_listed and len(set(shapes)) > 1 and found[0] != (1,)):
+        for at, (mine, shape) in enumerate(zip(found, shapes, strict=True)):
+            if mine not in (shape, (math.prod(shape),) * 2):
+                raise ValueError(f"Curve {at} has shape {mine} in `sigma`, but {shape} in `ydata`.")
+    module, is_matrix = module_for([sigma]), weights.is_covariance(sigma, lead, own)
+    containers.require_power(given, unit, 2 if is_matrix else 1)
+    if not is_matrix:
+        if sigma.ndim <= len(own):
+            return module.broadcast_to(sigma, own)
+        return module.broadcast_to(sigma, lead + own).reshape(-1, *own)
+    if sigma.dtype.kind == "c":
+        raise TypeError("`sigma`, as a covariance, must be real. It then applies to each part.")
+    if not is_traced(sigma):  # it is factorized on the host, in float64
+        module, sigma = np, np.asarray(sigma)
+    square = sigma.shape[-2:]
+    if math.prod(sigma.shape[:-2]) > 1:
+        sigma = module.broadcast_to(sigma, lead + square)
+    return weights.Whitening(sigma.reshape(-1, *square))

@@ -1,0 +1,143 @@
+"""`p0`: one guess for all the problems, or one for each."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data import labels
+from rpss_jax._api.data.containers import Shape, is_sequence
+from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.warn import warn
+from rpss_jax._problem.bounds import with_sides
+from rpss_jax._problem.layout import Layout, as_array, broadcasts
+from rpss_jax._problem.options import Options
+
+
+class Guess(NamedTuple):
+    parameters: Any  # a dict or an array, with an axis of problems if `mapped`
+    mapped: bool
+
+
+class Reading(NamedTuple):
+    first: Any  # one problem's guess
+    spread: Callable[[Shape], Guess]  # all of them, for problems of some shape
+
+
+def parameter_names(model: Callable[..., Any]) -> list[str]:
+    """Of those that the model takes in order, after `xdata`."""
+    try:
+        _, *rest = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each.name for each in rest if each.kind <= each.POSITIONAL_OR_KEYWORD]
+
+
+def default(model: Callable[..., Any], options: Options) -> Any:
+    """SciPy's: ones, or the middle of two bounds, or 1 from a single one."""
+    if not (names := parameter_names(model)):
+        raise TypeError("Give `p0`: the signature of `model` does not show its parameters.")
+    by_name = any(hasattr(options[name], "keys") for name in ("bounds", "lower", "upper"))
+    ones = dict.fromkeys(names, 1.0) if by_name else np.ones(len(names))
+    options, layout = with_sides(dataclasses.replace(options, x0=ones)), Layout.of("p0", ones)
+    lower, upper = (
+        np.concatenate(layout.flatten(name, options[name], absent=absent))
+        for name, absent in (("lower", -np.inf), ("upper", np.inf))
+    )
+    with np.errstate(invalid="ignore"):
+        choices = [lower / 2 + upper / 2, lower + 1, upper - 1]
+    start = np.select(list(map(np.isfinite, choices)), choices, 1.0)
+    return {name: start[sorted(names).index(name)] for name in names} if by_name else start
+
+
+def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
+    """`ydata` has the labels, if any, by which a guess finds its problem."""
+
+    def arrays(name: str, value: Any, lead: Shape = ()) -> AnyArray:
+        if is_sequence(value) and any(np.ma.is_masked(each) for each in value):
+            raise ValueError(f"`{name}` has masked entries. Fill them.")
+        array = as_array(name, labels.matched_guess(name, value, ydata, len(lead)), in_place=True)
+        if not array.size:
+            raise ValueError(f"`{name}` is empty: it must hold a guess for each parameter.")
+        return array
+
+    def named(lead: Shape = ()) -> dict[str, AnyArray]:
+        return {name: arrays(f"p0[{name!r}]", p0[name], lead) for name in p0.keys()}  # noqa: SIM118
+
+    def by_parameter(lead: Shape = ()) -> list[AnyArray]:
+        return [arrays("p0", each, lead) for each in p0]
+
+    def by_row(lead: Shape = ()) -> AnyArray:
+        whole = arrays("p0", labels.with_parameters_last(p0, ydata, names), lead)
+        return whole.reshape(whole.shape or 1)
+
+    def from_rows(lead: Shape) -> Guess:
+        table = by_row(lead)
+        if table.ndim == 1:
+            return Guess(table, False)
+        _require_for_each([table.shape[:-1]], lead)
+        if is_sequence(p0):
+            _warn_if_ambiguous(p0, lead)
+        size = table.shape[-1]
+        return Guess(module_for([table]).broadcast_to(table, (*lead, size)).reshape(-1, size), True)
+
+    def from_columns(lead: Shape) -> Guess:
+        spread, mapped = _spread(by_parameter(lead), lead)
+        return Guess(_stacked(spread), mapped)
+
+    if isinstance(p0, Mapping) or (hasattr(p0, "keys") and all(type(a) is str for a in p0.keys())):  # noqa: SIM118
+        yield Reading(_firsts(named()), lambda lead: _spread(named(lead), lead))
+        if any(value.ndim for value in named().values()):  # parameters that are arrays themselves
+            yield Reading(named(), lambda lead: Guess(named(), False))
+        return
+    shapes = {each.shape for each in by_parameter()} if is_sequence(p0) else set()
+    if not shapes or (len(shapes) == 1 and shapes != {()}):
+        yield Reading(_first(by_row(), kept=1), from_rows)
+    if shapes:
+        yield Reading(_stacked(_firsts(by_parameter())), from_columns)
+
+
+def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
+    whole = as_array("p0", p0)
+    is_square = len(whole) == whole.shape[-1] > 1 and broadcasts(whole.shape[1:], lead)
+    if is_square and (is_traced(whole) or (np.moveaxis(whole, 0, -1) != whole).any()):
+        warn(
+            f"`p0` lists {len(whole)} guesses of {len(whole)} numbers, and each is taken as one "
+            "curve's. If each is one parameter's, give a dict, or `np.stack(p0, axis=-1)`. "
+            "`np.array(p0)` keeps this reading, without the warning."
+        )
+
+
+def _firsts(tree: Any) -> Any:
+    return jax.tree.map(_first, tree)
+
+
+def _first(array: AnyArray, kept: int = 0) -> AnyArray:
+    """Return the first problem's part of a guess, which has its last `kept` axes."""
+    if is_device_data(array):  # a JAX model is only traced with it, so its values do not matter
+        return np.ones(array.shape[array.ndim - kept :], array.dtype)
+    return array[(0,) * (array.ndim - kept)]
+
+
+def _stacked(columns: list) -> AnyArray:
+    return module_for(columns).stack(columns, axis=-1)
+
+
+def _spread(tree: Any, lead: Shape) -> Guess:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
+    if not any(shapes):
+        return Guess(tree, False)
+    _require_for_each(shapes, lead)
+    spread = jax.tree.map(lambda a: module_for([a]).broadcast_to(a, lead).reshape(-1), tree)
+    return Guess(spread, True)
+
+
+def _require_for_each(shapes: list[Shape], lead: Shape) -> None:
+    if not all(broadcasts(shape, lead) for shape in shapes):
+        raise ValueError(
+            f"`p0` holds guesses of shape {max(shapes)}, but the problems have shape {lead}."
+        )

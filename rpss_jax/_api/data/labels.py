@@ -1,0 +1,225 @@
+"""The labels of pandas and xarray: `ydata` sets the order, and all else is matched to it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data.containers import is_sequence
+from rpss_jax._base.warn import warn
+from rpss_jax._result.coordinates import Coordinate, Coordinates
+
+
+def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, Any, Any]:
+    """With the curve's own axes last, and the points in one order."""
+    if is_sequence(ydata) and per_curve:
+        if not any(map(_is_labelled, ydata)):
+            return xdata, ydata, sigma
+        xdata, sigma = (
+            type(given)(map(match, given, ydata))
+            if is_sequence(given) and len(given) == len(ydata)
+            else given
+            for given, match in ((xdata, _matched_x), (sigma, _matched_sigma))
+        )
+        return xdata, ydata, sigma
+    ydata = ydata if per_curve else _with_own_axes_last(ydata, xdata)
+    candidates = [*jax.tree.leaves(ydata), *(() if per_curve else jax.tree.leaves(xdata))]
+    arrays = (each for each in candidates if not hasattr(each, "data_vars"))
+    like = next(filter(_is_labelled, arrays), None)
+    if like is None or (like is not ydata and np.ndim(like) > 1 and not is_sequence(ydata)):
+        return xdata, ydata, sigma
+    if is_sequence(ydata):
+        ydata = jax.tree.map(lambda row: _by_axes("ydata", row, like, strict=False), ydata)
+    xdata = _matched_x(xdata, like)
+    if per_curve and _has_dims(like):
+        xdata = jax.tree.map(lambda leaf: _for_each_curve(leaf, like), xdata)
+    return xdata, ydata, jax.tree.map(lambda leaf: _matched_sigma(leaf, like), sigma)
+
+
+def matched_guess(name: str, value: Any, ydata: Any, rank: int) -> Any:
+    """A guess for each problem, in the order of the first `rank` axes of `ydata`."""
+    if not (rank and _is_labelled(value) and _is_labelled(ydata)):
+        return value
+    if _has_dims(value) and _has_dims(ydata):
+        lead = ydata.dims[:rank]
+        if not set(value.dims) & set(lead):
+            return value
+        value = _by_names(name, value, ydata, strict=True)
+        return value.expand_dims([dim for dim in lead if dim not in value.dims]).transpose(
+            *lead, ...
+        )
+    wanted = _indexes(ydata)[rank - 1]
+    return _taken(value, 0, _order(name, _indexes(value)[0], wanted, strict=True))
+
+
+def with_parameters_last(p0: Any, ydata: Any, names: list[str]) -> Any:
+    """An xarray guess whose axis of parameters is last, and in the order of the model's `names`."""
+    others = [dim for dim in getattr(p0, "dims", ()) if dim not in getattr(ydata, "dims", ())]
+    if len(others) != 1:
+        return p0
+    given = list(p0.indexes.get(others[0], ()))
+    if given and set(given) == set(names[: len(given)]):
+        p0 = p0.sel({others[0]: names[: len(given)]})
+    return p0.transpose(..., *others)
+
+
+def of_problems(ydata: Any, rank: int) -> Coordinates | None:
+    """The labels of the first `rank` axes."""
+    if not (rank and _is_labelled(ydata)):
+        return None
+    if not _has_dims(ydata):
+        index = ydata.index
+        dim = "problem" if index.name is None else str(index.name)
+        names = [dim] if index.nlevels == 1 else index.names
+        named = {
+            f"level_{at}" if name is None else str(name): Coordinate(
+                (dim,), np.asarray(index.get_level_values(at)), True
+            )
+            for at, name in enumerate(names)
+        }
+        return Coordinates((dim,), named)
+    dims = ydata.dims[:rank]
+    stacked = {dim for dim in dims if getattr(ydata.indexes.get(dim), "nlevels", 1) > 1}
+    named = {
+        str(name): Coordinate(tuple(map(str, each.dims)), np.array(each), name in ydata.indexes)
+        for name, each in ydata.coords.items()
+        if set(each.dims) <= set(dims) and name not in stacked
+    }
+    return Coordinates(tuple(map(str, dims)), named)
+
+
+def _with_own_axes_last(ydata: Any, xdata: Any) -> Any:
+    """The axes that `xdata` has are the curve's own, wherever they stand."""
+    leaves = jax.tree.leaves(xdata)
+    if _has_dims(ydata):
+        dims = (dim for leaf in leaves if _has_dims(leaf) for dim in leaf.dims)
+        return ydata.transpose(..., *dict.fromkeys(dim for dim in dims if dim in ydata.dims))
+    if hasattr(ydata, "columns") and len(leaves) == 1 and _is_labelled(ydata):
+        x, (rows, columns) = leaves[0], ydata.shape
+        if x is ydata.index or (np.shape(x) == (rows,) and rows != columns and _indexes(x)):
+            return ydata.T
+    return ydata
+
+
+def _matched_x(xdata: Any, ydata: Any) -> Any:
+    def of(leaf: Any) -> Any:
+        if hasattr(leaf, "columns") and _is_labelled(leaf) and ydata.ndim == 1:
+            return _taken(leaf, 0, _order("xdata", leaf.index, _indexes(ydata)[-1], strict=False))
+        return _by_axes("xdata", leaf, ydata, strict=False)
+
+    return jax.tree.map(of, xdata) if _is_labelled(ydata) else xdata
+
+
+def _for_each_curve(leaf: Any, ydata: Any) -> Any:
+    if hasattr(leaf, "data_vars"):
+        return {name: _for_each_curve(leaf[name], ydata) for name in leaf.variables}
+    if not (_has_dims(leaf) and set(leaf.dims) & set(ydata.dims)):
+        return leaf
+    *lead, own = ydata.dims
+    leaf = leaf.expand_dims({dim: ydata.sizes[dim] for dim in lead if dim not in leaf.dims})
+    return leaf.transpose(*lead, ..., *[own] * (own in leaf.dims))
+
+
+def _matched_sigma(sigma: Any, ydata: Any) -> Any:
+    if not (_is_labelled(sigma) and _is_labelled(ydata)):
+        return sigma
+    points, indexes = _indexes(ydata)[-1], _indexes(sigma)
+    if _has_dims(sigma) and _has_dims(ydata):
+        own, others = ydata.dims[-1], [dim for dim in sigma.dims if dim not in ydata.dims]
+        if len(others) == 1 and own in sigma.dims:  # a covariance's second axis
+            second = sigma.indexes.get(others[0], sigma.indexes.get(own))
+            order = _order("sigma", second, points, strict=True)
+            sigma = _taken(sigma, sigma.dims.index(others[0]), order)
+        elif others:
+            return _by_axes("sigma", sigma, ydata, strict=True)
+        sigma = _by_names("sigma", sigma, ydata, strict=True)
+        missing = [dim for dim in ydata.dims if dim not in sigma.dims]
+        return sigma.expand_dims(missing).transpose(*ydata.dims, ...)
+    is_square = len(indexes) == 2 and sigma.shape[0] == sigma.shape[1]
+    if is_square and (ydata.ndim == 1 or sigma.shape != ydata.shape):
+        first, second = (_order("sigma", each, points, strict=True) for each in indexes)
+        is_numbered = second is None and _is_default(indexes[1])
+        return _taken(_taken(sigma, 0, first), 1, first if is_numbered else second)
+    return _by_axes("sigma", sigma, ydata, strict=True)
+
+
+def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
+    """Axes are paired by name where they have names in common, and else from the last."""
+    if not _is_labelled(value):
+        return value
+    if _has_dims(value) and _has_dims(ydata) and set(value.dims) & set(ydata.dims):
+        value = _by_names(name, value, ydata, strict)
+        is_within = set(value.dims) <= set(ydata.dims)
+        return (
+            value.transpose(*(dim for dim in ydata.dims if dim in value.dims))
+            if is_within
+            else value
+        )
+    if hasattr(value, "data_vars"):
+        return value
+    given, wanted = _indexes(value), _indexes(ydata)
+    for axis in range(-min(len(given), len(wanted)), 0):
+        # The columns of a table of errors are seldom named as those of the data.
+        is_strict = strict and not (axis == -1 and hasattr(value, "columns"))
+        value = _taken(value, len(given) + axis, _order(name, given[axis], wanted[axis], is_strict))
+    return value
+
+
+def _by_names(name: str, value: Any, ydata: Any, strict: bool) -> Any:
+    orders = {
+        dim: _order(name, value.indexes.get(dim), ydata.indexes.get(dim), strict)
+        for dim in value.dims
+        if dim in ydata.dims
+    }
+    return value.isel({dim: order for dim, order in orders.items() if order is not None})
+
+
+def _order(name: str, given: Any, wanted: Any, strict: bool) -> np.ndarray | None:
+    """Where each of the `wanted` labels is among the `given`, or None to pair them by position."""
+    if given is None or wanted is None or given.equals(wanted):
+        return None
+    if given.is_unique and given.nlevels == wanted.nlevels:
+        places = given.get_indexer(wanted)
+        # Repeated labels may only be those of tables that were joined, each numbered from 0.
+        if (places >= 0).all() and (wanted.is_unique or not _is_default(given)):
+            return places
+    if len(given) != len(wanted) or _is_default(given) or _is_default(wanted):
+        return None
+    if given.dtype.kind == wanted.dtype.kind == "f":  # perhaps the same, but for rounding
+        places = np.argsort(given, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
+        if abs(np.asarray(given)[places] - np.asarray(wanted)).max() < 1e-4 * np.ptp(wanted):
+            return places
+    complaint = f"The labels of `{name}` do not match those of `ydata` one to one"
+    if strict:
+        raise ValueError(f"{complaint}. To pair them by position, pass `np.asarray({name})`.")
+    if given.isin(wanted).any():
+        warn(f"{complaint}, so they are paired by position. `np.asarray({name})` says so.")
+    return None
+
+
+def _taken(value: Any, axis: int, order: np.ndarray | None) -> Any:
+    if order is None:
+        return value
+    return value.isel({value.dims[axis]: order}) if _has_dims(value) else value.take(order, axis)
+
+
+def _indexes(value: Any) -> list[Any]:
+    """For each axis, a pandas index or None."""
+    if _has_dims(value):
+        return [value.indexes.get(dim) for dim in value.dims]
+    return list(value.axes) if _is_labelled(value) else []
+
+
+def _is_default(index: Any) -> bool:
+    """Whether it only counts the rows."""
+    if index is None:
+        return True
+    return index.name is None and index.dtype.kind == "i" and (index == np.arange(len(index))).all()
+
+
+def _has_dims(value: Any) -> bool:
+    return hasattr(type(value), "isel") and hasattr(value, "indexes")
+
+
+def _is_labelled(value: Any) -> bool:
+    return _has_dims(value) or all(hasattr(type(value), name) for name in ("iloc", "axes"))

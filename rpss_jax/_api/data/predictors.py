@@ -1,0 +1,202 @@
+"""`xdata` as a model may want it. Only the model can tell which of its readings is meant."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data import containers
+from rpss_jax._api.data.containers import Shape, as_floats, as_numbers, is_sequence, padded
+from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
+from rpss_jax._base.devices import module_for
+from rpss_jax._base.warn import warn
+from rpss_jax._jax.jaxprs import integer_degree
+from rpss_jax._problem.arguments import by_columns, is_table
+from rpss_jax._problem.layout import is_array_like, is_numeric
+
+_MOST_SETS_OF_INTEGERS = 32
+_BLUR = 1e-5  # of their range: integers that floats would move by more are kept
+
+
+def common(xdata: Any, on_host: bool) -> Iterator[Any]:
+    """The readings of an `xdata` that all the curves have."""
+    for tree in _as_trees(xdata):
+        yield from _in_any_type(tree, 0, on_host)
+
+
+def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> Iterator[Any]:
+    """The readings with one axis of problems. `shapes` are those of the curves, if they are few."""
+    if is_list_of_curves(xdata, shapes):
+        readings = zip(*map(_as_trees, xdata), strict=False)
+        trees = (_joined(each, shapes) for each in readings)
+    else:
+        trees = (_with_one_axis(each, lead) for each in _as_trees(xdata, shapes))
+    for tree in trees:
+        yield from _in_any_type(tree, 1, on_host)
+
+
+def is_list_of_curves(xdata: Any, shapes: list[Shape]) -> bool:
+    """A tuple holds several variables, unless each of its arrays is shaped like its curve."""
+    if not is_sequence(xdata) or len(xdata) != len(shapes):
+        return False
+    return type(xdata) is list or shapes == [getattr(each, "shape", None) for each in xdata]
+
+
+def of_curve(x: Any, row: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[row] if is_numeric(leaf) else leaf, x)
+
+
+def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
+    """`x` with a real value in place of each NaN, and the points (1 or problems, *own) of those."""
+    gaps: list[AnyArray] = [np.zeros((1, *own), bool)]
+
+    def mended(leaf: Any) -> Any:
+        if not is_numeric(leaf) or leaf.shape[mapped:][-len(own) :] != own:
+            return leaf
+        module, rows = module_for([leaf]), len(leaf) if mapped else 1
+        missing = module.isnan(leaf)
+        if leaf.dtype.kind not in "fc" or not (is_traced(missing) or missing.any()):
+            return leaf
+        gaps.append(missing.reshape(rows, -1, *own).any(axis=1))
+        axes = tuple(range(leaf.ndim - len(own), leaf.ndim))
+        largest = module.where(missing, -np.inf, leaf).max(axis=axes, keepdims=True)
+        return module.where(missing, module.where(module.isfinite(largest), largest, 1), leaf)
+
+    x = jax.tree.map(mended, x)
+    return x, sum(gaps) > 0
+
+
+def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
+    """`x` holds integers only if the model needs them. It may also multiply them."""
+    leaves, structure = flatten(x)
+    whole = [leaf for leaf in leaves if _is_whole(leaf) and not is_traced(leaf)]
+    if not whole:
+        return
+
+    def traced(arrays: list) -> Any:
+        remaining = iter(arrays)
+        return call(structure.unflatten(next(remaining) if is_numeric(a) else a for a in leaves))
+
+    degree = integer_degree(jax.make_jaxpr(traced)(list(filter(is_numeric, leaves))).jaxpr)
+    largest = max(float(abs(leaf).max()) for leaf in whole)
+    limit = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    if degree > 1 and degree * math.log(max(largest, 1)) > math.log(limit):
+        warn(
+            "`model` multiplies the integers of `xdata`, and the product may wrap round. "
+            "Convert them first, as in `x.astype(float) ** 3`."
+        )
+
+
+def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
+    """With arrays for leaves. A table may be meant as one, or to be read by its columns."""
+
+    def is_leaf(node: Any) -> bool:
+        is_inner = node is not xdata and shapes is not None
+        return is_array_like(node) or (is_inner and is_list_of_curves(node, shapes or []))
+
+    def convert(node: Any) -> Any:
+        if shapes is not None and node is not xdata and is_list_of_curves(node, shapes):
+            return _joined([convert(each) for each in node], shapes)
+        return as_numbers("xdata", node, containers.unit_of(node)) if is_array_like(node) else node
+
+    if not is_table(xdata):
+        yield jax.tree.map(convert, xdata, is_leaf=is_leaf)
+        return
+    columns = by_columns(xdata)
+    if hasattr(xdata, "colnames"):  # astropy's columns may be masked
+        for name in filter(lambda name: is_numeric(columns[name]), columns):
+            with contextlib.suppress(TypeError):
+                columns[name] = convert(xdata[name])
+    yield columns
+    with contextlib.suppress(TypeError, ValueError):
+        yield convert(xdata)
+
+
+def _joined(trees: Any, shapes: list[Shape]) -> Any:
+    """One tree for each curve, as one whose arrays have an axis of curves."""
+    own = tuple(np.max(shapes, axis=0))
+
+    def stacked(*rows: Any) -> Any:
+        if not all(map(_holds_numbers, rows)):
+            return None
+        whole, found = padded("xdata", rows, repeats=True), [row.shape for row in rows]
+        if len(set(found)) > 1 or whole.shape[1:][-len(own) :] == own:
+            for at, (shape, wanted) in enumerate(zip(found, shapes, strict=True)):
+                if wanted not in (shape[-len(own) :], shape[: len(own)]):
+                    raise ValueError(
+                        f"Curve {at} has shape {shape} in `xdata`, but {wanted} in `ydata`."
+                    )
+        return whole
+
+    if len({jax.tree.structure(each) for each in trees}) > 1:
+        raise ValueError("The curves of `xdata` must all hold the same variables.")
+    return jax.tree.map(stacked, *trees)
+
+
+def _with_one_axis(tree: Any, lead: Shape) -> Any:
+    def merged(path: tuple, leaf: Any) -> Any:
+        if not _holds_numbers(leaf):
+            return None if hasattr(leaf, "shape") else leaf
+        if not leaf.ndim:
+            return array_module([leaf]).broadcast_to(leaf, (math.prod(lead),))
+        if leaf.shape[: len(lead)] != lead:
+            raise ValueError(
+                f"With `x_per_curve`, `xdata{jax.tree_util.keystr(path)}` must begin with the axes "
+                f"of the problems, {lead}, but it has shape {leaf.shape}. Repeat what is common, "
+                "by `np.broadcast_to`, or let the model close over it."
+            )
+        return leaf.reshape(math.prod(lead), *leaf.shape[len(lead) :])
+
+    return jax.tree.map_with_path(merged, tree)
+
+
+def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
+    """Floats first, since integers wrap round in a power. But a model may index with some."""
+    leaves, structure = flatten(tree)
+    whole = [at for at, leaf in enumerate(leaves) if _is_whole(leaf, axis)]
+    fragile = {at for at in whole if _is_blurred(leaves[at], on_host)}
+    others = [at for at in whole if at not in fragile]
+    sets = (kept for count in range(len(others)) for kept in itertools.combinations(others, count))
+
+    def typed(leaf: Any, is_kept: bool) -> Any:
+        if is_kept:
+            return leaf.astype(int) if on_host or leaf.dtype.itemsize < 4 else leaf
+        is_real = _holds_numbers(leaf) and leaf.dtype.kind != "b"
+        return as_floats(leaf) if is_real and (leaf.ndim > axis or leaf.dtype.kind == "f") else leaf
+
+    for kept in (*itertools.islice(sets, _MOST_SETS_OF_INTEGERS), others):
+        typed_leaves = [typed(leaf, at in kept or at in fragile) for at, leaf in enumerate(leaves)]
+        reading = structure.unflatten(typed_leaves)
+        if not (kept or fragile) and _forms_an_array(reading):
+            yield module_for(reading).stack(reading, axis=axis)  # as SciPy reads a list
+        yield reading
+
+
+def _forms_an_array(tree: Any) -> bool:
+    if not (is_sequence(tree) and all(_holds_numbers(a) and a.dtype.kind in "fc" for a in tree)):
+        return False
+    return len({(each.shape, each.dtype.kind) for each in tree}) == 1
+
+
+def _holds_numbers(leaf: Any) -> bool:
+    return is_numeric(leaf) and hasattr(leaf, "dtype") and leaf.dtype.kind not in "OUSMm"
+
+
+def _is_whole(leaf: Any, axis: int = 0) -> bool:
+    kind = getattr(getattr(leaf, "dtype", None), "kind", "")
+    return kind in ("i", "u") and leaf.ndim > axis
+
+
+def _is_blurred(whole: AnyArray, on_host: bool) -> bool:
+    """Whether floats would lose detail that integers hold, as of seconds since 1970."""
+    real: Any = float if on_host else jax.dtypes.canonicalize_dtype(float)
+    integer: Any = int if on_host else jax.dtypes.canonicalize_dtype(int)
+    if is_traced(whole) or not whole.size:
+        return False
+    low, high = int(whole.min()), int(whole.max())
+    error = max(-low, high) * float(np.finfo(real).eps) / 2
+    return max(-low, high) <= np.iinfo(integer).max and error > max(1, _BLUR * (high - low))

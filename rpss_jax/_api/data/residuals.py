@@ -1,0 +1,83 @@
+"""The residuals of a curve. A point whose `y` is NaN is left out."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rpss_jax._api.data.containers import as_parts
+from rpss_jax._api.data.weights import Whitening
+from rpss_jax._base.arrays import AnyArray, array_module
+
+
+def predicted(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+    return model(x, **parameters) if isinstance(parameters, Mapping) else model(x, *parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A complex model as a real one, with a last axis of the real and the imaginary part."""
+
+    model: Callable[..., Any]
+
+    def __call__(self, x: Any, /, *parameters: Any, **named: Any) -> AnyArray:
+        return as_parts(self.model(x, *parameters, **named))
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """A class, so that a pool of workers can pickle it."""
+
+    model: Callable[..., Any]
+    formula: Callable[[AnyArray, AnyArray], AnyArray]
+
+    def __call__(self, parameters: Any, x: Any, y: AnyArray, sigma: Any) -> AnyArray:
+        expected = predicted(self.model, parameters, x)
+        if np.iscomplexobj(expected):
+            raise TypeError(
+                "`model` gives complex numbers, but `ydata` is real. Return the real part or the "
+                "modulus, or give complex data."
+            )
+        module = array_module([expected, y])
+        used = ~module.isnan(y)
+        # Harmless numbers stand in for what is left out, or its NaN would reach the derivatives.
+        with np.errstate(all="ignore"):
+            if self.formula is not difference:  # which is linear, and so needs no stand-ins
+                expected, y = module.where(used, expected, 1), module.where(used, y, 1)
+            found = module.where(used, self.formula(expected, y), 0)
+            if isinstance(sigma, Whitening):
+                return sigma(found)
+            return found if sigma is None else found / sigma
+
+
+def difference(expected: AnyArray, y: AnyArray) -> AnyArray:
+    return expected - y
+
+
+def deviance(expected: AnyArray, counts: AnyArray) -> AnyArray:
+    """Their squares sum to Poisson's deviance, 2 Σ μ - y + y log(y / μ)."""
+    module = array_module([expected, counts])
+    positive = module.where(counts > 0, counts, 1)
+    excess = (expected - counts) / positive
+    # Near μ = y the terms cancel, so there the series of (d - log(1 + d)) / d² is used.
+    is_near = abs(excess) < float(np.finfo(excess.dtype).eps) ** (1 / 6)
+    far = module.where(is_near, 1, excess)
+    logarithm = module.log(module.where(is_near | (counts == 0), 2, expected / positive))
+    ratio = module.where(far > -0.5, module.log1p(module.maximum(far, -0.5)), logarithm)
+    series = 1 / 2 - excess * (1 / 3 - excess * (1 / 4 - excess * (1 / 5 - excess / 6)))
+    counted = excess * module.sqrt(
+        2 * positive * module.where(is_near, series, (far - ratio) / far**2)
+    )
+    return module.where(counts == 0, _root(2 * module.where(counts == 0, expected, 1)), counted)
+
+
+def information(expected: AnyArray, counts: AnyArray) -> AnyArray:
+    """The normal matrix of these is Fisher's information, Σ ∇μ ∇μ / μ."""
+    return 2 * (_root(expected) - _root(counts))
+
+
+def _root(value: AnyArray) -> AnyArray:
+    """With a derivative of 0 at 0, to which a model's tail may underflow."""
+    module = array_module([value])
+    return module.where(value == 0, 0, module.sqrt(module.where(value == 0, 1, value)))

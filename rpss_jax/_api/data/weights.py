@@ -1,0 +1,202 @@
+"""The checks of each curve's data, and `sigma` as deviations or as a covariance matrix."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data.containers import Shape, as_parts
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.warn import warn
+from rpss_jax._problem.layout import broadcasts
+from rpss_jax._run.blocks import for_all_problems
+
+# `sigma`: each point's standard deviation, or a covariance matrix of a curve's points.
+
+
+_ASYMMETRY = 1e-5  # in a correlation
+
+
+class Whitening(NamedTuple):
+    """The inverse of a covariance's Cholesky factor, which makes the residuals independent."""
+
+    matrix: AnyArray  # (m, m), or one for each problem
+
+    def __call__(self, residuals: AnyArray) -> AnyArray:
+        columns = residuals.reshape(self.matrix.shape[-1], -1)  # two, if they are complex
+        if array_module([columns, self.matrix]) is np:
+            return (self.matrix @ columns).reshape(residuals.shape)
+        return jax.numpy.matmul(self.matrix, columns, precision="highest").reshape(residuals.shape)
+
+
+def is_covariance(sigma: AnyArray, lead: Shape, own: Shape) -> bool:
+    """What broadcasts to the data is a deviation for each point."""
+    square = (math.prod(own),) * 2
+    if broadcasts(sigma.shape, lead + own):
+        if sigma.shape == square and len(sigma) > 2 and _looks_like_a_covariance(sigma):
+            warn(
+                "`sigma` has the shape of `ydata`, so it is taken as each point's standard "
+                "deviation. If it is the covariance of each curve's points, pass `sigma[None]`."
+            )
+        return False
+    if sigma.shape[-2:] == square and broadcasts(sigma.shape[:-2], lead):
+        return True
+    raise ValueError(
+        f"`sigma` has shape {sigma.shape}, which does not match `ydata`'s {lead + own}, nor that "
+        f"of a covariance, {square}."
+    )
+
+
+def _whitening_of(covariance: AnyArray, used: AnyArray) -> tuple[Whitening, dict[str, AnyArray]]:
+    """For covariances (1 or problems, m, m) and the points (problems, m) that are `used`.
+
+    Also returns, for each complaint, the problems of which it is true.
+    """
+    module, size = array_module([covariance, used]), used.shape[1]
+    if module is np:
+        covariance, used = covariance.astype(float), used[:1] if (used == used[0]).all() else used
+    identity = np.eye(size, dtype=covariance.dtype)[None]
+    # A point that is left out becomes independent of the rest, which leaves their marginal.
+    covariance = module.where(used[:, :, None] & used[:, None, :], covariance, identity)
+    with np.errstate(all="ignore"):
+        deviations = module.sqrt(module.diagonal(covariance, axis1=1, axis2=2))
+        correlation = covariance / deviations[:, :, None] / deviations[:, None, :]
+        is_skew = (abs(correlation - correlation.swapaxes(1, 2)) > _ASYMMETRY).any(axis=(1, 2))
+    is_sound = module.isfinite(correlation).all(axis=(1, 2)) & ~is_skew
+    least = module.linalg.eigvalsh(module.where(is_sound[:, None, None], correlation, identity))
+    is_sound &= least[:, 0] > 4 * size * float(np.finfo(correlation.dtype).eps)
+    factor = module.linalg.cholesky(module.where(is_sound[:, None, None], correlation, identity))
+    matrix = module.tril(module.linalg.inv(factor))
+    matrix = matrix / module.where(is_sound[:, None], deviations, 1)[:, None, :]
+    return Whitening(matrix[0] if len(matrix) == 1 else matrix), {
+        "`sigma`, as a covariance, must be symmetric": is_skew,
+        "`sigma`, as a covariance, must be finite and positive definite": ~is_sound,
+    }
+
+
+def _looks_like_a_covariance(sigma: AnyArray) -> bool:
+    if is_traced(sigma) or sigma.dtype.kind == "c" or not np.isfinite(sigma).all():
+        return False
+    if not np.allclose(sigma, sigma.T, atol=0):
+        return False
+    values = np.linalg.eigvalsh(sigma.astype(float))
+    return bool(values[0] > 1e-9 * values[-1])
+
+
+# Checks of each curve's data, made in one pass wherever the data lie.
+
+
+_MANY_COUNTS = 5  # from here the deviance's normal matrix is Fisher's, within a few percent
+# What a curve may hold, as the bits of one integer.
+_INFINITY, _NEGATIVE_COUNT, _BAD_SIGMA, _FEW_COUNTS, _TO_MEND = (1 << bit for bit in range(5))
+_COMPLAINTS = {
+    _INFINITY: "`ydata` holds infinity",
+    _NEGATIVE_COUNT: "`ydata` holds a negative count",
+    _BAD_SIGMA: "`sigma` must be positive and finite",
+}
+
+
+class Summary(NamedTuple):
+    """What the fit needs to know of each curve's data."""
+
+    points: AnyArray  # how many are used
+    size: AnyArray  # roughly the largest, as it is weighted
+    invalid: AnyArray  # whether they cannot be fitted
+    has_few_counts: AnyArray  # whether the search's own Jacobian would misstate a Poisson error
+
+
+def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyArray, Any, Summary]:
+    """Check the data, and raise if the same fault spoils every curve.
+
+    Args:
+        y: The data, with a leading axis of curves.
+        sigma: None, deviations for one curve or for each, or a `Whitening` that holds covariances.
+        gaps: The points that `xdata` lacks, with a leading axis of length 1 or of the curves.
+        counts: Whether the data are counts.
+
+    Returns:
+        `y` with NaN at every point that is left out, and +inf throughout an invalid curve; a
+        `sigma` that is harmless at those points; and the summary. Complex data gain a last axis of
+        their real and imaginary parts.
+    """
+    covariance = None
+    faults: dict[str, AnyArray] = {}  # for each complaint, the curves of which it is true
+    if isinstance(sigma, Whitening):
+        covariance, sigma = sigma.matrix, None
+        variances = array_module([covariance]).diagonal(covariance, axis1=1, axis2=2)
+        gaps = gaps | (variances != variances).reshape(-1, *y.shape[1:])
+        used = ~(gaps | (y != y)).reshape(len(y), -1)
+        whitening, faults = _whitening_of(covariance, used if is_traced(used) else np.asarray(used))
+    if y.dtype.kind == "c":
+        y, sigma, gaps = _in_parts(y, sigma, gaps)
+    elif sigma is not None and sigma.dtype.kind == "c":
+        raise TypeError("`sigma` is complex, but `ydata` is real.")
+
+    deviations = None if sigma is None else sigma.reshape(-1, *y.shape[1:])
+    points, size, found = for_all_problems(_inspected, (counts,), len(y), (y, deviations, gaps))
+    module = array_module([found, *faults.values()])
+    invalid = module.zeros(len(y), bool)
+    if is_traced(found) or (found & ~_FEW_COUNTS).any():
+        faults = {complaint: found & bit > 0 for bit, complaint in _COMPLAINTS.items()} | faults
+    for complaint, rows in faults.items():
+        if not is_traced(rows) and rows.all():
+            raise ValueError(f"{complaint}. To leave a point out, make it NaN.")
+        invalid |= rows
+    if is_traced(invalid) or invalid.any() or (found & _TO_MEND).any():
+        is_on_device = any(map(is_device_data, (y, sigma, gaps)))
+        y, sigma = (_mended_on_the_device if is_on_device else _mended)(y, sigma, gaps, invalid)
+    if covariance is not None:
+        sigma, size = whitening, size * abs(whitening.matrix).max(axis=(-2, -1))
+    points = points.astype(jax.dtypes.canonicalize_dtype(int) if is_traced(points) else int)
+    return y, sigma, Summary(points, size, invalid, found & _FEW_COUNTS > 0)
+
+
+def _in_parts(y: AnyArray, sigma: AnyArray, gaps: AnyArray) -> tuple:
+    """Give complex data a last axis of two parts. A point that lacks either is left out."""
+    module = module_for([y, sigma, gaps])
+    gaps = gaps | module.isnan(y)
+    if sigma is not None:
+        gaps = gaps | module.isnan(sigma).reshape(-1, *y.shape[1:])
+        sigma = as_parts(sigma if sigma.dtype.kind == "c" else sigma * (1 + 1j))
+    return as_parts(y), sigma, module.stack([gaps, gaps], axis=-1)
+
+
+def _inspected(counts: bool, given: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return each curve's number of usable points, its size, and the bits of what it holds."""
+    y, sigma, gaps = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1), given)
+    module = array_module([y])
+    gaps = gaps if sigma is None else gaps | (sigma != sigma)
+    is_missing = y != y
+    used = ~(gaps | is_missing)
+    masks = {_INFINITY: used & module.isinf(y), _TO_MEND: gaps & ~is_missing}
+    weighted = abs(y)
+    if counts:
+        masks |= {_NEGATIVE_COUNT: used & (y < 0), _FEW_COUNTS: used & (y < _MANY_COUNTS)}
+    if sigma is not None:
+        is_sound = (sigma > 0) & (sigma < np.inf)
+        masks |= {_BAD_SIGMA: used & ~is_sound, _TO_MEND: masks[_TO_MEND] | ~is_sound}
+        weighted = weighted / module.where(is_sound, sigma, 1)
+    if module is np:  # it is slow along a short axis, so it skips what no curve has
+        weighted = weighted if used.all() else np.where(used, weighted, 0)
+        size = np.maximum.reduceat(weighted.ravel(), np.arange(0, y.size, y.shape[1]))
+        masks = {bit: mask for bit, mask in masks.items() if mask.any()}
+        bits = sum((bit * mask.any(axis=1) for bit, mask in masks.items()), np.zeros(len(y), int))
+        return np.full(len(y), y.shape[1]) if used.all() else used.sum(axis=1), size, bits
+    bits = sum(module.where(mask, np.int32(bit), 0) for bit, mask in masks.items())
+    size = module.where(used, weighted, 0).max(axis=1)
+    return used.sum(axis=1, dtype=np.int32), size, module.bitwise_or.reduce(bits, axis=1)
+
+
+def _mended(y: AnyArray, sigma: AnyArray, gaps: AnyArray, invalid: AnyArray) -> tuple:
+    """Mark the gaps and the invalid curves in `y`, and replace each unusable `sigma` by 1."""
+    module = array_module([y, sigma, gaps, invalid])
+    if sigma is not None:
+        gaps = gaps | module.isnan(sigma).reshape(-1, *y.shape[1:])
+        sigma = module.where((sigma > 0) & (sigma < np.inf), sigma, 1)
+    y = module.where(gaps, np.nan, y)
+    return module.where(invalid.reshape(-1, *(1,) * (y.ndim - 1)), np.inf, y), sigma
+
+
+_mended_on_the_device = jax.jit(_mended)

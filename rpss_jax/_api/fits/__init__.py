@@ -1,0 +1,1 @@
+"""Fits by least squares: `curve_fit`, `least_squares`, and fits with shared parameters."""

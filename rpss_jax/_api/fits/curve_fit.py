@@ -1,0 +1,187 @@
+"""`curve_fit`: a model, data and a guess, for one curve or a cube of them."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from rpss_jax._api.data import containers, guess, residuals
+from rpss_jax._api.data.curves import Curves, read_curves
+from rpss_jax._api.data.residuals import predicted
+from rpss_jax._api.fits.ending import Profiled
+from rpss_jax._api.fits.least_squares import read_options
+from rpss_jax._api.fits.sharded import keeping_shards
+from rpss_jax._api.fits.shared import fit_shared, read_names
+from rpss_jax._api.solve import solve
+from rpss_jax._base import modes
+from rpss_jax._base.arrays import flatten
+from rpss_jax._jax import interfaces
+from rpss_jax._post.intervals import read_level
+from rpss_jax._problem.layout import is_numeric
+from rpss_jax._result.fit import Fit
+from rpss_jax._result.parameters import leaf_order
+
+# Curves of different lengths are padded to one, which some models would feel.
+
+
+EVALUATIONS = 2
+
+
+def checked(fit: Fit, curves: Curves, on_host: bool) -> Fit:
+    """`fit`, if its model gives the same for the shortest curve by itself."""
+    table = fit._parameters.table(fit.x)
+    is_fitted = np.isfinite(table).all(axis=1) & np.broadcast_to(fit.success, len(table))
+    sizes = np.array([math.prod(shape) or np.inf for shape in curves.shapes])
+    row = int(np.lexsort([sizes, ~is_fitted | (sizes == np.inf)])[0])
+    _require_unfelt(curves, row, fit._parameters.tree(table[row]), on_host)
+    if on_host or fit._shared:  # they count the calls that were set aside for this
+        return fit
+    nfev, of_starts = fit.nfev.copy(), fit.runs.nfev.copy()
+    nfev[0] += EVALUATIONS
+    of_starts[0, 0] += EVALUATIONS
+    return dataclasses.replace(fit, nfev=nfev, runs=dataclasses.replace(fit.runs, nfev=of_starts))
+
+
+def _require_unfelt(curves: Curves, row: int, parameters: Any, on_host: bool) -> None:
+    shape, own = curves.shapes[row], tuple(np.max(curves.shapes, axis=0))
+    kept = tuple(map(slice, shape))
+    leaves, structure = flatten(curves.curve(row)[0])
+    arrays = list(filter(is_numeric, leaves))
+
+    def shortened(array: Any) -> Any:
+        if array.shape[-len(own) :] == own:
+            return array[..., *kept]
+        return array[kept] if array.shape[: len(own)] == own else array
+
+    short = list(map(shortened, arrays))
+
+    def at(parameters: Any, arrays: list) -> Any:
+        remaining = iter(arrays)
+        x = structure.unflatten(next(remaining) if is_numeric(leaf) else leaf for leaf in leaves)
+        return predicted(curves.model, parameters, x)
+
+    def both(parameters: Any, *forms: list) -> list:
+        return [at(parameters, each) for each in forms]
+
+    long, exact = map(np.asarray, (both if on_host else jax.jit(both))(parameters, arrays, short))
+    long = long[kept] if long.ndim >= len(own) else long
+    # Ten times what an adaptive integrator or another order of rounding is likely to change.
+    if np.any(abs(long - exact) > 1e-3 * np.ptp(exact) + 1e-5 * abs(exact).max()):
+        raise ValueError(
+            "Curves of different lengths are padded with their last point, and that changes what "
+            "`model` gives for the others, as a mean or a length of `xdata` would. Work out such "
+            "a number beforehand, and pass it in `xdata`, as in `(times, means)`."
+        )
+
+
+_FORMULAS = {"gaussian": residuals.difference, "poisson": residuals.deviance}
+_LIKE_THE_PARAMETERS = ("bounds", "lower", "upper", "scale", "starts")
+
+
+@keeping_shards
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    likelihood: str = "gaussian",
+    x_per_curve: bool = False,
+    shared: Any = None,
+    intervals: float | None = None,
+    **keywords: Any,
+) -> Fit:
+    """Fit `model(xdata, *p)` to `ydata`, or `model(xdata, **p)` if `p0` is a dict.
+
+    Args:
+        model: Gives one curve. It is written with `jax.numpy`, unless `host=True`.
+        xdata: Whatever `model` takes. Integers become floats, unless the model needs them whole.
+        ydata: One curve, or many: the axes before the curve's own are problems, and every field
+            of the result keeps them. NaN and masked points are left out. A complex point counts
+            as two. With pandas and xarray, the other arguments are matched to it by label.
+        p0: A list or dict of numbers. For a guess of its own for each problem, give arrays in the
+            problems' shape in their place, or one array with a last axis of parameters. By
+            default each parameter in the model's signature starts at 1, or within its bounds.
+        sigma: Each point's standard deviation, which broadcasts to `ydata`. Or the covariance of a
+            curve's m points: (m, m), with the problems' axes or an axis of 1 before it if needed.
+        absolute_sigma: Take `sigma` at its word. Otherwise it gives only relative weights, and the
+            errors are scaled to the scatter that is seen.
+        likelihood: "gaussian", or "poisson" for counts. `fun` is then the deviance.
+        x_per_curve: Each array in `xdata` has the problems' axes too. It, `ydata` and `sigma` may
+            then be lists with an item for each curve, of different lengths.
+        shared: Names of the parameters that all the curves have in common. The call is then one
+            fit, with one `fun`, `dof` and `success`.
+        intervals: A confidence level, such as 0.95, for `Fit.interval`.
+        **keywords: Those of `least_squares`, such as `bounds`, `loss`, `jac` and `method`.
+
+    >>> import jax.numpy as jnp
+    >>> import rpss_jax as rpss
+    >>> def decay(t, height, rate):
+    ...     return height * jnp.exp(-rate * t)
+    >>> counts = [[98, 63, 35, 21, 15], [205, 71, 30, 8, 4]]
+    >>> guess = {"height": 100, "rate": 1}
+    >>> fits = rpss.curve_fit(decay, jnp.arange(5), counts, guess, likelihood="poisson")
+    >>> print(fits.x["rate"].round(1), fits.stderr["rate"].round(2))
+    [0.5 1. ] [0.05 0.07]
+    """
+    _check(model, sigma, likelihood, keywords)
+    level, counts = read_level(intervals), likelihood == "poisson"
+    for name in keywords.keys() & _LIKE_THE_PARAMETERS:
+        keywords[name] = containers.without_units(name, keywords[name], (xdata, ydata))
+    options = read_options(None, {}, **keywords)
+    p0 = guess.default(model, options) if p0 is None else p0
+    with modes.ordinary():
+        ways = {"per_curve": bool(x_per_curve), "on_host": options.on_host, "counts": counts}
+        curves = read_curves(model, xdata, ydata, p0, sigma, **ways)
+        is_padded = bool(curves.shapes) and not interfaces.is_transformed((xdata, ydata, p0))
+        summary = curves.summary
+        kind = Profiled(
+            absolute=counts or bool(absolute_sigma),
+            points=summary.points,
+            invalid=summary.invalid,
+            information=residuals.Residuals(model, residuals.information) if counts else None,
+            doubted=summary.has_few_counts if counts else None,
+            labels=curves.names,
+            spent=curves.calls + EVALUATIONS * is_padded,
+            level=level,
+            sizes=np.ones(len(curves.y)) if counts else summary.size,
+        )
+    (start, is_mapped), lead = curves.guess, curves.lead
+    axes: dict[str, Any] = {"args": curves.axes} if lead else {}
+    args = (curves.x, curves.y, curves.sigma) if lead else curves.curve(0)
+    options = dataclasses.replace(
+        options, x0=start, args=args, axes=axes | ({"x0": 0} if is_mapped else {})
+    )
+    fun = residuals.Residuals(curves.model, _FORMULAS[likelihood])
+    if (names := read_names(shared, start, curves.names)) and lead:
+        fit = fit_shared(fun, options, kind, names, lead)
+    else:
+        fit = solve(fun, options, kind)
+        if len(lead) > 1:
+            fit = jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[1:]), fit)
+    if is_padded:
+        fit = checked(fit, curves, options.on_host)
+    order = leaf_order(dict.fromkeys(p0.keys()), fit.x) if hasattr(p0, "keys") else None
+    return dataclasses.replace(fit, _order=order, _coordinates=curves.coordinates)
+
+
+def _check(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be callable, but it is {model!r}.")
+    if likelihood not in _FORMULAS:
+        raise ValueError(f'`likelihood` must be "gaussian" or "poisson", not {likelihood!r}.')
+    if likelihood == "poisson" and (
+        sigma is not None or keywords.get("loss", "linear") != "linear"
+    ):
+        raise ValueError(
+            '`likelihood="poisson"` sets the weights, so it takes no `sigma` or `loss`.'
+        )
+    if keywords.get("vectorized"):
+        raise TypeError("`curve_fit` takes no `vectorized`. Use `least_squares` for that.")
+    for name in keywords.keys() & {"args", "has_aux", "in_axes"}:
+        raise TypeError(f"`curve_fit` takes no `{name}`. Use `least_squares` for that.")

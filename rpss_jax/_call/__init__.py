@@ -1,1 +1,0 @@
-"""`minimize` and `minimize_batch`, from their keywords to their result."""

@@ -1,1 +1,0 @@
-"""Derivatives of the answer, and the polish that uses those of `fun`."""

@@ -1,1 +1,0 @@
-"""Least squares and curve fitting: the calls, and the error bars."""

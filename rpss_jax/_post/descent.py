@@ -1,0 +1,123 @@
+"""Damped Newton steps on a surface, in a box, with some variables held."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._post.quadratic import Box, Quadratic, Step, Surface, newton_step
+from rpss_jax._run.evaluator import Repeat, where
+
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-10
+_RESIZED = 8  # differences that should be so much shorter or longer are made again
+
+
+class Descent(NamedTuple):
+    problem: AnyArray
+    box: Box
+    x: AnyArray  # the best point
+    model: Quadratic  # there
+    trial: AnyArray
+    gain: AnyArray  # that the model predicts for the trial
+    damping: AnyArray
+    fresh: AnyArray  # whether the trial is a new beginning, to be taken whatever its value
+
+    @classmethod
+    def begin(cls, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> "Descent":
+        module = array_module([x])
+        zeros, matrices = module.zeros_like(x[:, 0]), module.zeros((*x.shape, x.shape[1]), x.dtype)
+        model = Quadratic(
+            zeros + np.inf, module.zeros_like(x), matrices, steps, steps, zeros, 0 * steps
+        )
+        return cls(problems, box, x, model, x, zeros, zeros, zeros == 0)
+
+
+class Outlook(NamedTuple):
+    """What the model at the best point says."""
+
+    step: Step  # undamped
+    promise: AnyArray  # its predicted reduction
+    is_stuck: AnyArray  # whether the steps that still succeed are too short to matter
+
+
+def advanced(
+    surface: Surface, old: Descent, tolerance: AnyArray, driven: AnyArray = None
+) -> tuple[Descent, Outlook]:
+    """Measure the trial, judge it, and lay out the next. `driven` variables are held."""
+    module = array_module([old.x])
+    measured = surface.measure(old.trial, old.model.steps, old.box, old.problem)
+    fall, slack = old.model.value - measured.value, old.model.rounding
+    accepted = old.fresh | (fall > -slack)
+    is_clear = ~old.fresh & (old.gain > slack)
+    is_poor = ~accepted | (is_clear & (fall < old.gain / 4))
+    eased = module.where(is_clear & (fall < old.gain / 2), old.damping, old.damping / 10)
+    damping = module.where(is_poor, module.maximum(5 * old.damping, _FIRST_DAMPING), eased)
+    damping = module.where(damping < _LEAST_DAMPING, 0, damping)
+    x, model = where(accepted, (old.trial, measured), (old.x, old.model))
+
+    # A variable that is all but unfelt would leap, so it is damped by its size too.
+    weights = 1 + module.minimum(model.lengths / old.box.sizes_at(x), 1e6) ** 2
+    held = module.zeros(x.shape, bool) if driven is None else driven
+    step = damped = newton_step(model, x, old.box, held, 0 * weights, surface.convex)
+
+    def with_damping() -> Step:
+        return newton_step(model, x, old.box, held, damping[:, None] * weights, surface.convex)
+
+    if is_traced(damping):
+        damped = lax.cond(damping.any(), with_damping, lambda: step)
+    elif damping.any():
+        damped = with_damping()
+    trial = old.box.clip(_landed(x, damped.move, model, old.box), surface.dtype)
+    gain = model.gain((trial - x) / model.lengths)
+    is_stuck = (is_poor & (abs(gain) < tolerance / 10)) | (trial == x).all(axis=1)
+    new = old._replace(
+        x=x, model=model, trial=trial, gain=gain, damping=damping, fresh=old.fresh & False
+    )
+    return new, Outlook(Step(step.move, damped.tangent), abs(model.gain(step.move)), is_stuck)
+
+
+def _landed(x: AnyArray, move: AnyArray, model: Quadratic, box: Box) -> AnyArray:
+    """A step to a bound must end on it, not within rounding of it."""
+    module = array_module([x])
+    trial = module.where(
+        move <= (box.lower - x) / model.lengths, box.lower, x + move * model.lengths
+    )
+    return module.where(move >= (box.upper - x) / model.lengths, box.upper, trial)
+
+
+class Minimum(NamedTuple):
+    descent: Descent
+    first: AnyArray  # the value at the start
+    promise: AnyArray
+    done: AnyArray
+    ticks: AnyArray
+    allowed: AnyArray
+
+
+def minimized(
+    surface: Surface, start: Descent, tolerance: float, allowed: AnyArray, repeat: Repeat
+) -> Minimum:
+    """Descend until a model with well-sized differences predicts a gain below `tolerance`.
+
+    Each lane makes at most its `allowed` steps, in the loop `repeat`.
+    """
+    module = array_module([start.x])
+
+    def tick(state: Minimum) -> Minimum:
+        old = state.descent
+        new, (_, promise, is_stuck) = advanced(surface, old, 0 * state.first + tolerance)
+        ratios = new.model.steps / old.model.steps
+        resizes = old.fresh & (
+            ((ratios > _RESIZED) | (_RESIZED * ratios < 1)) & (old.box.lower < old.box.upper)
+        ).any(axis=1)
+        new = new._replace(trial=where(resizes, new.x, new.trial), fresh=resizes)
+        # Below the value's rounding, only a promise that keeps shrinking shows progress.
+        is_noise = (promise < new.model.rounding) & (promise > state.promise / 2)
+        done = ~resizes & ((promise < tolerance) | is_stuck | is_noise)
+        first = module.where(old.fresh, new.model.value, state.first)
+        promise = module.where(resizes, np.inf, promise)
+        return state._replace(descent=new, first=first, promise=promise, done=done)
+
+    zeros = module.zeros_like(start.gain)
+    return repeat(tick, Minimum(start, zeros, zeros + np.inf, zeros > 0, 0 * allowed, allowed))

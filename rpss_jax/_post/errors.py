@@ -1,0 +1,195 @@
+"""A fit's error bars: from the search's last Jacobian or, where that is too rough, a new one."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._post.differences import Jacobian, Place, by_differences, finds_lower, norms
+from rpss_jax._post.quadratic import Errors, marked_errors
+from rpss_jax._post.robust import Loss
+from rpss_jax._result.fit import FIXED, FREE, ON_A_BOUND, UNDETERMINED
+from rpss_jax._run.evaluator import Evaluator
+from rpss_jax._run.runner import Stage
+
+# From a Jacobian to a fit's covariance, for NumPy and in a trace, with an axis of problems.
+#
+# A covariance is held as a *spread*: the standard deviations on the diagonal, and the correlations
+# beside it. The dtype holds those even where it cannot hold their squares.
+
+
+_NOISE = 30  # a direction must change the residuals by so many times the Jacobian's error
+_SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
+MOST_ERROR = 1 / _NOISE
+_LEAST_ROUGH_CHANGE = 0.2  # the same threshold, for a slope with more error than that
+
+
+def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
+    """The spread of the variables that are not `held`, for residuals of variance 1.
+
+    The singular values tell which the data do not determine, and those get +inf.
+    """
+    (rows, errors, is_jagged), module = jacobian, array_module(jacobian)
+    identity, lengths = np.eye(rows.shape[1], dtype=bool)[None], norms(rows)
+    usable = ~held & (lengths > 0) & (lengths < np.inf)
+    # A rough slope gives its variable no error. But to hold that variable would make the errors of
+    # those that go with it too small, so it stays in the matrix.
+    is_rough = ~(errors < MOST_ERROR)
+    lengths = module.where(usable, lengths, 1)
+    rows = module.where(usable[..., None], rows / lengths[..., None], 0)
+    # Each unusable variable gets a direction of its own, which also pads too few residuals.
+    padded = module.concatenate([rows, (identity & ~usable[:, None, :]).astype(rows.dtype)], axis=2)
+    _, values, directions = module.linalg.svd(module.linalg.qr(padded.swapaxes(1, 2), mode="r"))
+    errors = module.where(is_rough, _LEAST_ROUGH_CHANGE / _NOISE, errors)
+    errors = module.where(usable, errors, 0) + eps
+    is_null = values < _NOISE * norms(directions * errors[:, None, :])
+    weighted = directions * module.where(is_null, 0, 1 / module.maximum(values, eps))[..., None]
+    inverse = (weighted[:, :, :, None] * weighted[:, :, None, :]).sum(axis=1)
+    deviations = module.sqrt(module.diagonal(inverse, axis1=1, axis2=2))
+    correlations = inverse / deviations[:, :, None] / deviations[:, None, :]
+    parts = norms(module.where(is_null[..., None], directions, 0).swapaxes(1, 2))
+    most = module.maximum(_SHARE, module.minimum(_NOISE * errors.max(axis=1, keepdims=True), 0.1))
+    undetermined = ~held & (~usable | is_rough | (parts > most))
+    # Nothing then says which variables go with the jagged one.
+    deviations = module.where(is_jagged[:, None], np.nan, deviations)
+    deviations = module.where(undetermined, np.inf, module.where(held, 0, deviations / lengths))
+    return module.where(identity, deviations[:, None, :], correlations)
+
+
+def scaled(spread: AnyArray, factors: AnyArray) -> AnyArray:
+    """With each problem's standard deviations multiplied by its factor."""
+    identity = np.eye(spread.shape[1], dtype=bool)[None]
+    return array_module([spread, factors]).where(identity, spread * factors[:, None, None], spread)
+
+
+_NEAR_A_BOUND = 1e-3  # standard errors
+
+
+class Answer(NamedTuple):
+    """What the search found for each problem."""
+
+    place: Place
+    flat: AnyArray  # the variables that the residuals were found not to depend on
+    deviation: AnyArray  # of a residual, by which the errors are scaled
+
+
+class Request(NamedTuple):
+    """What is needed to measure a problem's Jacobian again."""
+
+    answer: Answer
+    allowed: AnyArray  # evaluations
+    dof: AnyArray
+    f_scale: AnyArray
+    sigma: AnyArray  # of a residual, or NaN if it is to be estimated
+    to_beat: AnyArray  # a sum that would show the answer to be no minimum; 0 if none is sought
+
+
+class Measured(NamedTuple):
+    """Each problem's errors, and what measuring them showed."""
+
+    errors: Errors
+    is_beaten: AnyArray  # whether a point below `to_beat` was met
+    has_failed: AnyArray  # whether JAX's Jacobian was not finite
+    spent: AnyArray
+
+
+def from_the_search(is_bounded: bool, given: tuple[Answer, AnyArray, AnyArray]) -> tuple:
+    """Return the errors that the search's own spreads give, and which problems have none.
+
+    `given` holds the answers, their flat spreads, and which of those are not to be trusted.
+    """
+    answer, spread, is_doubted = given
+    count, size = answer.place.x.shape
+    if is_traced(is_doubted) or is_doubted.any():
+        spread = array_module([spread]).where(is_doubted[:, None], np.nan, spread)
+    errors = _scaled_errors(spread.reshape(count, size, size), answer, is_bounded)
+    return errors, spread[:, 0] != spread[:, 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class FromJaxsJacobian(Stage):
+    """Takes the covariance from the Jacobian that each evaluation has, with `jac=True`."""
+
+    is_bounded: bool
+
+    name = "error bars"
+    factorizes = True
+
+    def __call__(self, evaluate: Evaluator, given: Request) -> Measured:
+        place = given.answer.place
+        module = array_module([place.x])
+        problems = module.arange(len(place.x), dtype=np.int32)
+        rows = _widened(evaluate(place.x[:, None], problems, "jacobian")[:, 0])
+        rows = module.where(place.held[..., None], 0, rows)
+        # JAX's derivative is NaN at many harmless points, such as that of a power at zero.
+        has_failed = ~module.isfinite(rows).all(axis=(1, 2))
+        nowhere = module.zeros_like(has_failed)
+        jacobian = Jacobian(rows, module.zeros_like(rows[..., 0]), nowhere)
+        spread = from_jacobian(jacobian, place.held, place.eps)
+        spread = module.where(has_failed[:, None, None], np.nan, spread).astype(place.x.dtype)
+        errors = _scaled_errors(spread, given.answer, self.is_bounded)
+        return Measured(errors, nowhere, has_failed, module.ones_like(given.allowed))
+
+
+@dataclasses.dataclass(frozen=True)
+class FromDifferences(Stage):
+    """Takes the covariance from a Jacobian by central differences."""
+
+    is_bounded: bool
+    loss: str
+
+    name = "error bars"
+    factorizes = True
+
+    def __call__(self, evaluate: Evaluator, given: Request) -> Measured:
+        place, robust = given.answer.place, Loss(self.loss, given.f_scale)
+        module = array_module([place.x])
+        repeat = functools.partial(evaluate.repeat, evenly=True)
+
+        def rescaled(points: AnyArray, problems: AnyArray) -> AnyArray:
+            return _widened(evaluate(points, problems))
+
+        def unweighted(points: AnyArray, problems: AnyArray) -> AnyArray:
+            found = rescaled(points, problems)
+            if self.loss == "linear":
+                return found
+            return Loss(self.loss, given.f_scale[problems]).unweighted(found)
+
+        jacobian, residuals, spent = by_differences(unweighted, place, given.allowed, repeat)
+        spread = from_jacobian(jacobian, place.held, place.eps)
+        if self.loss != "linear":
+            points = given.dof + (place.lower < place.upper).sum(axis=1)
+            points, dof = (each.astype(place.x.dtype) for each in (points, given.dof))
+            deviation = robust.deviation(residuals, points, dof, given.sigma)
+            spread = scaled(spread, deviation)
+        # Where a variable has no slope to measure, no model has vouched for the minimum.
+        is_rough = (~(jacobian.errors < MOST_ERROR) & ~place.held).any(axis=1)
+        left = module.where(is_rough, given.allowed - spent, 0)
+        is_beaten, more = finds_lower(rescaled, place, given.to_beat, left, repeat)
+        errors = _scaled_errors(spread.astype(place.x.dtype), given.answer, self.is_bounded)
+        return Measured(errors, is_beaten, module.zeros_like(is_beaten), spent + more)
+
+
+def _widened(values: AnyArray) -> AnyArray:
+    """Return NumPy's arrays in float64, which costs it little. Traced ones keep their dtype."""
+    return values if is_traced(values) else values.astype(float)
+
+
+def _scaled_errors(spread: AnyArray, answer: Answer, is_bounded: bool) -> Errors:
+    """Return the errors for a `spread` (problems, n, n) that is of residuals with variance 1."""
+    place, flat, deviation = answer
+    module, (x, lower, upper, _) = array_module([spread, deviation, *place]), place
+    own = spread.reshape(len(spread), -1)[:, :: spread.shape[1] + 1]
+    limits = np.finfo(x.dtype)
+    errors = own * deviation[:, None]
+    marks = np.int8(UNDETERMINED) * (flat | (own == np.inf) | (errors == np.inf))
+    if is_bounded:
+        room = module.minimum(x - lower, upper - x)
+        on_a_bound = place.held | ((room < _NEAR_A_BOUND * errors) & (marks == FREE))
+        marks = module.where(on_a_bound, module.where(lower < upper, ON_A_BOUND, FIXED), marks)
+    if is_traced(errors) or not errors.all():
+        # A perfect fit knows a parameter only to its rounding.
+        errors = module.where(errors == 0, module.maximum(limits.eps * abs(x), limits.tiny), errors)
+    return marked_errors(errors.astype(x.dtype), spread, marks.astype(np.int8))

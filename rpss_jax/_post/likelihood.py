@@ -1,0 +1,140 @@
+"""Twice a negative log-likelihood, modelled by its Hessian: JAX's, or one from differences."""
+
+import dataclasses
+import functools
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.derivatives import value_slope_and_hessian
+from rpss_jax._post.quadratic import Box, Quadratic, diagonal, times
+from rpss_jax._problem.objective import Objective
+from rpss_jax._run.evaluator import Evaluator
+
+_GROWTH = 100  # of a difference, from one point to the next
+_LEAST_SHARE = 0.01  # of a standard error, for a difference
+
+
+@dataclasses.dataclass(frozen=True)
+class ByDerivatives:
+    evaluate: Evaluator
+
+    cost = 1
+    convex: ClassVar[bool] = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.evaluate.dtype
+
+    def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
+        module, given = array_module([x]), (x, steps)
+        points = module.concatenate(given, axis=1)[:, None]
+        found = self.evaluate(points, problems, with_derivatives)[:, 0].astype(x.dtype)
+        value, gradient, hessian = found[:, 0, 0], found[:, 1], found[:, 2:]
+        eps = _resolution(value, self.evaluate)
+        is_free = box.lower < box.upper  # at a fixed value there need be no derivative
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2
+        raw = Quadratic(
+            value=2 * value,
+            gradient=module.where(is_free, gradient, 0),
+            curvature=module.where(is_free[:, :, None] & is_free[:, None, :], hessian, 0),
+            lengths=steps,
+            steps=steps,
+            rounding=8 * eps * module.maximum(abs(value), 1),
+            floor=module.full_like(x, max(100 * eps, 1e-12)),
+        )
+        model = Quadratic.normalized(raw, box.sizes_at(x))
+        return model._replace(steps=module.minimum(model.lengths, box.sizes_at(x)))
+
+
+@dataclasses.dataclass(frozen=True)
+class ByDifferences:
+    evaluate: Evaluator
+
+    convex: ClassVar[bool] = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.evaluate.dtype
+
+    @property
+    def cost(self) -> int:
+        return cost_of_differences(self.evaluate.size)
+
+    def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
+        module, size, sizes = array_module([x]), x.shape[1], box.sizes_at(x)
+        is_free = box.lower < box.upper
+        steps = module.maximum(steps, 4 * float(np.finfo(self.dtype).eps) * abs(x))
+        steps = module.minimum(steps, box.upper / 2 - box.lower / 2)
+        # Near a bound the whole stencil moves inside, and the gradient is carried back to `x`.
+        centre = box.clip(module.clip(x, box.lower + steps, box.upper - steps), self.dtype)
+        steps = box.clip(centre + steps, self.dtype) - centre
+        points = centre[:, None, :] + steps[:, None, :] * _stencil(size).astype(x.dtype)[None]
+        points = module.clip(points, box.lower[:, None, :], box.upper[:, None, :])
+        points = module.concatenate([x[:, None, :], points], axis=1)
+        found = self.evaluate(points, problems, "value").astype(x.dtype)
+
+        value, (ahead, behind) = found[:, 0], module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
+        bends, first, second = ahead + behind, *np.triu_indices(size, 1)
+        crossed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
+        places = np.diag(np.arange(size))
+        places[first, second] = places[second, first] = size + np.arange(len(first))
+        hessian = module.concatenate([bends[:, :size], crossed], axis=1)[:, places]
+        steps = module.where(is_free, steps, sizes)
+        gradient = (ahead - behind)[:, :size] / 2 + times(hessian, (x - centre) / steps)
+
+        noise = 4 * _resolution(found, self.evaluate) * module.maximum(abs(value), 1)
+        share = module.clip(2 * noise**0.25, _LEAST_SHARE, 1)[:, None]
+        own = abs(diagonal(hessian))
+        factors = module.where(own > 0, share / module.sqrt(own), _GROWTH)
+        # A value that is not finite lies beyond a wall, so the next differences are shorter.
+        factors = module.where(module.isfinite(own), module.minimum(factors, _GROWTH), 0.1)
+        is_felt = own > noise[:, None]
+        hessian = module.where(is_felt[:, :, None] & is_felt[:, None, :], hessian, 0 * hessian)
+        raw = Quadratic(
+            value=2 * value,
+            gradient=module.where(abs(gradient) > noise[:, None], gradient, 0 * gradient),
+            curvature=hessian,
+            lengths=steps,
+            steps=module.minimum(steps * factors, sizes / 4),
+            rounding=2 * noise,
+            floor=3 * noise[:, None] / module.where(is_felt, own, np.inf),
+        )
+        return Quadratic.normalized(raw, sizes)
+
+
+def cost_of_differences(size: int) -> int:
+    """Return the evaluations for one Hessian from differences, in `size` variables."""
+    return size * size + size + 2
+
+
+def _resolution(values: AnyArray, evaluate: Evaluator) -> float:
+    """The rounding of `values`. A function of float64 may work in float32 inside."""
+    eps, single = (float(np.finfo(dtype).eps) for dtype in (evaluate.dtype, np.float32))
+    if is_traced(values):
+        assert isinstance(evaluate.objective, Objective)
+        return single if evaluate.objective.precision >= single else eps
+    values = values[np.isfinite(values)]
+    is_round = values.astype(np.float16) == values  # such as 0, which any dtype may give
+    return single if not is_round.all() and (values.astype(np.float32) == values).all() else eps
+
+
+@functools.cache
+def _stencil(size: int) -> np.ndarray:
+    """The centre, then a step along each axis and each pair of them, then their opposites."""
+    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    moves = np.concatenate([axes, axes[first] + axes[second]])
+    return np.concatenate([np.zeros((1, size)), moves, -moves])
+
+
+def with_derivatives(objective: Objective, given: Array, operands: list) -> Array:
+    """Rows of the value, the gradient and the Hessian. `given` is the point and then the units
+    per which those are taken, in which they stay in range.
+    """
+
+    x, units = jnp.split(given, 2)
+    value, gradient, hessian = value_slope_and_hessian(objective, x, units, operands)
+    return jnp.vstack([jnp.full_like(gradient, value), gradient, hessian])

@@ -1,0 +1,95 @@
+"""The errors of a fit with a robust loss, by Huber's sandwich estimate (Robust Statistics, 1981).
+
+The covariance is that of a plain fit to the unweighted residuals, with a variance of
+mean(ψ²) / mean(ψ′)², where ψ is the slope of the loss.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._post.differences import norms
+
+_NORMAL_POINTS = np.linspace(-6, 6, 241)
+_NORMAL_WEIGHTS = np.exp(-(_NORMAL_POINTS**2) / 2) / np.exp(-(_NORMAL_POINTS**2) / 2).sum()
+_CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
+
+
+class Scatter(NamedTuple):
+    """For a model of the sum that is made of the rescaled residuals."""
+
+    rise: AnyArray  # the root of the sum's rise at one standard error
+    error: AnyArray  # what turns that model's inverse into standard errors
+
+
+class Loss(NamedTuple):
+    name: str
+    scale: Any  # `f_scale`, in the units of the residuals, for each problem (k,)
+
+    def unweighted(self, residuals: AnyArray) -> AnyArray:
+        """The user's own (k, p, m), from those whose squares add up to the loss."""
+        module = array_module([residuals, self.scale])
+        rho = (residuals / self.scale[:, None, None]) ** 2
+        if self.name == "soft_l1":
+            return residuals * module.sqrt(1 + rho / 4)
+        rho = module.maximum(rho, 1 if self.name == "huber" else float(np.finfo(rho.dtype).eps))
+        squares = ((rho + 1) / 2) ** 2 if self.name == "huber" else module.expm1(rho)
+        return residuals * module.sqrt(squares / rho)
+
+    def scatter(
+        self, rescaled: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
+    ) -> Scatter:
+        """From the `rescaled` residuals (k, m), as `deviation` takes the rest."""
+        module = array_module([rescaled, self.scale, points, dof, sigma])
+        if self.name == "linear":
+            seen = norms(rescaled) / module.sqrt(module.maximum(dof, 1))
+            return Scatter(*[module.where(module.isnan(sigma), seen, sigma)] * 2)
+        residuals = self.unweighted(rescaled[:, None])[:, 0]
+        influence, slope = self._influence(residuals)
+        weights = module.where(rescaled == 0, 1, influence * self.scale[:, None] / rescaled) ** 2
+        slope, weight = (1 + (each - 1).sum(axis=1) / points for each in (slope, weights))
+        deviation = self.deviation(residuals, points, dof, sigma)
+        return Scatter(deviation * module.sqrt(slope), deviation * module.sqrt(weight))
+
+    def deviation(
+        self, residuals: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
+    ) -> AnyArray:
+        """Outliers belie a `sigma` that was to be taken at its word, and is not NaN.
+
+        It stands if it is clearly the larger.
+        """
+        module = array_module([residuals, self.scale, points, dof, sigma])
+        seen, stated = self._seen(residuals, points, dof), self._if_normal(sigma)
+        stands = (seen < _CLEARLY_LESS * stated) | ((dof < _FEW_DEGREES) & ~module.isnan(stated))
+        return module.where(stands, stated, seen)
+
+    def _seen(self, residuals: AnyArray, points: AnyArray, dof: AnyArray) -> AnyArray:
+        """For the user's own `residuals` (k, m), of which all but so many `points` are padding."""
+        module = array_module([residuals, self.scale, points, dof])
+        influence, slope = self._influence(residuals)
+        # Padding is zero, where the slope is 1.
+        mean, square = (1 + (each - 1).sum(axis=1) / points for each in (slope, slope * slope))
+        small_sample = 1 + (points - dof) / points * (square - mean**2) / mean**2
+        deviation = small_sample * norms(influence) / module.sqrt(dof) / mean
+        return module.where((mean > 0) & (dof > 0), deviation * self.scale, np.inf)
+
+    def _if_normal(self, sigma: AnyArray) -> AnyArray:
+        """What that tends to, where the residuals are normal with this `sigma` (k,)."""
+        points, weights = (
+            each.astype(sigma.dtype)[None] for each in (_NORMAL_POINTS, _NORMAL_WEIGHTS)
+        )
+        influence, _ = self._influence(sigma[:, None] * points)
+        # By Stein's lemma, since the slope itself may have a peak too narrow for these points.
+        mean = (weights * influence * points).sum(axis=1)
+        return sigma * (norms(weights**0.5 * influence) / mean)
+
+    def _influence(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """ψ, in units of the scale, and ψ′."""
+        module, r = array_module([residuals, self.scale]), residuals / self.scale[:, None]
+        if self.name == "huber":
+            return module.clip(r, -1, 1), (abs(r) <= 1).astype(r.dtype)
+        weight = 1 / (1 + r * r)
+        if self.name == "soft_l1":
+            return r * weight**0.5, weight**1.5
+        return r * weight, weight * (2 * weight - 1)

@@ -1,0 +1,253 @@
+"""Curves with some parameters in common. The normal matrix is then an arrowhead of blocks.
+
+For given shared parameters each curve is a fit by itself, and what is left for the shared ones is
+a Schur complement. So nothing here grows faster than the number of curves.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from rpss_jax._post.quadratic import (
+    Box,
+    Errors,
+    Inverse,
+    Quadratic,
+    Surface,
+    diagonal,
+    dot,
+    errors_of,
+    inverted,
+    on_a_bound,
+    times,
+)
+from rpss_jax._run.evaluator import rows
+
+_RESIZED = 8  # differences that should be so much shorter or longer are made again
+_SLIGHT = 1e-3  # of a curve's sum: what its own fit may have left to gain
+
+
+class Blocks(NamedTuple):
+    """Each curve's model, with its own parameters eliminated."""
+
+    x: np.ndarray  # (curves, n)
+    model: Quadratic  # in the same lengths of the shared parameters for all
+    held: np.ndarray  # on a bound
+    own: Inverse
+    tangent: np.ndarray  # (curves, n, shared): how all parameters follow the shared ones
+    reduced: Quadratic  # each curve's part of the model of the shared parameters
+
+    @property
+    def total(self) -> Quadratic:
+        """The model of the shared parameters, as one lane."""
+        parts = self.reduced
+        return Quadratic(
+            value=parts.value.sum(keepdims=True),
+            gradient=parts.gradient.sum(axis=0, keepdims=True),
+            curvature=parts.curvature.sum(axis=0, keepdims=True),
+            lengths=parts.lengths[:1],
+            steps=parts.lengths[:1],
+            rounding=2 * np.sqrt((parts.rounding**2).sum(keepdims=True)),
+            floor=parts.floor.sum(axis=0, keepdims=True),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """The curves that take part."""
+
+    surface: Surface  # of one curve
+    problems: np.ndarray  # which of its problems they are
+    box: Box  # (curves, n)
+    shared: np.ndarray  # (n,) booleans
+
+    @property
+    def shared_box(self) -> Box:
+        return Box(*(each[:, self.shared].max(axis=0, keepdims=True) for each in self.box))
+
+    def measured(self, x: np.ndarray, steps: np.ndarray) -> tuple[Quadratic, int]:
+        """Each curve's model, and the evaluations that it took."""
+        for attempt in (1, 2, 3):
+            model, spent = self.surface.measure(x, steps, self.box, self.problems), attempt * len(x)
+            ratios, steps = (model.steps / steps)[self.box.lower < self.box.upper], model.steps
+            if np.all((ratios < _RESIZED) & (_RESIZED * ratios > 1)):
+                break
+        return model, spent * self.surface.cost
+
+    def blocks(self, x: np.ndarray, model: Quadratic) -> Blocks:
+        shared, held = self.shared, on_a_bound(model, x, self.box)
+        shortest = model.lengths.min(axis=0)
+        sums = (diagonal(model.curvature) * (shortest / model.lengths) ** 2).sum(axis=0)
+        common = shortest / np.sqrt(np.where(sums > 0, sums, 1))
+        model = model.per(np.where(shared, common, model.lengths))
+        own = inverted(model.curvature, held | shared, model.floor)
+        tangent = np.eye(len(shared))[:, shared] - own.matrix @ model.curvature[:, :, shared]
+        promise = dot(model.gradient, times(own.matrix, model.gradient))
+        reduced = model._replace(
+            value=model.value - np.where(promise < _SLIGHT * model.value, promise, 0),
+            gradient=times(tangent.swapaxes(1, 2), model.gradient),
+            curvature=model.curvature[:, shared] @ tangent,
+            lengths=model.lengths[:, shared],
+            steps=model.steps[:, shared],
+            floor=times(tangent.swapaxes(1, 2) ** 2, model.floor * diagonal(model.curvature)),
+        )
+        return Blocks(x, model, held, own, tangent, reduced)
+
+    def errors(self, blocks: Blocks) -> Errors:
+        """For each curve, of its own parameters and the shared ones."""
+        total, tangent = blocks.total, blocks.tangent
+        held = on_a_bound(total, blocks.x[:1, self.shared], self.shared_box)
+        common = inverted(total.curvature, held, total.floor)
+        matrix = blocks.own.matrix + tangent @ common.matrix @ tangent.swapaxes(1, 2)
+        # A curve's parameter follows the shared ones in proportion to its part in them.
+        parts = np.sqrt(diagonal(blocks.model.curvature)[:, self.shared].max(axis=1))
+        parts = np.where(self.shared | (parts == 0)[:, None], 1, parts[:, None])
+        null = np.concatenate([blocks.own.null, tangent @ common.null / parts[..., None]], axis=2)
+        all_held = blocks.held.copy()
+        all_held[:, self.shared] = held
+        return errors_of(Inverse(matrix, null), blocks.model, all_held, self.box)
+
+
+@dataclasses.dataclass
+class Projected:
+    """The sum as a function of the shared parameters, with each curve's own at their best."""
+
+    curves: Curves
+    refit: Callable[[np.ndarray], np.ndarray]  # each curve's own parameters, from (curves, n)
+    charge: Callable[[int], None]
+    best: Blocks
+    recent: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
+
+    cost = 1  # `refit` and `charge` do the counting
+    convex: ClassVar[bool] = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.curves.surface.dtype
+
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+        totals = [self.at(point).total for point in x]
+        model = jax.tree.map(lambda *leaves: np.concatenate(leaves), *totals)
+        # Along a valley of equal minima the gradient is noise, which a step would follow far.
+        null = inverted(model.curvature, box.lower >= box.upper, model.floor).null
+        noise = times(null, times(null.swapaxes(1, 2), model.gradient))
+        return model._replace(gradient=model.gradient - noise, steps=steps)
+
+    def at(self, point: np.ndarray) -> Blocks:
+        """The curves' own parameters begin where they were at the nearest point that is kept."""
+        shared, best = self.curves.shared, self.best
+        if np.array_equal(point, best.x[0, shared]):
+            return best
+        x, steps = min(
+            [(best.x, best.model.steps), *self.recent],
+            key=lambda pair: abs((pair[0][0, shared] - point) / best.reduced.lengths[0]).sum(),
+        )
+        x = x.copy()
+        x[:, shared] = point
+        x = self.refit(x)
+        model, spent = self.curves.measured(x, steps)
+        self.charge(spent)
+        blocks = self.curves.blocks(x, model)
+        if np.isfinite(value := blocks.total.value[0]):
+            self.recent = [(x, model.steps), *self.recent[: 2 * len(point)]]
+            # As a descent does, it takes a point that is lower but for rounding.
+            self.best = blocks if value < (best.total.value + best.total.rounding)[0] else best
+        return blocks
+
+
+@dataclasses.dataclass(frozen=True)
+class Joint:
+    """All the parameters as one vector, for a few curves: the shared ones, then each curve's."""
+
+    curves: Curves
+
+    convex: ClassVar[bool] = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.curves.surface.dtype
+
+    @property
+    def cost(self) -> int:
+        return self.curves.surface.cost * len(self.curves.problems)
+
+    @property
+    def places(self) -> np.ndarray:
+        """(curves, n): where each curve's parameters are in the vector."""
+        shared, count = self.curves.shared, len(self.curves.problems)
+        places = np.empty((count, len(shared)), int)
+        places[:, shared] = np.arange(shared.sum())
+        places[:, ~shared] = shared.sum() + np.arange(count * (~shared).sum()).reshape(count, -1)
+        return places
+
+    def joined(self, table: np.ndarray) -> np.ndarray:
+        """(curves, n) as one lane."""
+        vector = np.zeros((1, self.places.max() + 1), table.dtype)
+        vector[0, self.places] = table
+        return vector
+
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+        places, (count, size) = self.places, x.shape
+        apart = jax.tree.map(lambda a: a[:, places].reshape(-1, places.shape[1]), (x, steps, box))
+        rows = np.tile(self.curves.problems, count)
+        each = self.curves.surface.measure(apart[0], apart[1], apart[2], rows)
+        each = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), each.per(apart[1]))
+        gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
+        shortest = np.full((count, size), np.inf)
+        for curve, own in enumerate(places):
+            gradient[:, own] += each.gradient[:, curve]
+            curvature[:, own[:, None], own] += each.curvature[:, curve]
+            shortest[:, own] = np.minimum(shortest[:, own], each.steps[:, curve])
+        value, rounding = each.value.sum(axis=1), each.rounding.sum(axis=1)
+        raw = Quadratic(
+            value,
+            gradient,
+            curvature,
+            steps,
+            shortest,
+            rounding,
+            each.floor.max(axis=(1, 2))[:, None] + 0 * x,
+        )
+        return Quadratic.normalized(raw, box.sizes_at(x))
+
+
+@dataclasses.dataclass(frozen=True)
+class AmongMany:
+    """One curve as it is, and all the others by their quadratic model of the shared parameters.
+
+    One curve among many moves those so little that the model holds.
+    """
+
+    curves: Curves
+    blocks: Blocks
+    total: Quadratic
+
+    convex: ClassVar[bool] = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.curves.surface.dtype
+
+    @property
+    def cost(self) -> int:
+        return self.curves.surface.cost
+
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+        (shared,), own = (
+            np.nonzero(self.curves.shared),
+            rows(self.blocks.reduced, problems),
+        )
+        model = self.curves.surface.measure(x, steps, box, self.curves.problems[problems])
+        model = model.per(self.blocks.model.lengths[problems])
+        gradient, curvature = (
+            self.total.gradient - own.gradient,
+            self.total.curvature - own.curvature,
+        )
+        moved = (x[:, shared] - self.blocks.x[0, shared]) / own.lengths
+        model.gradient[:, shared] += gradient + times(curvature, moved)
+        model.curvature[:, shared[:, None], shared] += curvature
+        value = model.value + dot(moved, 2 * gradient + times(curvature, moved))
+        return Quadratic.normalized(model._replace(value=value), box.sizes_at(x))

@@ -1,1 +1,0 @@
-"""Saving and watching a plain call: checkpoints, progress, callbacks and Ctrl-C."""
