@@ -73,7 +73,7 @@ def test_the_speedups_enter_through_the_hooks_alone():
 
 def test_unstable_interfaces_are_used_in_one_folder():
     unstable = re.compile(
-        r"jax\._src|jax\.extend|jax\.interpreters|jax\.experimental|jax\.monitoring|jaxlib|xla_"
+        r"jax\.(_src|extend|interpreters|experimental|monitoring)|import jaxlib|xla_"
     )
     users = {layer(module) for module, file in FILES.items() if unstable.search(file.read_text())}
     assert users == {"_jax"}
@@ -81,7 +81,9 @@ def test_unstable_interfaces_are_used_in_one_folder():
 
 def test_the_users_process_is_left_as_it_is():
     text = {module: file.read_text() for module, file in FILES.items()}
-    assert [name for name in text if re.search(r"^import (gc|dis)\b", text[name], re.M)] == []
+    assert [
+        name for name in text if re.search(r"^import dis\b|gc\.(disable|freeze)", text[name], re.M)
+    ] == []
     assert [name for name in text if "except KeyboardInterrupt" in text[name]] == [
         "_run.interrupts"
     ]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
-from rpss_jax._result import Result, coordinates, derived, parameters, taken
+from rpss_jax._result import Result, coordinates, derived, report, taken
 from rpss_jax._result.coordinates import Coordinates
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED, Parameters
 from rpss_jax._status import Status
@@ -199,7 +199,7 @@ class Fit(Result):
             "_coordinates": labels,
         }
 
-    def _summary(self) -> list[parameters.Row]:
+    def _summary(self) -> list[report.Row]:
         order, names = self._parameters.order, self._parameters.names
         _, (_, fun), *rest = super()._summary()
         if self.dof is not None:
@@ -210,25 +210,25 @@ class Fit(Result):
         if self._lead:
             return [("curves", f"{np.prod(self._lead):,}"), *rows, *rest]
         correlation = self._correlations()[0][np.ix_(order, order)]
-        strong = parameters.strong_correlations([names[at] for at in order], correlation)
+        strong = report.strong_correlations([names[at] for at in order], correlation)
         return [*rows, *strong, *rest]
 
-    def _batch_summary(self) -> list[parameters.Row]:
+    def _batch_summary(self) -> list[report.Row]:
         problems, *rest = super()._batch_summary()
         return [problems, *self._parameter_summary(np.ravel(self.success)), *rest]
 
-    def _parameter_summary(self, rows: Any) -> list[parameters.Row]:
+    def _parameter_summary(self, rows: Any) -> list[report.Row]:
         parameters, lines = self._parameters, []
         trees = self.x, self.stderr, *(self.interval or ())
         values, errors, *ends = (parameters.table(tree)[rows].astype(float) for tree in trees)
         for at in parameters.order:
             if len(values) and (parameters.is_shared[at] or not self._lead):
-                text = parameters.entry(values[0, at], errors[0, at], np.ravel(self._marks)[at])
+                text = report.entry(values[0, at], errors[0, at], np.ravel(self._marks)[at])
                 if self._level is not None:
                     low, high = (each[0, at] for each in ends)
-                    text += parameters.interval(low, high, errors[0, at], self._level)
+                    text += report.interval(low, high, errors[0, at], self._level)
                 text += " (shared)" * bool(parameters.is_shared[at])
             else:
-                text = parameters.of_many(values[:, at], errors[:, at])
+                text = report.of_many(values[:, at], errors[:, at])
             lines.append((parameters.names[at], text))
-        return parameters.shortened(lines)
+        return report.shortened(lines)

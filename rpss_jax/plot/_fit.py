@@ -199,7 +199,8 @@ def _line(drawn: _Drawn, x: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.nd
     leaves, structure = flatten(drawn.x)
     variables = drawn.variables
     if len(variables) == 1 and variables[0].dtype.kind in "fc":
-        more = (np.geomspace if is_log else np.linspace)(x.min(), x.max(), _POINTS)
+        ends = x.min(), x.max()
+        more = np.geomspace(*ends, _POINTS) if is_log else np.linspace(*ends, _POINTS)
         order = np.argsort(x)
 
         def extended(leaf: Any) -> Any:

@@ -50,9 +50,9 @@ def _vertices_of(solver: Solver, lane: Lane, space: Space) -> Vertices | None:
         case PhasedSolver():
             return space.mirror(search.phase.simplex.vertices)
         case Restarts():
-            return vertices(solver.local, search.local, solver._descent_space(search, space))
+            return _vertices_of(solver.local, search.local, solver._descent_space(search, space))
         case Logarithmic():
-            logarithms = vertices(solver.inner, lane, space.searched)
+            logarithms = _vertices_of(solver.inner, lane, space.searched)
             return None if logarithms is None else space.decoded(logarithms)
     return None
 
@@ -70,17 +70,17 @@ def _phase_of(solver: Solver, lane: Lane) -> str:
         case PhasedSolver():
             return ["build", "shrink", "line", "check"][search.phase.task]
         case Restarts() if search.stage == DESCEND:
-            return phase(solver.local, search.local)
+            return _phase_of(solver.local, search.local)
         case Restarts():
             return "build" if search.scheduler.kind == FIRST else "restart"
         case Logarithmic():
-            return phase(solver.inner, lane)
+            return _phase_of(solver.inner, lane)
         case Constrained() if search.phase == SIMPLEX:
-            return phase(solver.simplex, search.simplex)
+            return _phase_of(solver.simplex, search.simplex)
         case Constrained():
             return "slide" if search.sqp.on_line else "probe"
         case Lattice(inner=Solver() as inner) if search.stage >= SETTLE:
-            return phase(inner, search.inner)
+            return _phase_of(inner, search.inner)
         case Lattice():
             return "probe"
         case Noisy():

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rpss_jax as rpss
@@ -35,6 +34,8 @@ def test_an_equinox_module_learns_from_a_count_and_survives_a_file(tmp_path):
 
 @pytest.mark.slow
 def test_a_flax_model_learns_from_a_count_and_survives_a_file(tmp_path):
+    # Flax uses private parts of JAX, so its latest release may lag behind JAX's.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     graph, params = nnx.split(model)
     assert mistakes(model) > 0

@@ -55,9 +55,9 @@ class OnLine:
 
     def _wants(self, lane: Lane) -> Array:
         descent = lane.search
-        return (~strays(lane) & ((descent.move == STEP) | (descent.simplex.values[0] == PENDING)))[
-            None
-        ]
+        return (
+            ~_has_strayed(lane) & ((descent.move == STEP) | (descent.simplex.values[0] == PENDING))
+        )[None]
 
     def _propose(self, lane: Lane, space: Space) -> Array:
         descent = lane.search
@@ -65,7 +65,10 @@ class OnLine:
         return space.to_user((descent.simplex.origin + step)[None, :])
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        descent, live = lane.search, fusion_barrier((lane.need == NEED_VALUES) & ~strays(lane))
+        descent, live = (
+            lane.search,
+            fusion_barrier((lane.need == NEED_VALUES) & ~_has_strayed(lane)),
+        )
         simplex, steps = descent.simplex, live & (descent.move == STEP)
         first = live & (jnp.arange(len(simplex.values), dtype=np.int32) == 0)
         found = jnp.where(first & (simplex.values == PENDING), known(told.value[0]), simplex.values)
@@ -104,7 +107,7 @@ def serves(solver: Solver) -> TypeGuard[PSS]:
 
 def regroup_if_due(solver: PSS, lane: Lane, space: Space) -> Lane:
     """For all the lanes of a block: one that needs none comes back as it is."""
-    due = (lane.need == NEED_REGROUP) & ~strays(lane)
+    due = (lane.need == NEED_REGROUP) & ~_has_strayed(lane)
     descent, status = regroup(lane.search, solver._context(lane, space), due)
     lane = lane._replace(search=descent)
     return select(due, judged(lane, space, descent, status), lane)
@@ -118,7 +121,7 @@ def _has_strayed(lane: Lane) -> Array:
 
 def _is_filling(lane: Lane) -> Array:
     descent = lane.search
-    return (descent.move == FILL) & (descent.simplex.values[0] < PENDING) & ~strays(lane)
+    return (descent.move == FILL) & (descent.simplex.values[0] < PENDING) & ~_has_strayed(lane)
 
 
 _MOST_POINTS_ON_LINE = 24  # in one round

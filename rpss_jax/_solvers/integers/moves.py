@@ -89,7 +89,7 @@ class Basis(NamedTuple):
         """The rows of the table that lead to a new point in the box."""
         is_vector = jnp.any(self.vectors != 0, axis=1)
         is_repair = moves.rows == operations.last_where(
-            moves.is_single & ~is_vector[moves.variables[0]]
+            ~is_vector[moves.variables[0]] & moves.is_single
         )
         steps = self.repair[None, :] + moves.along(self.vectors)
         points = x[None, :] + steps

@@ -72,4 +72,4 @@ def has_run_away(x: Vector, space: Space) -> Flag:
 
 def _is_far(x: Vector, space: Space) -> Array:
     """Beyond this size the dtype no longer holds every whole number."""
-    return space.whole & space.free & (jnp.abs(x) >= 2 / float(jnp.finfo(x.dtype).eps))
+    return (jnp.abs(x) >= 2 / float(jnp.finfo(x.dtype).eps)) & space.whole & space.free
