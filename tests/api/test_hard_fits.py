@@ -106,8 +106,15 @@ def test_a_step_is_found_or_is_no_success(start, dtype):
         return jnp.where(x < at, low, high)
 
     x = np.arange(200.0)
-    fit = rpss.curve_fit(step, x, np.where(x < 61.5, 2, 7) + 0.3 * noise(200), [start, 1, 5])
-    assert not fit.success or (61 < fit.x[0] <= 62 and abs(fit.fun - 8.7973) < 1e-3)
+    y = np.where(x < 61.5, 2, 7) + 0.3 * noise(200)
+    local = rpss.curve_fit(step, x, y, [start, 1, 5])
+    searched = rpss.curve_fit(step, x, y, [start, 1, 5], method="rpss")
+
+    def is_found(fit):
+        return 61 < fit.x[0] <= 62 and abs(fit.fun - 8.7973) < 1e-3
+
+    assert is_found(local) or not local.success
+    assert is_found(searched)
 
 
 def test_a_runaway_valley_is_no_success_and_ends_early(dtype):

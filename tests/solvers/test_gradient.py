@@ -103,7 +103,12 @@ def test_a_valley_that_float32_hides_is_no_false_success():
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[:2]).sum() - 1.0001) ** 2 + x[2] ** 2
 
     result = rpss.minimize(powell, np.float32([0, 1, 0]), **LOCAL)
+    # The wall of the valley is descended in any case. Its floor is at 0.135 where it is first met.
+    assert result.fun < 0.14 and result.status in (Status.CONVERGED, Status.STALLED)
     assert result.fun < 1e-4 or not result.success
+    with jax.enable_x64(True):
+        resolved = rpss.minimize(powell, np.float64([0, 1, 0]), **LOCAL)
+    assert resolved.success and resolved.fun < 1e-8
 
 
 @slow

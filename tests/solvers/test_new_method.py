@@ -1,4 +1,4 @@
-"""A local method from outside the package, written as docs/contributing.md says."""
+"""Local methods from outside the package, by the public protocol and by the older one."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rpss_jax as rpss
 from rpss_jax._solvers.lane import NEED_VALUES, code
-from rpss_jax._solvers.restarts.driver import Restarts
 
 pytestmark = pytest.mark.slow
 
@@ -22,8 +21,39 @@ class Poll(NamedTuple):
     value: jax.Array
 
 
+class Centre(NamedTuple):
+    x: jax.Array
+    value: jax.Array
+    size: jax.Array  # of the steps, in typical ones
+
+
+class Pattern(rpss.Solver):
+    """Try a step to both sides along both axes. Halve the steps when none gains."""
+
+    smallest: float = 1e-4
+    points_per_step = 4
+
+    def begin(self, x, space):
+        return Centre(x, jnp.full((), jnp.inf, x.dtype), jnp.full((), 0.1, x.dtype))
+
+    def propose(self, state, space):
+        steps = jnp.diag(state.size * space.scale)
+        return state.x + jnp.concatenate([steps, -steps])
+
+    def update(self, state, points, values, space):
+        gains = values.min() < state.value
+        return Centre(
+            jnp.where(gains, points[values.argmin()], state.x),
+            jnp.minimum(values.min(), state.value),
+            jnp.where(gains, state.size, state.size / 2),
+        )
+
+    def has_converged(self, state):
+        return state.size < self.smallest
+
+
 class Compass(rpss.Solver):
-    """Try a step along each axis in turn, to both sides. Halve the steps when none gains."""
+    """The same, one point at a time, by the names with underscores that must keep working."""
 
     smallest: float = 1e-4
 
@@ -50,26 +80,28 @@ class Compass(rpss.Solver):
 
 
 BOX = {"x0": [4.0, -4.0], "lower": -5, "upper": 5}
-GLOBAL = Restarts(local=Compass())
+both = pytest.mark.parametrize("local", [Pattern(), Compass()], ids=["public", "older"])
 
 
 def ripples(x, centre, module=jnp):
     return module.sum((x - centre) ** 2 + 10 * module.sin(np.pi * (x - centre)) ** 2)
 
 
-def test_alone_it_finds_the_nearest_hollow_and_with_restarts_the_lowest_in_a_batch():
+@both
+def test_alone_it_finds_the_nearest_minimum_and_with_restarts_the_lowest(local):
     centres = np.random.default_rng(0).uniform(-2, 2, (20, 2))
     alone, restarted = (
         rpss.minimize_batch(ripples, **BOX, args=(centres,), method=method, starts=starts)
-        for method, starts in [(Compass(), 1), (GLOBAL, 2)]
+        for method, starts in [(local, 1), (rpss.Restarts(local=local), 2)]
     )
     assert alone.success.all() and alone.fun.min() > 1
     assert restarted.success.all() and np.median(restarted.hits) > 3
     assert_allclose(restarted.x, centres, atol=2e-3)
 
 
-def test_it_resumes_from_a_checkpoint_bit_for_bit(tmp_path):
-    calls = []
+@both
+def test_it_resumes_from_a_checkpoint_bit_for_bit(tmp_path, local):
+    calls, method = [], rpss.Restarts(local=local)
 
     def fun(x):
         calls.append(x)
@@ -78,10 +110,16 @@ def test_it_resumes_from_a_checkpoint_bit_for_bit(tmp_path):
         return ripples(x, 0.3, np)
 
     def search(**options):
-        return rpss.minimize(fun, **BOX, method=GLOBAL, host=True, **options)
+        return rpss.minimize(fun, **BOX, method=method, host=True, **options)
 
     assert search(checkpoint=tmp_path / "run.npz").status == rpss.Status.INTERRUPTED
     resumed, repeated = search(checkpoint=tmp_path / "run.npz"), len(calls)
     whole = search()
-    assert resumed.success and resumed.nfev == whole.nfev >= repeated - 3
+    assert resumed.success and resumed.nfev == whole.nfev >= repeated - 8
     assert_array_equal(resumed.x, whole.x)
+
+
+def test_the_driver_can_still_be_imported_from_its_module():
+    from rpss_jax._solvers.restarts.driver import Restarts
+
+    assert Restarts is rpss.Restarts
