@@ -13,6 +13,7 @@ nav:
   - long-runs.md
   - plots.md
   - tuning.md
+  - new-methods.md
   - method.md
   - paper.md
   - benchmarks.md
@@ -20,6 +21,7 @@ nav:
   - api.md
   - limits.md
   - contributing.md
+  - internals.md
 validation:
   omitted_files: warn
   anchors: warn

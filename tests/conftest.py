@@ -35,6 +35,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.slow)
+        if isinstance(item, pytest.DoctestItem) or item.get_closest_marker("device"):
+            item.add_marker(pytest.mark.essential)
 
 
 @pytest.fixture
@@ -43,7 +45,10 @@ def x64():
         yield
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)],
+    ids=["float32", "float64"],
+)
 def dtype(request):
     """Each dtype, with JAX in the mode that goes with it."""
     with jax.enable_x64(request.param is np.float64):

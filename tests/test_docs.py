@@ -22,6 +22,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
         if BLOCK.search(page.read_text())
     ],
 )
+@pytest.mark.essential
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -84,8 +84,9 @@ def test_the_users_process_is_left_as_it_is():
     assert [
         name for name in text if re.search(r"^import dis\b|gc\.(disable|freeze)", text[name], re.M)
     ] == []
-    assert [name for name in text if "except KeyboardInterrupt" in text[name]] == [
-        "_run.interrupts"
+    assert sorted(name for name in text if "except KeyboardInterrupt" in text[name])[::-1] == [
+        "_run.interrupts",
+        "_cli.command",  # which turns it into an exit code
     ]
 
 

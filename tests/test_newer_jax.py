@@ -55,6 +55,7 @@ def test_the_plain_path_gives_the_same_answers(name, upgrade, plans, tmp_path):
     assert not list(tmp_path.iterdir())  # Stored machine code is an unstable interface too.
 
 
+@pytest.mark.slow
 def test_changed_data_are_seen_on_the_plain_path(upgrade):
     upgrade()
     centre = np.zeros(2)

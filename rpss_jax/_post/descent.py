@@ -1,4 +1,10 @@
-"""Damped Newton steps on a surface, in a box, with some variables held."""
+"""Damped Newton steps on a quadratic model, in a box, with some variables held.
+
+The search has its own Levenberg-Marquardt solver, and both are needed. That one exists only as a
+compiled program, which takes 1 to 3 s to build for a CPU and about 20 s for a GPU. These steps
+also run on NumPy arrays, so that the intervals of one small fit compile nothing but `fun`, and they
+accept the Hessian of a likelihood as well as the normal matrix of a sum of squares.
+"""
 
 from typing import NamedTuple
 

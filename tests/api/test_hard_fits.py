@@ -1,5 +1,7 @@
 """Fits in odd units, from odd starts, and with models that mislead. The answers are SciPy's."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +70,8 @@ def test_units_offsets_starts_boxes_and_batches_change_nothing(powers, offset, f
     axes = {"args": (None, None, 0)}
     fits = rpss.least_squares_batch(disguised, start, args=given, bounds=bounds, in_axes=axes)
     values, errors = scipys(peak, TIMES, PEAK + 0.5, [2, 20, 10, 0])
+    # The model is even in the width, so a distant start may end at either sign.
+    fits = dataclasses.replace(fits, x=np.where(np.arange(4) == 2, abs(fits.x), fits.x))
     if floor or abs(powers[3]) < 8 or box < np.inf or fits.success.any():
         assert_right(fits, values + offset, errors, units)
 
@@ -134,6 +138,7 @@ def test_no_fit_of_an_absent_peak_cycles_until_its_budget_is_spent():
     assert np.all(fits.status != Status.MAX_EVALS) and fits.nfev.max() < 15_000
 
 
+@pytest.mark.slow
 def test_an_exact_solution_with_a_spare_variable_is_a_success(dtype):
     def arm(angles, target):
         turned = jnp.cumsum(angles)
@@ -158,6 +163,7 @@ def test_single_precision_inside_a_host_objective():
 
 @pytest.mark.parametrize(("bits", "most"), [(10, 200), (7, np.inf)], ids=["tf32", "bfloat16"])
 @pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.slow
 def test_a_coarse_model_has_right_errors_or_none(bits, most, is_hidden):
     def model(t, height, centre, width):
         exact = peak(t, height, centre, width)
@@ -213,6 +219,7 @@ def test_counts_with_no_background_have_errors(dtype):
 
 @pytest.mark.parametrize("absolute", [False, True])
 @pytest.mark.parametrize(("loss", "outliers"), [("huber", 0.1), ("cauchy", 0), ("soft_l1", 0.1)])
+@pytest.mark.slow
 def test_a_robust_fits_errors_cover_the_truth(loss, outliers, absolute):
     random = np.random.default_rng(1)
     scatter = np.where(random.random((2000, 40)) < outliers, 10, 1)

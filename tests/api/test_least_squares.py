@@ -39,6 +39,7 @@ def assert_as_scipy(fit, rtol=2e-3):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(nist.MODELS.keys() - {"Lanczos1"}))
+@pytest.mark.essential
 def test_nists_parameters_and_deviations_from_both_starts(name, x64):
     require_data(nist.FOLDER, "NIST_STRD_DIR")
     regression = nist.load(name)
@@ -106,6 +107,7 @@ def test_every_call_is_counted_and_inside_the_box_and_the_budget(budget, upper, 
 
 
 @pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_parameter_without_an_error_is_marked(host):
     def residuals(p):
         line = p["height"] + p["twin"] + p["rate"] * TIMES + p["bend"] * TIMES**2
@@ -137,6 +139,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_a_hard_fit_is_solved_and_the_simplex_runs_where_the_model_fails(name, plans):
     residuals, x0, lowest = HARD[name]
     with np.errstate(invalid="ignore"):
@@ -199,6 +202,8 @@ def test_a_fit_resumes_from_its_checkpoint_and_survives_a_file(tmp_path):
     assert_array_equal(loaded.covariance, fit.covariance)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_spots_are_right_and_going_in_step_changes_no_answer(plans):
     counts, starts, truth = spots.make_spots(4096 + 37)
     counts[3], starts[4, 0] = np.nan, 0

@@ -359,6 +359,7 @@ def test_each_curve_may_have_its_covariance():
     assert_as_scipy(fits[1], TIMES[1], CURVES[1], sigma=sigma[1])
 
 
+@pytest.mark.slow
 def test_a_square_sigma_that_broadcasts_is_still_a_deviation_for_each_point():
     rows = np.tile(Y, (8, 1))
     with pytest.warns(UserWarning, match=r"pass `sigma\[None\]`"):

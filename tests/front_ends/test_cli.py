@@ -71,6 +71,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 def test_solves_shubert_says_why_it_stopped_and_saves_a_plot(run, folder):
     code, out, _ = run("minimize shubert --starts 64 --plot out.png")
     assert code == 0

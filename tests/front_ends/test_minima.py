@@ -48,6 +48,7 @@ def test_finds_himmelblaus_four_minima_once_each(method):
     [{"offset": 1e3}, {"unit": (1e-12, 1e9)}, {"floor": 1e3}, {"floor": -7.0}, {"reach": 5000}],
     ids=str,
 )
+@pytest.mark.slow
 def test_units_offsets_and_a_wide_box_change_nothing(dtype, change):
     points, found = search_himmelblau("pss", **change)
     np.testing.assert_allclose(points, HIMMELBLAU, atol=0.02)

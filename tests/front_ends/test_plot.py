@@ -253,6 +253,7 @@ def test_the_animation_shows_candidates_on_the_line_from_the_worst_vertex_and_re
         np.testing.assert_allclose(offsets @ [along[1], -along[0]] / (along @ along), 0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_animation_saves_a_frame_for_each_tick(tmp_path):
     method = rpss.PSS(model=False)
     movie = plot.animation(bowl, [-3.0, 5.0], **BOX, method=method, ticks=4, ax=new_axes())

@@ -219,6 +219,7 @@ def test_a_float32_start_keeps_its_dtype_and_its_bounds():
 
 
 @pytest.mark.parametrize("bounds", [(0, 1), (0.5, 1)])
+@pytest.mark.slow
 def test_an_answer_on_a_bound_is_the_bound_itself(bounds):
     result = optimize.minimize(lambda x: x @ x, [1], method=rpss.scipy_method, bounds=[bounds])
     assert result.x[0] == bounds[0]

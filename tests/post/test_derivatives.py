@@ -121,6 +121,7 @@ def test_closed_over_values_beside_integers_keys_and_mixed_units():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_batch_has_derivatives_and_a_failed_row_spoils_no_other():
     def ridge(x, sample, penalty):
         return jnp.sum((sample - x) ** 2) + penalty * x**2
@@ -164,6 +165,7 @@ def forward_only_exp(x):
 
 
 @pytest.mark.parametrize("exp", [reverse_only_exp, forward_only_exp])
+@pytest.mark.slow
 def test_a_fun_with_one_mode_of_differentiation(exp):
     def answer(a):
         result = descend(lambda x: exp(x) - a * x, 0.0)
@@ -178,6 +180,7 @@ def outside_jax(function, *arguments):
     return jax.pure_callback(function, shape, *arguments, vmap_method="sequential")
 
 
+@pytest.mark.slow
 def test_a_fun_with_no_derivative_still_minimizes_and_says_so_when_asked_for_one():
     def answer(a):
         return descend(lambda x: outside_jax(lambda x, a: (x - a) ** 2, x, a), 0.0).x

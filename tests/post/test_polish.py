@@ -27,6 +27,7 @@ def fit(centre=CENTRE, lower=-5.0, upper=5.0, fun=bowl, **options):
     return rpss.minimize(fun, np.zeros(6), args=(centre,), lower=lower, upper=upper, **options)
 
 
+@pytest.mark.slow
 def test_it_refines_a_rough_answer_and_credits_the_best_start():
     rough, fine = fit(), fit(polish=True)
     assert rough.fun > 1e-6

@@ -110,6 +110,7 @@ def rows_of(table, path, host, **keywords):
 
 
 @pytest.mark.parametrize("host", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_checkpoint_knows_every_problems_data(tmp_path, host):
     table, path = np.arange(1.0, 17).reshape(4, 4), tmp_path / "run.npz"
     first = rows_of(table, path, host)

@@ -203,6 +203,7 @@ def test_a_custom_derivative_is_never_taken_for_another():
 
 @pytest.mark.parametrize("make", [np.ones, jnp.ones])
 @pytest.mark.parametrize("size", [8, 20_000])
+@pytest.mark.slow
 def test_no_cache_keeps_the_data_or_the_function(make, size):
     def search():
         data, given = make(size), make(size)

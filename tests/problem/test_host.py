@@ -44,6 +44,7 @@ def test_fun_gets_numpy_float64_in_either_mode_and_jax_keeps_its_own(dtype):
 
 
 @given(st.integers(1, 300), st.integers(0, 99), st.floats(1, 2))
+@pytest.mark.slow
 def test_fun_is_called_exactly_nfev_times_inside_the_box(budget, seed, upper):
     calls = []
     options = {"max_evals": budget, "seed": seed, "lower": -2, "upper": upper, "starts": 3}

@@ -47,6 +47,7 @@ def test_a_container_works_as_an_array(name):
 
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize("name", ["DataFrame", "DataArray", "list", "big-endian"])
+@pytest.mark.slow
 def test_a_containers_rows_are_problems(name, host):
     fun = lambda x, data: ((x - data) ** 2).sum()  # noqa: E731
     result = rpss.minimize_batch(fun, 0.0, args=(CONTAINERS[name](ROWS),), host=host, **QUICK)
@@ -197,6 +198,7 @@ def test_debugging_modes_work(mode):
     np.testing.assert_allclose([result.x, *many.x], [3, 3, 4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_without_jit_fun_sees_numbers():
     seen = []
 

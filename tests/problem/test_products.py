@@ -56,6 +56,7 @@ def test_products_are_in_full_unless_fun_says_otherwise(fun, expected):
     assert precisions(search(fun)) == {expected}
 
 
+@pytest.mark.slow
 def test_a_choice_around_the_call_stands_and_is_not_remembered():
     with jax.default_matmul_precision("bfloat16"):
         assert precisions(search(plain)) == {"DEFAULT"}

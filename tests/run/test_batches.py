@@ -48,6 +48,7 @@ def test_every_field_has_an_axis_of_problems():
     assert "5 CONVERGED" in repr(result)
 
 
+@pytest.mark.slow
 def test_one_bad_row_fails_alone():
     spoilt = CENTRES[:400].copy()
     spoilt[7] = np.nan
@@ -58,6 +59,7 @@ def test_one_bad_row_fails_alone():
         np.testing.assert_array_equal(found[others], expected[others])
 
 
+@pytest.mark.slow
 def test_answers_do_not_depend_on_the_number_of_threads(monkeypatch, plans):
     results = []
     for cores in (1, 3):
@@ -107,6 +109,7 @@ def test_a_start_box_and_target_for_each_problem():
     assert np.all(result.fun <= target)
 
 
+@pytest.mark.slow
 def test_common_and_mapped_args_mix_with_strings_and_keys():
     def loss(x, data, key, weight, kind):
         assert kind == "squares"

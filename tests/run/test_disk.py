@@ -6,6 +6,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
@@ -43,7 +44,7 @@ def test_a_program_is_built_once(folder):
     [
         lambda patch: patch.setattr(disk, "_processor", lambda: "another"),
         lambda patch: patch.setattr(disk, "CODE_TAG", "another"),
-        lambda patch: patch.setattr(disk.jaxlib, "__version__", "0.0"),
+        lambda patch: patch.setattr(jaxlib, "__version__", "0.0"),
         lambda patch: patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " "),
     ],
 )

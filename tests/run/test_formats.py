@@ -47,6 +47,8 @@ def test_results_of_every_version_load_and_hold_no_pickle(version):
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("name", fixtures.SEARCHES)
+@pytest.mark.slow
+@pytest.mark.essential
 def test_checkpoints_of_every_version_finish_and_count_on(name, version, path, upgrade):
     assert version_of(shutil.copy(fixtures.file(name, version), path)) == version
     fun = Fragile()
@@ -61,6 +63,8 @@ def test_checkpoints_of_every_version_finish_and_count_on(name, version, path, u
 
 @pytest.mark.parametrize("version", VERSIONS[1:])
 @pytest.mark.parametrize("name", fixtures.STOPPED)
+@pytest.mark.slow
+@pytest.mark.essential
 def test_checkpoints_lose_nothing_that_the_user_owns(name, version, path, upgrade):
     assert version_of(shutil.copy(fixtures.file(f"checkpoint-{name}", version), path)) == version
     saved = rpss.Result.load(fixtures.file(f"result-{name}", version))
@@ -118,6 +122,8 @@ def test_a_run_that_went_on_from_an_older_file_resumes_to_the_same_bits(path, tm
     assert_same_bits(batch(checkpoint=path), whole)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_new_default_or_setting_orphans_no_file(path, upgrade):
     class PSS(rpss.PSS):  # as a later release might have it
         jitter: float = 0.3

@@ -76,6 +76,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("call", [search, jax_search, batch])
+@pytest.mark.slow
 def test_a_callback_sees_the_result_so_far_and_changes_nothing(call):
     seen = []
     result = call(callback=seen.append)
@@ -238,6 +239,7 @@ def test_a_batch_resumes_on_another_number_of_cores(path, monkeypatch):
     assert_same_bits(batch(20_000, checkpoint=path), batch(20_000))
 
 
+@pytest.mark.slow
 def test_a_host_batch_resumes_in_the_middle_of_its_queue(path):
     def call(fun, **options):
         x0 = np.linspace(-1, 1, 600).reshape(300, 2)

@@ -55,8 +55,8 @@ def compare(run, form, plans, monkeypatch):
 def cases():
     for launcher in LAUNCHERS:
         for method in METHODS:
-            quick = launcher == "plain" and method == "pss"
-            yield pytest.param(launcher, method, marks=[] if quick else pytest.mark.slow)
+            marks = [pytest.mark.slow, *[pytest.mark.essential] * (method == "pss")]
+            yield pytest.param(launcher, method, marks=marks)
 
 
 @pytest.mark.parametrize(("launcher", "method"), list(cases()))
@@ -65,6 +65,7 @@ def test_it_visits_what_lanes_in_turns_visit(x64, launcher, method, plans, monke
 
 
 @pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize(("form", "problems", "starts"), [("at once", 5, 2), ("one lane", 1, 1)])
 def test_it_visits_what_the_other_forms_visit(x64, form, problems, starts, plans, monkeypatch):
     def run():

@@ -62,7 +62,7 @@ def test_the_time_limit_covers_the_intervals(monkeypatch):
 
 
 def test_ctrl_c_in_the_intervals_keeps_the_fits_and_a_checkpoint_goes_on(tmp_path, monkeypatch):
-    monkeypatch.setattr("rpss_jax._run.watch._last_interrupt", -np.inf)
+    monkeypatch.setattr("rpss_jax._run.interrupts._last_signal", -np.inf)
     whole, keywords = Watched().fit(intervals=0.9), {"intervals": 0.9, "checkpoint": tmp_path / "c"}
     late = whole.nfev.sum() - 20
     model = Watched(lambda count: count == late and signal.raise_signal(signal.SIGINT))

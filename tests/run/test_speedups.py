@@ -28,6 +28,8 @@ def sorted_sphere(x):
         (lambda: rpss.minimize(sorted_sphere, [0, 2], method="pss", fuse=True), "one lane", 3),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_plain_call_keeps_its_fast_form(call, form, functions, plans, programs):
     """If XLA refuses a native function, a call goes on without it, at a fraction of the speed."""
     call()

@@ -41,6 +41,7 @@ def test_an_easy_fit_never_reaches_the_simplex(plans):
         pytest.param(lambda: jax.jit(fits)(KINKS), id="traced", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_simplex_finishes_what_the_steps_leave(launch, plans):
     found = launch()
     assert found.success.all() and len(plans) == 2

@@ -33,6 +33,7 @@ def fit(count, **keywords):
 
 
 @pytest.mark.slow
+@pytest.mark.essential
 def test_strides_find_what_ticks_find(x64, plans):
     strides, ticks = fit(MANY), fit(FEW)
     assert [each.block.form for each in plans] == ["strides", "in turns"]

@@ -22,6 +22,7 @@ from tests.functions import rastrigin, rosenbrock, sphere
 
 
 @pytest.mark.parametrize(("fuse", "counts"), [(True, [2, 37, 9]), (None, [12, 16, 9])])
+@pytest.mark.slow
 def test_a_batch_of_another_size_compiles_nothing(compiles, fuse, counts):
     """Apart from `fun`, a solver serves the sizes up to a power of two."""
 
@@ -104,6 +105,7 @@ def test_the_default_search_runs_in_a_scan_over_a_closed_over_value():
     np.testing.assert_array_equal(results.history.fun[:, 0, -1], results.fun)
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_refills_its_lanes():
     centres = np.random.default_rng(0).normal(size=(700, 2)).astype(np.float32)
 
@@ -132,6 +134,7 @@ def test_teams_under_jit_find_what_a_plain_call_does(x64):
     [(2, {"starts": 32}), (20, {}), (2, {"method": rpss.RPSS(candidates=4)})],
     ids=["teams", "cloud", "candidates"],
 )
+@pytest.mark.slow
 def test_a_cheap_search_stays_one_native_function_under_vmap(size, keywords):
     search = jax.vmap(lambda x0: rpss.minimize(sphere, x0, **keywords).x)
     program = jax.jit(search).lower(jnp.ones((3, size))).as_text()
@@ -160,6 +163,7 @@ def test_a_native_function_keeps_parameters_that_xla_finds_no_use_for():
 
 
 @pytest.mark.parametrize("starts", [1, 3])
+@pytest.mark.slow
 def test_a_plain_call_survives_arguments_that_xla_finds_no_use_for(starts):
     def switched_off(x, weight, whole):
         return sphere(x, 1) + jnp.where(False, weight, 0) + 0 * whole

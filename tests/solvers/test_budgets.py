@@ -38,6 +38,7 @@ def test_spends_exactly_the_budget_and_keeps_the_best_point(candidates, max_eval
     np.testing.assert_array_equal(result.history.nfev[:, -1], result.runs.nfev)
 
 
+@pytest.mark.slow
 def test_history_holds_the_best_value_after_each_count():
     result = rpss.minimize(RECORDED, [3.0, 4.0], **BOX, starts=1, max_evals=700, history=True)
     points, values = RECORDED.take()
@@ -98,6 +99,7 @@ def test_one_start_stops_at_the_very_evaluation_that_reaches_the_target():
     assert result.success
 
 
+@pytest.mark.slow
 def test_all_starts_stop_soon_after_one_reaches_the_target():
     result = rpss.minimize(sphere, **BOX, starts=1000, target=1e-3, method="pss")
     assert result.status == Status.TARGET_REACHED

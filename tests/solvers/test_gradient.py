@@ -98,6 +98,7 @@ def test_with_many_variables_a_misleading_gradient_is_named(name):
     assert "gradient" in result.message
 
 
+@pytest.mark.slow
 def test_a_valley_that_float32_hides_is_no_false_success():
     def powell(x):
         return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[:2]).sum() - 1.0001) ** 2 + x[2] ** 2
@@ -108,7 +109,7 @@ def test_a_valley_that_float32_hides_is_no_false_success():
     assert result.fun < 1e-4 or not result.success
     with jax.enable_x64(True):
         resolved = rpss.minimize(powell, np.float64([0, 1, 0]), **LOCAL)
-    assert resolved.success and resolved.fun < 1e-8
+        assert resolved.success and resolved.fun < 1e-8
 
 
 @slow

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rpss_jax as rpss
 from rpss_jax._solvers.lane import NEED_VALUES, code
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.essential]
 
 
 class Poll(NamedTuple):

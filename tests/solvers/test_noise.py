@@ -88,6 +88,7 @@ def test_pure_noise_is_no_success():
     assert sum(bool(result.success) for result in results) == 0
 
 
+@pytest.mark.slow
 def test_outcomes_of_zero_and_one_are_averaged():
     random = np.random.default_rng(0)
 

@@ -96,6 +96,7 @@ def test_with_a_gradient_the_state_grows_in_proportion_to_the_variables():
     assert numbers(100_000) < 100 * numbers(1000) < 100 * 100 * 1000
 
 
+@pytest.mark.slow
 def test_hits_tell_a_sure_minimum_from_a_lucky_one():
     def needles(x, rough):  # hollows of random depths, everywhere
         cell = jnp.round(20 * x)

@@ -23,6 +23,7 @@ def line_loss(p, spectrum):
     return jnp.sum((line(p) - spectrum) ** 2)
 
 
+@pytest.mark.slow
 def test_a_slight_ripple_stops_it_no_more_than_nelder_mead():
     def rippled(x):
         return optimize.rosen(x) * (1 + 1e-3 * np.cos(3e4 * np.linalg.norm(x)))
@@ -175,6 +176,7 @@ def test_a_meeting_of_kinks_is_a_success_only_at_the_minimum(x64):
 
 
 @pytest.mark.parametrize("method", ["pss", "nelder-mead"])
+@pytest.mark.slow
 def test_flat_is_shaped_like_x_and_named_in_the_summary(method):
     def partial(x):
         return (x["a"] - 1) ** 2 + (x["b"][0] - 2) ** 2
@@ -185,6 +187,7 @@ def test_flat_is_shaped_like_x_and_named_in_the_summary(method):
     assert "flat" not in repr(rpss.minimize(optimize.rosen, np.zeros(3), method=method, host=True))
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_taken_for_rounding_noise():
     starts = np.random.default_rng(0).uniform(-3, 5, (300, 2))
     keywords = {"lower": -3, "upper": 5, "method": "pss", "in_axes": {"x0": 0}}
@@ -192,6 +195,7 @@ def test_a_kink_is_not_taken_for_rounding_noise():
     assert result.success.mean() > 0.98 and result.fun[result.success].max() < 1.001
 
 
+@pytest.mark.slow
 def test_any_start_near_zero_finds_its_scale():
     random = np.random.default_rng(0)
     starts = 10 ** random.uniform(-30, -5, (300, 2)) * random.choice([-1, 0, 1], (300, 2))
