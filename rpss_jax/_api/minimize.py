@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from jax.sharding import Mesh
 
+from rpss_jax._api.carrying import solve_carrying
 from rpss_jax._api.likelihood import read_kind
 from rpss_jax._api.sharded import solve_in_place
 from rpss_jax._problem.batch import read_in_axes
@@ -150,6 +151,7 @@ def minimize(
     errors: bool = False,
     intervals: float | None = None,
     jac: bool | Callable[..., Any] = False,
+    fixed: Any = None,
 ) -> Result:
     """Find the minimum of `fun(x, *args)`, by default without derivatives.
 
@@ -213,6 +215,9 @@ def minimize(
         jac: True descends by L-BFGS, with the gradients of `fun` and the constraints from JAX. With
             `host=True` it is as in SciPy: the gradient's function, or True if `fun` returns
             `(value, gradient)`. A value with its gradient is one evaluation.
+        fixed: The variables to hold at their value in `x0`: a list of names, or booleans shaped
+            like `x0` or a prefix of it. A leaf that is wholly fixed keeps its dtype. Random keys
+            and Flax's batch statistics are always carried along rather than searched.
 
     Returns:
         A `Result`. After Ctrl-C it holds the best point so far, with `Status.INTERRUPTED`.
@@ -254,6 +259,7 @@ def minimize(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
+        fixed=fixed,
         record=with_gradients(
             read_record(has_aux, inequalities, equalities), _implied(jac, method)
         ),
@@ -300,6 +306,7 @@ def minimize_batch(
     errors: bool = False,
     intervals: float | None = None,
     jac: bool | Callable[..., Any] = False,
+    fixed: Any = None,
 ) -> Result:
     """Solve many problems at once. A lane that finishes one takes the next.
 
@@ -352,6 +359,7 @@ def minimize_batch(
         fuse=fuse,
         max_time=max_time,
         vectorized=vectorized,
+        fixed=fixed,
         record=with_gradients(
             read_record(has_aux, inequalities, equalities), _implied(jac, method)
         ),
@@ -366,7 +374,10 @@ def _implied(jac: Any, method: Any) -> Any:
 
 
 def _solved(fun: Callable[..., Any], options: Options, errors: Any, intervals: Any) -> Result:
-    result = solve_in_place(fun, options, lambda part: read_kind(fun, part, errors, intervals))
+    def solve(fun: Callable[..., Any], options: Options) -> Result:
+        return solve_in_place(fun, options, lambda part: read_kind(fun, part, errors, intervals))
+
+    result = solve_carrying(solve, fun, options, bool(errors) or intervals is not None)
     if isinstance(result, Fit):
         return dataclasses.replace(result, _order=leaf_order(options.x0, result.x))
     return result

@@ -55,8 +55,9 @@ def present(flat: Result, batch: Batch, batched: bool) -> Result:
     runs = dataclasses.replace(flat.runs, x=batch.layout.unflatten(flat.runs.x))
     unfelt = batch.layout.unflatten(flat.flat, cast=False)
     if isinstance(flat, Fit):
-        ends = flat.interval and tuple(map(batch.layout.unflatten, flat.interval))
-        flat = dataclasses.replace(flat, stderr=batch.layout.unflatten(flat.stderr), interval=ends)
+        floats = batch.layout.of_floats
+        ends = flat.interval and tuple(map(floats.unflatten, flat.interval))
+        flat = dataclasses.replace(flat, stderr=floats.unflatten(flat.stderr), interval=ends)
     return dataclasses.replace(
         flat, flat=unfelt, x=x, fun=fun, status=status, runs=runs, _spread=None
     )

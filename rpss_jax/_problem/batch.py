@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
-from rpss_jax._problem.arguments import Arguments, in_any_reading
+from rpss_jax._problem.arguments import Arguments, as_arguments, in_any_reading
 from rpss_jax._problem.bounds import with_sides
 from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.layout import Layout
@@ -23,7 +23,7 @@ from rpss_jax._problem.region import (
     read_number,
     read_region_in_place,
 )
-from rpss_jax._problem.seeds import read_seed
+from rpss_jax._problem.seeds import read_seed, require_no_key
 from rpss_jax._problem.tracing import trace_objective
 
 _MAPPABLE: tuple[str, ...] = (
@@ -106,6 +106,8 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
     """Check the `options` that describe the problems, and trace `fun`."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, but it is {fun!r}.")
+    if not options.noisy:
+        require_no_key(fun, len(as_arguments(options.args)))
     starts, axes = _read_starts(options.starts), options.axes
     options = dataclasses.replace(options, starts=None) if starts else options
     for name, axis in axes.items():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpss_jax._base.arrays import array_module
+from rpss_jax._problem.fixed import are_names, read_names
 from rpss_jax._problem.layout import as_array, filled, is_array_like
 from rpss_jax._problem.options import Options
 
@@ -21,7 +22,10 @@ def with_sides(options: Options) -> Options:
         options = dataclasses.replace(options, lower=lower, upper=upper, axes=axes)
     if not _is_labelled(options.x0):
         return options
-    names = "lower", "upper", "scale", "integrality", "log"
+    names = "lower", "upper", "scale", "integrality", "log", "fixed"
+    if options.fixed is not None and are_names(options.fixed):
+        held = read_names("fixed", options.fixed, list(options.x0.index))
+        options = dataclasses.replace(options, fixed=options.x0.index.isin(held))
     sides = {name: _aligned(options[name], options.x0) for name in names}
     return dataclasses.replace(options, **sides)
 

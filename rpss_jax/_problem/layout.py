@@ -80,6 +80,8 @@ class Layout:
     leaves: tuple[tuple[tuple[int, ...] | None, Any], ...]
     dtype: np.dtype
     size: int
+    # The number and dtype of each leaf of integers that is wholly fixed, and so stays integer.
+    integers: tuple[tuple[int, np.dtype], ...] = ()
 
     @classmethod
     def of(cls, name: str, tree: Any, axes: tuple[int, ...] = (), host: bool = False) -> "Layout":
@@ -137,7 +139,14 @@ class Layout:
             leaf = flat[..., offset : offset + size].reshape(flat.shape[:-1] + shape)
             leaves.append(leaf.astype(detail) if cast and leaf.dtype != detail else leaf)
             offset += size
+        for number, dtype in self.integers if cast else ():
+            leaves[number] = leaves[number].astype(dtype)
         return self.structure.unflatten(leaves)
+
+    @property
+    def of_floats(self) -> "Layout":
+        """The same layout for errors and bounds, which are not integers where the values are."""
+        return dataclasses.replace(self, integers=())
 
     def flatten(
         self, name: str, tree: Any, axes: tuple[int, ...] = (), absent: float | None = None

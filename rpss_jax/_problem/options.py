@@ -64,6 +64,7 @@ class Options:
     scale: Any = None
     integrality: Any = None
     log: Any = None
+    fixed: Any = None
     noisy: bool = False
     history: bool = False
     mesh: Mesh | None = None

@@ -15,13 +15,14 @@ from rpss_jax._base.devices import is_device_data
 from rpss_jax._base.warn import warn
 from rpss_jax._jax.interfaces import is_transformed
 from rpss_jax._jax.lifting import lift
-from rpss_jax._problem import coding
+from rpss_jax._problem import coding, fixed
 from rpss_jax._problem.layout import Layout, as_array
 from rpss_jax._problem.options import Axes, Checks, Options
 from rpss_jax._problem.space import Space
 
 _NO_START = "Give `x0`, or finite `lower` and `upper` for every variable"
 _FAR_BOX = 30  # a box so many times the size of the start says nothing of its neighbourhood
+_NOISY_STEP = 8  # a noisy search's first steps may be so many times shorter than the box gives
 
 
 class Region(NamedTuple):
@@ -103,6 +104,14 @@ def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tu
         checks.require(upper > -np.inf, "`upper` must not hold NaN or -inf")
         lower, upper = _tighten(options, layout, lower, upper)
         checks.require(lower <= upper, "`lower` is above `upper`")
+    if (held := fixed.fixed_mask(options.fixed, layout)).any():
+        if points is None:
+            raise ValueError("`fixed` holds variables at their first values, so it needs `x0`.")
+        first = points[:, 0] if source == "starts" else points
+        lower, upper = module.where(held, first, lower), module.where(held, first, upper)
+        layout, bounded = fixed.with_integers_kept(layout, options[source], held), True
+        log = log & ~held
+        is_coded = np.count_nonzero(whole | log) > 0
     for name, tolerance in tolerances.items():
         checks.require(tolerance >= 0, f"`{name}` must be a number that is not negative")
     if is_coded:
@@ -150,6 +159,11 @@ def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tu
     if bounded and options[source] is not None:
         unboxed = _steps_from_point(points[:, 0], lower, upper, False)
         is_far = _FAR_BOX * unboxed < steps
+        if options.noisy:  # In noise, steps as wide as the box would lose a good start for ever.
+            unboxed = module.where(
+                is_far, unboxed, module.clip(unboxed, steps / _NOISY_STEP, steps)
+            )
+            is_far = module.ones_like(is_far)
         fine = module.where(is_far if scale is None else is_far & is_usual, unboxed, steps)
     xtol, ftol, ctol = map(tolerances.get, ("xtol", "ftol", "ctol"))
     space = Space(lower, upper, steps, fine, xtol, ftol, bounded, ctol)

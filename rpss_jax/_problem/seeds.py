@@ -91,3 +91,16 @@ def call(function: Callable[..., Any], arguments: tuple, words: AnyArray) -> Any
             f"With `noisy=True` each call gets its `key`, so `args` must not hold one ({error})."
         ) from None
     return function(*arguments)
+
+
+def require_no_key(function: Callable[..., Any], arguments: int) -> None:
+    """Refuse a function that needs a `key` beyond `x` and so many `arguments`, without `noisy`."""
+    if not takes_key(function):
+        return
+    parameters = inspect.signature(function).parameters
+    key, place = parameters["key"], list(parameters).index("key")
+    if key.default is key.empty and (place > arguments or key.kind is key.KEYWORD_ONLY):
+        raise TypeError(
+            "`fun` has a parameter named `key`. Pass `noisy=True` to give each call a fresh key, "
+            "or put one key in `args` to make `fun` deterministic."
+        )

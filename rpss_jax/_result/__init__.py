@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._problem.seeds import is_key
 from rpss_jax._result import storage
 from rpss_jax._status import Status
 
 _TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
 _OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_spread")
-_MANY_DESCENTS = 10
+_OPTIONAL += ("_independent_hits", "_independent_descents")  # type: ignore[assignment]
+_REASSURING_HITS = 3
 _OF_SCIPY = {
     "cost": "SciPy's is half the sum of squares: write `fit.fun / 2`.",
     "popt": "Write `fit.x`.",
@@ -68,6 +70,8 @@ class Result:
         violation: With constraints, the largest violation at `x`, in that constraint's own units.
         fun_error: With `noisy=True`, the standard error of `fun`, a mean of fresh calls at `x`.
         hits: How many descents ended at the answer's minimum. None for a method without restarts.
+            Many of them start near that minimum, so it is no evidence that none is lower. The
+            printed result counts the descents from random points, which are.
 
     Of a batch, `results[index]` holds some of the problems, by any index that NumPy takes.
 
@@ -93,6 +97,8 @@ class Result:
     _spread: AnyArray = None  # a fit's, as its solver found it, until the call has read it
     hits: AnyArray = None
     _descents: AnyArray = None  # how many ended, at any minimum
+    _independent_hits: AnyArray = None  # the same two counts, of the descents from random points
+    _independent_descents: AnyArray = None
 
     @property
     def message(self) -> Any:
@@ -156,6 +162,9 @@ class Result:
             "in_jax": [name[1:] for name, each in arrays.items() if isinstance(each, jax.Array)],
         }
         arrays = {name[1:]: each for name, each in arrays.items()}
+        if keys := {name: each for name, each in arrays.items() if is_key(each)}:
+            header["keys"] = {name: str(jax.random.key_impl(each)) for name, each in keys.items()}
+            arrays |= {name: jax.random.key_data(each) for name, each in keys.items()}
         storage.write(path, "result", header, arrays | more)
 
     @classmethod
@@ -173,6 +182,8 @@ class Result:
             arrays = {
                 name: _restored(each, name in header["in_jax"]) for name, each in stored.items()
             }
+            for name, generator in header.get("keys", {}).items():
+                arrays[name] = jax.random.wrap_key_data(arrays[name], impl=generator)
 
             def points(name: str) -> Any:
                 if like is None:
@@ -264,12 +275,15 @@ class Result:
     def _hits_summary(self) -> list[tuple[str, str]]:
         if self.hits is None or self._descents is None or not self.hits:
             return []
-        hits, descents = int(self.hits), int(self._descents)
-        if hits > 1 or descents < _MANY_DESCENTS:
-            return [("hits", f"{hits:,} of {descents:,} descents ended at this minimum")]
-        advice = "raise `max_evals` with `target=-inf`, or give more `starts`"
-        text = f"The best minimum was met once in {descents:,} descents, so a lower one is likely"
-        return [("hits", f"{text}: {advice}.")]
+        rows = [("hits", f"{self.hits:,} of {self._descents:,} descents ended at this minimum")]
+        if self._independent_hits is None or not self._independent_descents:
+            return rows
+        hits, descents = int(self._independent_hits), int(self._independent_descents)
+        text = f"{hits:,} of {descents:,} independent descents, from random points, reached it."
+        if hits < _REASSURING_HITS and self.status != Status.TARGET_REACHED:
+            advice = "raise `max_evals` with `target=-inf`, or give more `starts`"
+            text += f"\nWith so few, a lower minimum is likely: {advice}."
+        return [*rows, ("", text)]
 
     def _violation_summary(self) -> list[tuple[str, str]]:
         if self.violation is None:
@@ -304,7 +318,7 @@ def taken(tree: Any, index: tuple, rank: int) -> Any:
         if not hasattr(leaf, "shape"):
             return leaf
         whole = (*index, *[slice(None)] * (leaf.ndim - rank))
-        if is_traced(leaf) or any(map(is_traced, index)):
+        if is_traced(leaf) or is_key(leaf) or any(map(is_traced, index)):
             return jnp.asarray(leaf)[whole]
         part = np.asarray(leaf)[whole]  # JAX would compile each new index, and clamp a wrong one
         return _restored(np.asarray(part), isinstance(leaf, jax.Array))
@@ -335,10 +349,14 @@ def _restored(array: np.ndarray, in_jax: bool) -> AnyArray:
     return array[()]
 
 
+def _printed(leaf: AnyArray) -> str:
+    # Without `str`, a lone float32 prints with the 17 digits of a float64.
+    return "a random key" if is_key(leaf) else str(np.asarray(leaf))
+
+
 def _format_tree(tree: Any) -> str:
     leaves = [pair for pair in jax.tree.leaves_with_path(tree) if hasattr(pair[1], "shape")]
-    # Without `!s`, a lone float32 prints with the 17 digits of a float64.
-    lines = [f"{jax.tree_util.keystr(path)} {np.asarray(leaf)!s}".strip() for path, leaf in leaves]
+    lines = [f"{jax.tree_util.keystr(path)} {_printed(leaf)}".strip() for path, leaf in leaves]
     return "\n".join(lines if len(lines) <= 8 else [*lines[:7], f"and {len(lines) - 7} more"])
 
 

@@ -76,7 +76,7 @@ class Parameters:
             )
         remaining = iter(arrays)
         return structure.unflatten(
-            next(remaining)[()] if hasattr(leaf, "shape") else leaf for leaf in leaves
+            _like(next(remaining), leaf) if hasattr(leaf, "shape") else leaf for leaf in leaves
         )
 
     @functools.cached_property
@@ -106,6 +106,11 @@ def leaf_order(given: Any, x: Any) -> tuple[int, ...] | None:
     numbered = structure.unflatten(next(numbers) if hasattr(a, "shape") else None for a in leaves)
     order = jax.tree.leaves(in_order(given, numbered))
     return tuple(order) if sorted(order) == list(range(len(_arrays(x)))) else None
+
+
+def _like(values: AnyArray, leaf: AnyArray) -> AnyArray:
+    """Return the `values` for a leaf of `x`, as integers if it is a fixed leaf of integers."""
+    return (values.astype(leaf.dtype) if leaf.dtype.kind in "iub" else values)[()]
 
 
 def _arrays(tree: Any) -> list[AnyArray]:

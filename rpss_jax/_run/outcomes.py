@@ -56,7 +56,8 @@ def total(counts: AnyArray) -> AnyArray:
 
 
 _ROW, _STATUS, _CONVERGED, _NFEV_HIGH, _NFEV_LOW, _NIT_HIGH, _NIT_LOW = range(7)
-_HITS, _DESCENTS, _FLAT = range(7, 10)
+_HITS, _DESCENTS, _INDEPENDENT_HITS, _INDEPENDENT_DESCENTS, _FLAT = range(7, 12)
+_TALLIES = "hits", "descents", "independent_hits", "independent_descents"
 
 
 class Outcomes(NamedTuple):
@@ -73,7 +74,7 @@ class Outcomes(NamedTuple):
     ) -> "Outcomes":
         module = array_module([lane.status])
         counts = [row, lane.status, lane.converged.astype(np.int32), *spent, *iterations]
-        counts += [lane.hits, lane.descents]
+        counts += [getattr(lane, name) for name in _TALLIES]
         numbers = module.concatenate([lane.best_fun[..., None], lane.best_x, history], axis=-1)
         counts = [module.stack(counts, axis=-1), lane.flat.astype(np.int32)]
         return cls(numbers, module.concatenate(counts, axis=-1), lane.values, lane.spread)
@@ -95,7 +96,7 @@ class Outcomes(NamedTuple):
         """The reverse of `columns`."""
         nfev, nit = (divmod(columns[name], BASE) for name in ("nfev", "nit"))
         counts = [np.arange(len(columns["fun"])), columns["status"], columns["converged"]]
-        tallies = [columns.get(name, np.zeros_like(counts[0])) for name in ("hits", "descents")]
+        tallies = [columns.get(name, np.zeros_like(counts[0])) for name in _TALLIES]
         numbers = [columns["fun"][:, None], columns["x"], columns["history"]]
         table = cls(
             np.hstack(numbers),
@@ -113,8 +114,7 @@ class Outcomes(NamedTuple):
             "status",
             "converged",
             "flat",
-            "hits",
-            "descents",
+            *_TALLIES,
             *Kept._fields,
         )
         named = {name: column for name in names if (column := getattr(self, name)) is not None}
@@ -145,6 +145,14 @@ class Outcomes(NamedTuple):
     @property
     def descents(self) -> AnyArray:
         return self.counts[..., _DESCENTS]
+
+    @property
+    def independent_hits(self) -> AnyArray:
+        return self.counts[..., _INDEPENDENT_HITS]
+
+    @property
+    def independent_descents(self) -> AnyArray:
+        return self.counts[..., _INDEPENDENT_DESCENTS]
 
     @property
     def spent(self) -> Count:

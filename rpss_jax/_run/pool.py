@@ -155,6 +155,8 @@ def _continued(pool: Pool, earlier: Outcomes) -> Pool:
         spread=earlier.spread,
         hits=earlier.hits,
         descents=earlier.descents,
+        independent_hits=earlier.independent_hits,
+        independent_descents=earlier.independent_descents,
         iterations=earlier.iterations.low,
         # With its first key it would repeat the restarts that it has made.
         key=random.fold_in(pool.lane.key, earlier.spent.low),

@@ -62,8 +62,7 @@ def summarize(
         runs=runs,
         history=History(*history.read(recorded, nfev, width)) if recorded.shape[-1] else None,
         flat=flat,
-        hits=_hits(table, runs.fun[best]) if has_hits else None,
-        _descents=table.descents.sum(axis=1, dtype=np.int32) if has_hits else None,
+        **(_tallies(table, runs.fun[best]) if has_hits else {}),
         _spread=spread,
         _scale=module.broadcast_to(
             _scale(batch.region.space, runs.x[best]), (sizes.problems, size)
@@ -94,11 +93,18 @@ def _of_problems(
     return array_module([status]).where(missed, code(Status.TARGET_MISSED), status), reached
 
 
-def _hits(table: Outcomes, lowest: AnyArray) -> AnyArray:
-    """Of all the starts that have reached the `lowest` value, within rounding."""
+def _tallies(table: Outcomes, lowest: AnyArray) -> dict[str, AnyArray]:
+    """Sum the starts' counts of descents, and the hits of those that reached the `lowest` value."""
     module, rounding = array_module(table), max(1e-12, 8 * float(np.finfo(lowest.dtype).eps))
     level = lowest + SAME_MINIMUM * rounding * module.where(module.isfinite(lowest), abs(lowest), 0)
-    return module.where(table.fun <= level[:, None], table.hits, 0).sum(axis=1, dtype=np.int32)
+    is_lowest = table.fun <= level[:, None]
+    counts = {
+        "hits": module.where(is_lowest, table.hits, 0),
+        "_descents": table.descents,
+        "_independent_hits": module.where(is_lowest, table.independent_hits, 0),
+        "_independent_descents": table.independent_descents,
+    }
+    return {name: each.sum(axis=1, dtype=np.int32) for name, each in counts.items()}
 
 
 def _infeasible(status: AnyArray, fun: AnyArray, violation: AnyArray) -> AnyArray:

@@ -49,8 +49,8 @@ class Strategy(NamedTuple):
     def told(self, values: PerPoint, key: Array, space: Space) -> tuple["Strategy", Scalar, Scalar]:
         """After the generation that `key` drew, with its lowest and its median value."""
         count, dtype = len(values), self.centre.dtype
-        rates, draws = _Rates.of(count, self.centre.size), self._draws(key, count)
-        lowest, places = jnp.min(values), _places(values)
+        rates, draws = Rates.of(count, self.centre.size), self._draws(key, count)
+        lowest, places = jnp.min(values), places_of(values)
         median = jnp.max(jnp.where(places == count // 2, values, -jnp.inf))
         if space.bounded:
             # Open space is full of the box's mirror images, among which wide draws would hover.
@@ -58,7 +58,7 @@ class Strategy(NamedTuple):
             points = self.centre[None, :] + product(draws, self.edges)
             beyond = relative(space.beyond(points), spread[None, :])
             typical = jnp.where(median < jnp.inf, median - lowest, 0)
-            places = _places(fusion_barrier(values + typical * jnp.sum(beyond * beyond, axis=1)))
+            places = places_of(fusion_barrier(values + typical * jnp.sum(beyond * beyond, axis=1)))
         weights = jnp.asarray(rates.weights, dtype).at[places].get(mode="promise_in_bounds")
         move = combined(jnp.maximum(weights, 0), draws)
         path = (1 - rates.path) * self.path + rates.path_gain * move
@@ -94,14 +94,14 @@ class Strategy(NamedTuple):
         return fusion_barrier(jnp.where(self._is_moving[None, :], draws, 0))
 
 
-def _places(values: PerPoint) -> PerPoint:
+def places_of(values: PerPoint) -> PerPoint:
     """Each value's rank. A few are ranked by comparisons, which fuse."""
     if len(values) < _SORTED_FROM:
         return fusion_barrier(ranks(values))
     return jnp.argsort(jnp.argsort(values))
 
 
-def _stretch(draws: Points, weights: PerPoint, path: Vector, rates: "_Rates") -> Array:
+def _stretch(draws: Points, weights: PerPoint, path: Vector, rates: "Rates") -> Array:
     """The root of the change in the covariance: towards the good draws, and away from the bad."""
     size, dtype = path.size, path.dtype
     # A bad draw counts at a fixed length, or a long one could leave no spread along it.
@@ -115,7 +115,7 @@ def _stretch(draws: Points, weights: PerPoint, path: Vector, rates: "_Rates") ->
     return unit + cut * change / 2 - cut * cut * squared / 8
 
 
-class _Rates(NamedTuple):
+class Rates(NamedTuple):
     """From Hansen, "The CMA Evolution Strategy: A Tutorial" (2016), Table 1."""
 
     weights: np.ndarray  # by rank; those of the worse half are negative
@@ -126,7 +126,7 @@ class _Rates(NamedTuple):
     size: float
 
     @classmethod
-    def of(cls, count: int, size: int) -> "_Rates":
+    def of(cls, count: int, size: int) -> "Rates":
         weights = np.log((count + 1) / 2 / np.arange(1, count + 1))
         good, bad = weights.clip(0), -weights.clip(None, 0)
         effective = float(good.sum() ** 2 / np.sum(good**2))

@@ -62,6 +62,8 @@ class Lane(NamedTuple):
     spread: Array | None = None  # a fit's (n²,): deviations on the diagonal, correlations beside it
     hits: Any = None  # in a search that restarts, how many descents ended at the best minimum
     descents: Any = None  # and how many there were
+    independent_hits: Any = None  # the same two counts, of the descents from random points
+    independent_descents: Any = None
 
     @property
     def best(self) -> Best:
@@ -137,6 +139,8 @@ def new_lane(x: Array, key: Array, kept: Kept) -> Lane:
         spread=jnp.full(kept.spread, jnp.nan, x.dtype) if kept.spread else None,
         hits=jnp.int32(0),
         descents=jnp.int32(0),
+        independent_hits=jnp.int32(0),
+        independent_descents=jnp.int32(0),
     )
 
 

@@ -28,14 +28,17 @@ MOST_FOR_A_MATRIX = 200  # variables: with a gradient and more, no part may be o
 
 def has_fallback(traits: Traits) -> bool:
     """Whether the method without derivatives takes over from a gradient that fails its check."""
-    return 0 < traits.gradient <= MOST_FOR_A_MATRIX and not traits.is_constrained
+    if traits.is_constrained:
+        return traits.has_jacobian
+    return 0 < traits.gradient <= MOST_FOR_A_MATRIX
 
 
 def local_search(descent: Solver, traits: Traits) -> Solver:
     """`descent` is the one without derivatives."""
     solver = descent
     if traits.is_constrained:
-        solver = Constrained(simplex=solver, traits=traits)
+        verdict = QuasiNewton(hands_over=True) if traits.has_jacobian else descent
+        solver = Constrained(simplex=verdict, traits=traits)
     elif traits.gradient:
         solver = QuasiNewton(hands_over=has_fallback(traits))
     if traits.log:
@@ -91,7 +94,7 @@ class PSS(Solver):
         first = self._for(traits)
         if not has_fallback(traits):
             return (first,)
-        return first, dataclasses.replace(self, candidates=1)._for(traits._replace(gradient=0))
+        return first, dataclasses.replace(self, candidates=1)._for(traits.without_gradients)
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         descent = lane.search

@@ -9,13 +9,15 @@ from typing import Any
 
 from rpss_jax._solvers.descent.restartable import Restartable
 from rpss_jax._solvers.noisy.search import Noisy
-from rpss_jax._solvers.pss import PSS, local_search
+from rpss_jax._solvers.pss import MOST_FOR_A_MATRIX, PSS, has_fallback, local_search
 from rpss_jax._solvers.restarts.driver import Restarts
+from rpss_jax._solvers.separable import Separable
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
 
 # With a gradient, a descent costs less than a generation of a cloud in many variables.
-_MOST_FOR_CLOUDS, _HOP_SHARE = 30, 8.0
+_MOST_FOR_CLOUDS = 30
+_SHARES_WITH_A_GRADIENT = {"hop_share": 2.0, "independent_share": 8.0}
 
 
 class RPSS(PSS):
@@ -31,7 +33,8 @@ class RPSS(PSS):
         give_up: A descent is dropped when the gain it has left is below this fraction of its gap
             to the best value.
         cloud_share: The evaluations given to drifting clouds, where each neighbourhood gets 1.
-        patience: Without a target, how many fruitless descents in a row end the search.
+        patience: Without a target, how many fruitless descents in a row end the search. Some of
+            them must be independent ones, from random points.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -68,7 +71,30 @@ class RPSS(PSS):
             self._require(name, lambda value: value >= 0, "a number that is not negative")
 
     def _for(self, traits: Traits) -> Solver:
-        """It has only the settings. The work is always done by parts."""
+        """Return the solver for such a problem. This class itself holds only the settings."""
+        if self._is_separable(traits):
+            return self._separable(traits, hands_over=False)
+        return self._with_descents(traits)
+
+    def _stages(self, traits: Traits) -> tuple[Solver, ...]:
+        if has_fallback(traits):
+            without = dataclasses.replace(self, candidates=1)
+            return self._for(traits), without._with_descents(traits.without_gradients)
+        if self._is_separable(traits) and traits.many <= MOST_FOR_A_MATRIX:
+            # Descents can still afford their matrices, and they finish a curved valley far sooner.
+            return self._separable(traits, hands_over=True), self._with_descents(traits)
+        return (self._for(traits),)
+
+    def _is_separable(self, traits: Traits) -> bool:
+        """Return whether separable CMA-ES searches first. Own neighbourhoods ask for descents."""
+        is_plain = set(traits.keywords) <= {"log"}
+        return bool(traits.many) and is_plain and self.neighbourhoods == (sweep, nearby, anywhere)
+
+    def _separable(self, traits: Traits, hands_over: bool) -> Solver:
+        settings = {"candidates": self.candidates, "patience": self.patience}
+        return Separable(**settings, hands_over=hands_over)._for(traits)
+
+    def _with_descents(self, traits: Traits) -> Solver:
         if traits.noisy:
             return Noisy(candidates=self.candidates, patience=self.patience, traits=traits)
         if traits.is_constrained or traits.whole:
@@ -78,7 +104,7 @@ class RPSS(PSS):
         if traits.gradient:
             plain = Traits(gradient=traits.gradient)
             clouds = self.cloud_share if traits.gradient <= _MOST_FOR_CLOUDS else None
-            changes = {"cloud_share": clouds, "hop_share": _HOP_SHARE, "watches": True}
+            changes = {"cloud_share": clouds, "watches": True, **_SHARES_WITH_A_GRADIENT}
             restarts = self._around(local_search(self, plain), traits=plain, **changes)
             return restarts._for(traits._replace(gradient=0))
         return self._around(self._descent(self.candidates), swarms=True)._for(traits)

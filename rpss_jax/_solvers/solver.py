@@ -40,16 +40,20 @@ from rpss_jax._solvers.starts import place_start
 from rpss_jax._solvers.tolerances import value_margin
 from rpss_jax._status import Status
 
-# What a problem asks of a method, beyond a plain search in a box.
+MANY_VARIABLES = 100
 
 
 class Traits(NamedTuple):
+    """What a problem asks of a method, beyond a plain search in a box."""
+
     inequalities: int = 0
     equalities: int = 0
     whole: tuple[bool, ...] = ()  # for each variable; empty if none is
     log: bool = False
     noisy: bool = False
     gradient: int = 0  # its length, if evaluations have one
+    has_jacobian: bool = False  # whether they have the constraints' gradients too
+    many: int = 0  # the number of variables, if it is above `MANY_VARIABLES`
 
     @classmethod
     def of(cls, shapes: Evaluation, space: Space, noisy: bool) -> "Traits":
@@ -61,11 +65,17 @@ class Traits(NamedTuple):
         whole = coding.whole if coding and any(coding.whole) else ()
         log = bool(coding and any(coding.log))
         gradient = 0 if shapes.gradient is None else len(shapes.gradient)
-        return cls(counts[0], counts[1], whole, log, bool(noisy), gradient)
+        size, has_jacobian = space.lower.shape[-1], shapes.constraint_gradients is not None
+        many = size if size > MANY_VARIABLES else 0
+        return cls(counts[0], counts[1], whole, log, bool(noisy), gradient, has_jacobian, many)
 
     @property
     def is_constrained(self) -> bool:
         return self.inequalities + self.equalities > 0
+
+    @property
+    def without_gradients(self) -> "Traits":
+        return self._replace(gradient=0, has_jacobian=False)
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -75,7 +85,7 @@ class Traits(NamedTuple):
     def keywords(self) -> list[str]:
         """Those that the user gave."""
         names = "inequalities", "equalities", "integrality", "log", "noisy", "jac"
-        return [name for name, trait in zip(names, self, strict=True) if trait]
+        return [name for name, trait in zip(names, self, strict=False) if trait]
 
 
 @jax.tree_util.register_dataclass
@@ -183,7 +193,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         count, or as a function of `x` alone, which is called once.
         """
         box = {"lower": lower, "upper": upper, "integrality": integrality, "log": log}
-        options = Options(x0=x0, scale=scale, xtol=xtol, ftol=ftol, ctol=ctol, **box)
+        options = Options(x0=x0, scale=scale, xtol=xtol, ftol=ftol, ctol=ctol, noisy=noisy, **box)
         with modes.ordinary():
             layout, region = read_region(options, {}, Checks())
             x = region.points[0, 0]
@@ -335,7 +345,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
 
     def _for(self, traits: Traits) -> "Solver":
         """This method, or the solver that does its work for a problem with these `traits`."""
-        return self._adapted(traits) if any(traits) else self
+        return self._adapted(traits) if traits.keywords else self
 
     def _adapted(self, traits: Traits) -> "Solver":
         raise ValueError(

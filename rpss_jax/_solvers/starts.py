@@ -71,3 +71,33 @@ def _primes(count: int) -> np.ndarray:
     for number in range(2, int(len(sieve) ** 0.5) + 1):
         sieve[number * number :: number] = False
     return np.flatnonzero(sieve)[2 : count + 2]
+
+
+_FEWEST_IN_A_DRAW = 12
+# The standard deviation of log |x| is 1.0 for uniform draws and 1.1 for normal ones.
+_SPREAD_OF_A_DRAW = 0.5, 1.7
+
+
+def drawn_variables(x: Array, space: Space) -> Array:
+    """Return a mask of the unbounded variables, if their start `x` looks like a random draw.
+
+    Typical steps come from the size of each entry of the start. For random weights or random
+    positions those sizes are mere chance, and one step for all the variables is better.
+    """
+    is_open = space.free & ~space.boxed
+    if x.size < _FEWEST_IN_A_DRAW:
+        return jnp.zeros_like(is_open)
+    logs = jnp.log(jnp.where(is_open, space.scale, 1))
+    spread = root_mean_square(logs - mean_of(logs, is_open), is_open)
+    is_scattered = 2 * mean_of(x, is_open) ** 2 < mean_of(x * x, is_open)
+    is_chance = (spread > _SPREAD_OF_A_DRAW[0]) & (spread < _SPREAD_OF_A_DRAW[1])
+    return is_open & is_scattered & is_chance & (jnp.sum(is_open) >= _FEWEST_IN_A_DRAW)
+
+
+def mean_of(values: Array, mask: Array) -> Array:
+    """Return the mean of the `values` under `mask`, or zero if it is empty."""
+    return jnp.sum(jnp.where(mask, values, 0)) / jnp.maximum(jnp.sum(mask, dtype=values.dtype), 1)
+
+
+def root_mean_square(values: Array, mask: Array) -> Array:
+    return jnp.sqrt(mean_of(values * values, mask))

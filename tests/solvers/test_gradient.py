@@ -209,3 +209,28 @@ def test_hopping_finds_nineteen_atoms_and_stops_by_itself():
 def test_a_mistake_is_named(fun, options, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         rpss.minimize(fun, np.zeros(3), **options)
+
+
+@slow
+def test_a_smooth_constrained_problem_takes_about_as_many_calls_as_slsqp():
+    costs = np.linspace(1, 4, 30)
+    found = rpss.minimize(
+        lambda w: jnp.sum(costs * w * w),
+        np.ones(30),
+        equalities=lambda w: w.sum() - 1,
+        lower=0,
+        **LOCAL,
+    )
+    assert found.success and found.nfev < 100
+    assert_allclose(found.x, 1 / costs / (1 / costs).sum(), rtol=1e-2)
+
+
+@slow
+def test_only_independent_descents_reassure():
+    def rugged(x):
+        return jnp.sum(x * x / 10 - 10 * jnp.cos(2 * np.pi * x))
+
+    found = rpss.minimize(rugged, np.full(6, 3.0), lower=-5, upper=5, jac=True, max_evals=3000)
+    assert "independent descents" in str(found) and "a lower minimum is likely" in str(found)
+    easy = rpss.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(6), lower=-5, upper=5, jac=True)
+    assert easy.success and "likely" not in str(easy) and easy.nfev < 1000

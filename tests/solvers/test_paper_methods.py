@@ -11,7 +11,9 @@ import rpss_jax as rpss
 from rpss_jax import Status, problems
 
 NAMES = ["nelder-mead", "rss", "rmnm", "paper-pss", "paper-rpss"]
-each_method = pytest.mark.parametrize("method", NAMES)
+each_method = pytest.mark.parametrize(
+    "method", [*(pytest.param(name, marks=pytest.mark.slow) for name in NAMES[:-1]), NAMES[-1]]
+)
 
 
 def mckinnon(x):

@@ -4,6 +4,9 @@ The Lagrangian's minimum is no higher than the constrained one beside it. So whe
 converged on it, and a feasible point is as low, that point is a minimum, by all the plain
 descent's checks. Otherwise the multipliers are updated, and both go on from there. That also solves
 what is too rough for SQP.
+
+With a gradient, L-BFGS and its check take the simplex's place. They get one round, and any doubt
+that remains is left to a later stage without derivatives.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import random
+from rpss_jax._base.algebra import combined
 from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector, select
 from rpss_jax._base.operations import lowest_row
 from rpss_jax._jax.xla import fusion_barrier
@@ -129,6 +133,8 @@ class Constrained(Extension):
         def by_simplex(lane: Lane) -> Lane:
             search, merits = lane.search, self._merits(lane.search, told)
             found, local = Evaluation(merits, points=told.points), search.sqp.model.local(space)
+            if self.traits.has_jacobian:
+                found = found._replace(gradient=self._merit_gradients(search, told))
             simplex, lane = nesting.told(self.simplex, search.simplex, lane, found, local)
             gained = simplex.best_fun < search.simplex.best_fun
             lowest = jnp.where(gained, lowest_row(told.constraints, merits), search.lowest)
@@ -148,7 +154,10 @@ class Constrained(Extension):
         is_modelled = (state.updates > 2) & (state.step.share == 1)
         reduction = jnp.where(is_modelled, state.reduction, jnp.inf)
         margin = jnp.maximum(search.margin, self._margin(lane, space))
-        return Outlook(state.model.value, reduction, margin, search.phase == SIMPLEX)
+        outlook = Outlook(state.model.value, reduction, margin, search.phase == SIMPLEX)
+        if not self.traits.has_jacobian:
+            return outlook
+        return outlook._replace(is_final=lane.status == code(Status.STALLED))
 
     def _merits(self, search: Rounds, told: Evaluation) -> Array:
         def merit(value: Scalar, constraints: Array) -> Scalar:
@@ -160,6 +169,12 @@ class Constrained(Extension):
             return jnp.where(search.goal == _LAGRANGIAN, augmented, violation)
 
         return jax.vmap(merit)(told.value, told.constraints)
+
+    def _merit_gradients(self, search: Rounds, told: Evaluation) -> Points:
+        """Return the gradient of the augmented Lagrangian at the tick's one point."""
+        assert told.gradient is not None and told.constraint_gradients is not None
+        prices = search.penalty.updated_multipliers(told.constraints[0], self._is_equality)
+        return told.gradient + combined(prices, told.constraint_gradients[0])[None, :]
 
     def _margin(self, lane: Lane, space: Space) -> Scalar:
         """Rounding, and what is gained by breaking the constraints as far as is allowed."""
@@ -215,7 +230,8 @@ class Constrained(Extension):
             lowest=jnp.zeros_like(search.lowest),
         )
         lane = lane._replace(need=jnp.asarray(NEED_REGROUP), search=search)
-        return lane.finish(goal > _LARGEST, code(Status.STALLED))
+        last_goal = _LAGRANGIAN if self.traits.has_jacobian else _LARGEST
+        return lane.finish(goal > last_goal, code(Status.STALLED))
 
     def _next_penalty(self, lane: Lane, space: Space) -> Penalty:
         search, state, model = lane.search, lane.search.sqp, lane.search.sqp.model
@@ -270,7 +286,8 @@ class Constrained(Extension):
             converged=is_closed & (status == code(Status.CONVERGED)),
             flat=simplex.flat,
         )
-        lane = lane.finish(is_over & (again.number >= _MOST_ROUNDS), code(Status.STALLED))
+        most_rounds = 1 if self.traits.has_jacobian else _MOST_ROUNDS
+        lane = lane.finish(is_over & (again.number >= most_rounds), code(Status.STALLED))
         return lane.finish(is_closed, status)
 
 

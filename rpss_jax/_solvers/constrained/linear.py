@@ -123,6 +123,7 @@ def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
 _INSIDE = 4  # roundings: a step aims so far inside an inequality
 # Where the model cannot be met, a step removes this share of each violation, or less.
 _RELAXATION, _LEAST_SHARE = 0.25, 1e-3
+_PULL_IN_A_CONFLICT = 300
 _UNBOXED_STEP = 1 / 16  # of |x|
 _SIZE_AT_ZERO = 1 / 16  # of a typical step: what a variable at zero counts as, in rounding
 
@@ -243,12 +244,18 @@ def step(
     most = jnp.maximum(model.terms(radii) / 2, rounding)
     levels = fusion_barrier(jnp.where(is_broken, jnp.clip(levels, -most, most), levels))
 
+    # Where the constraints conflict, a long step along them could reach values so large that their
+    # rounding hides the conflict. So the objective's pull is kept in proportion to the violation.
+    distance = jnp.max(jnp.where(is_broken, relative(jnp.abs(levels), lengths[:count]), 0))
+    shortened = newton * jnp.minimum(1, relative(_PULL_IN_A_CONFLICT * distance, norm(newton)))
+
     def relaxed(carry: tuple[Scalar, Nearest]) -> tuple[Scalar, Nearest]:
         share = jnp.where(carry[0] > _LEAST_SHARE, _RELAXATION * carry[0], 0)
         upper = -jnp.where(is_broken, share * levels, levels)
         lower = jnp.concatenate([jnp.where(is_equality, upper, -jnp.inf), low])
         sides = lower, jnp.concatenate([upper, high]), slack
-        return share, nearest(newton, Rows(normals, *(relative(side, lengths) for side in sides)))
+        start = jnp.where(share == 1, newton, shortened)
+        return share, nearest(start, Rows(normals, *(relative(side, lengths) for side in sides)))
 
     unsolved = Nearest.at(newton, normals)._replace(is_feasible=jnp.asarray(False))
     share, found = lax.while_loop(

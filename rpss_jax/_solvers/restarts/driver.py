@@ -10,7 +10,7 @@ from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vecto
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
-from rpss_jax._solvers import nesting
+from rpss_jax._solvers import nesting, starts
 from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.lane import (
     NEED_NOTHING,
@@ -25,6 +25,7 @@ from rpss_jax._solvers.lane import (
 from rpss_jax._solvers.nesting import Logarithmic
 from rpss_jax._solvers.restarts.choosing import next_restart
 from rpss_jax._solvers.restarts.hopping import Walker
+from rpss_jax._solvers.restarts.pacing import Pace
 from rpss_jax._solvers.restarts.scheduler import CONFIRM, FIRST, REVISIT, Scheduler
 from rpss_jax._solvers.restarts.state import (
     BEGIN,
@@ -113,11 +114,20 @@ def is_futile(lane: Lane, outlook: Outlook, is_back: Flag, space: Space, parts: 
         is_last_resort = scheduler.fruitless % _LAST_RESORT == _LAST_RESORT - 1
         may_drop &= ~(is_last_resort & (lane.best_fun == jnp.inf))
     is_hopeless = outlook.reduction < parts.give_up * (outlook.value - to_beat)
+    if search.pace is not None:
+        # In a long valley, one step's predicted reduction says little of all that is left to gain.
+        least = search.pace.leniency * parts.give_up * (outlook.value - to_beat)
+        is_hopeless = outlook.reduction < least
     is_stuck = outlook.is_slow & ~_may_be_rescued(search, outlook, parts)
     # Only a descent that may be the answer is worth a check.
     is_lost = is_behind & (is_hopeless | is_stuck | is_back | outlook.is_checking)
     is_partial = outlook.is_checking & jnp.logical_not(outlook.is_conclusive)
-    return may_drop & (is_lost | is_partial | waits)
+    is_dropped = may_drop & (is_lost | is_partial | waits)
+    if (pace := search.pace) is None:
+        return is_dropped
+    is_dropped |= may_drop & pace.cannot_catch_up(found - to_beat)
+    pauses = pace.should_pause(scheduler.cost, ~may_drop, lane.best_x.size)
+    return is_dropped | (pauses & ~outlook.is_checking)
 
 
 def _may_be_rescued(search: Search, outlook: Outlook, parts: Parts) -> Flag:
@@ -233,6 +243,9 @@ class Restarts(nesting.Wrapper, Parts):
         """Only `x` is sampled at first. The rest is laid out by the first restart."""
         unknown, descent = jnp.full((), jnp.inf, x.dtype), self._descent(x.size)
         scale, rows = space.searched.steps_at(space.encoded(x)), self.samples
+        is_drawn = starts.drawn_variables(space.encoded(x), space.searched)
+        # The range of such variables is that of a box of two standard deviations to each side.
+        scale = jnp.where(is_drawn, starts.root_mean_square(space.encoded(x), is_drawn), scale)
         cloud = swarm = None
         if self.cloud_share is not None:
             cloud = Cloud(Strategy.at(x, scale), jnp.uint32(0), unknown)
@@ -240,13 +253,13 @@ class Restarts(nesting.Wrapper, Parts):
         if descent._width < self._width:
             strategy = Strategy.at(space.from_user(x), self._swarm_steps(scale, space))
             swarm = Swarm(strategy, jnp.int32(0))
-        delay = 1 if self.traits.gradient else x.size
+        hop_delay = 1 if self.traits.gradient else x.size
         return Search(
             stage=jnp.asarray(BEGIN),
             local=nesting.begun(descent, x, space),
             steps=jnp.zeros_like(x),
             samples=Samples.of(x[None], rows, len(self._is_equality)),
-            scheduler=Scheduler.opened(len(self.neighbourhoods), delay, x.dtype),
+            scheduler=Scheduler.opened(len(self.neighbourhoods), hop_delay, x.size, x.dtype),
             incumbent=Incumbent(x, unknown, x, unknown),
             has_returned=jnp.asarray(False),
             verdict=Verdict(
@@ -255,10 +268,12 @@ class Restarts(nesting.Wrapper, Parts):
             level=unknown,
             scale=scale,
             first=x,
+            is_drawn=is_drawn,
             persist=persist,
             walker=None if self.hop_share is None else Walker.at(x),
             cloud=cloud,
             swarm=swarm,
+            pace=Pace.opened(unknown, x.size) if self._races else None,
         )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
@@ -297,6 +312,9 @@ class Restarts(nesting.Wrapper, Parts):
                 local=local, samples=samples, scheduler=search.scheduler._replace(cost=cost)
             ),
         )
+        if search.pace is not None:
+            pace = search.pace.told(local.best_fun, cost, lane.best_x.size, live & descends)
+            lane = lane._replace(search=lane.search._replace(pace=pace))
         if self.watches:
             is_back = has_returned(lane.search, space)
             futile = is_futile(lane, descent._outlook(local, own), is_back, space, self)
@@ -332,5 +350,6 @@ def _up_to_date(lane: Lane, space: Space) -> Lane:
     return lane._replace(
         converged=lane.converged & (lane.best_fun >= verdict.floor),
         hits=jnp.where(lane.best_fun < search.level, 1, lane.hits),
+        independent_hits=jnp.where(lane.best_fun < search.level, 0, lane.independent_hits),
         search=search._replace(verdict=verdict),
     )

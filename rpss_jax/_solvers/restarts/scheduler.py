@@ -21,6 +21,18 @@ _REFUND = 0.8  # of the cost of a restart that gained
 _HOP_DELAY, _CLOUD_DELAY = 200, 70
 _MOST_CREDIT = 3  # a kind's share is multiplied by 1 + its credit, which a gain raises by 1
 _CREDIT_KEPT = 0.5  # when another kind gains
+# The same with a gradient, where a kind's credit fades with each of its own restarts instead.
+_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 8, 0.92
+
+
+class Ending(NamedTuple):
+    """How a restart has ended."""
+
+    gained: Flag  # whether the best point has moved to a lower minimum
+    moved_all: Flag  # whether its descent was in all the variables
+    is_independent: Flag
+    found_another: Flag  # whether it ended away from the minimum that it started around
+    value: Array
 
 
 class Scheduler(NamedTuple):
@@ -32,16 +44,21 @@ class Scheduler(NamedTuple):
     fruitless: Integer  # descents in all the variables since the last gain
     fruitful: Integer  # those up to that gain
     revisited: Flag
+    independent: Integer  # of the fruitless descents, those from random points
+    independent_record: Array  # the lowest value that any descent from a random point has reached
 
     @classmethod
-    def opened(cls, neighbourhoods: int, delay: int, dtype: DTypeLike) -> "Scheduler":
-        """Hops and clouds wait in proportion to `delay`."""
+    def opened(
+        cls, neighbourhoods: int, hop_delay: int, size: int, dtype: DTypeLike
+    ) -> "Scheduler":
+        """Return accounts in which hops wait in proportion to `hop_delay`, and CMA-ES to `size`."""
         debts = jnp.asarray(
-            [0] * neighbourhoods + [_HOP_DELAY * delay, _CLOUD_DELAY * delay], dtype
+            [0] * neighbourhoods + [_HOP_DELAY * hop_delay, _CLOUD_DELAY * size], dtype
         )
         zero, visits = jnp.int32(0), jnp.zeros(len(debts), np.int32)
         credits, no = jnp.zeros_like(debts), jnp.asarray(False)
-        return cls(jnp.asarray(FIRST), zero, debts, credits, visits, zero, zero, no)
+        unknown = jnp.full((), jnp.inf, dtype)
+        return cls(jnp.asarray(FIRST), zero, debts, credits, visits, zero, zero, no, zero, unknown)
 
     @property
     def is_extra(self) -> Flag:
@@ -55,13 +72,11 @@ class Scheduler(NamedTuple):
     def is_cloud(self) -> Flag:
         return self.kind == len(self.debts) - 1
 
-    def settled(self, gained: Flag, moved_all: Flag, shares: Sequence[Any]) -> "Scheduler":
-        """Charge the restart that has ended."""
+    def settled(self, ending: Ending, shares: Sequence[Any], races: bool) -> "Scheduler":
+        """Charge the restart that has ended to the account of its kind."""
+        gained, moved_all = ending.gained, ending.moved_all
         dtype, is_its = self.debts.dtype, self._kinds == self.kind
-        credits = jnp.where(
-            is_its, jnp.minimum(self.credits + 1, _MOST_CREDIT), _CREDIT_KEPT * self.credits
-        )
-        credits = jnp.where(gained, credits, self.credits)
+        credits = self._credits_in_a_race(ending) if races else self._credits(gained)
         earned = jnp.asarray(shares, dtype) * (1 + credits)
         cost = self.cost.astype(dtype)
         cost = jnp.where(gained, cost * (1 - _REFUND), cost)
@@ -72,7 +87,31 @@ class Scheduler(NamedTuple):
             credits=credits,
             fruitless=jnp.where(gained, 0, fruitless),
             fruitful=jnp.where(gained, self.fruitful + fruitless, self.fruitful),
+            independent=jnp.where(gained, 0, self.independent + ending.is_independent),
+            independent_record=jnp.where(
+                ending.is_independent,
+                jnp.minimum(ending.value, self.independent_record),
+                self.independent_record,
+            ),
         )
+
+    def _credits(self, gained: Flag) -> Array:
+        """Return the credits after a restart. A gain raises its kind's, and lowers the others'."""
+        raised = jnp.minimum(self.credits + 1, _MOST_CREDIT)
+        credits = jnp.where(self._kinds == self.kind, raised, _CREDIT_KEPT * self.credits)
+        return jnp.where(gained, credits, self.credits)
+
+    def _credits_in_a_race(self, ending: Ending) -> Array:
+        """Return the credits when each kind must prove itself against independent descents.
+
+        A kind earns credit by reaching a minimum below all of theirs, and an independent descent
+        that sets a new record among them cancels every credit.
+        """
+        is_ahead = ending.found_another & (ending.value < self.independent_record)
+        earned = _CREDIT_KEPT_IN_A_RACE * self.credits + is_ahead.astype(self.credits.dtype)
+        earned = jnp.minimum(earned, _MOST_CREDIT_IN_A_RACE)
+        credits = jnp.where(self._kinds == self.kind, earned, self.credits)
+        return jnp.where(ending.is_independent, jnp.where(is_ahead, 0, self.credits), credits)
 
     @property
     def least_indebted(self) -> Integer:

@@ -20,7 +20,8 @@ from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.nesting import Extension
 from rpss_jax._solvers.restarts.hopping import Walker
-from rpss_jax._solvers.restarts.scheduler import Scheduler
+from rpss_jax._solvers.restarts.pacing import Pace
+from rpss_jax._solvers.restarts.scheduler import FIRST, Scheduler
 from rpss_jax._solvers.restarts.swarm import Swarm, descent_width
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
@@ -108,6 +109,7 @@ class Parts(Extension):
     patience: Any = 30
     cloud_share: Any = 3.0  # None leaves out the clouds, and with them all that is of size n²
     hop_share: Any = 1.0  # None leaves out hopping
+    independent_share: Any = 1.0  # of the neighbourhood `anywhere`
     # Whether the `candidates` of `local` that its descents have no use for form a swarm.
     swarms: bool = _static(False)
     # Whether the outlook of `local` changes between its regroups, and so is read at every tick.
@@ -116,7 +118,19 @@ class Parts(Extension):
     @property
     def _shares_of_kinds(self) -> list[Any]:
         extra = [self.hop_share, self.cloud_share]
-        return [1] * len(self.neighbourhoods) + [0 if each is None else each for each in extra]
+        shares = [self.independent_share if each is anywhere else 1 for each in self.neighbourhoods]
+        return shares + [0 if each is None else each for each in extra]
+
+    def _is_independent(self, kind: Integer) -> Flag:
+        """Return whether a restart of this kind starts at a random point, whatever the best is."""
+        if anywhere not in self.neighbourhoods:
+            return jnp.asarray(False)
+        return (kind == self.neighbourhoods.index(anywhere)) | (kind == FIRST)
+
+    @property
+    def _races(self) -> bool:
+        """Whether descents follow a gradient, and so are cheap enough to be raced and paused."""
+        return bool(self.traits.gradient) and not (self._is_constrained or self.traits.whole)
 
     def _descent(self, size: int) -> Solver:
         """The local method, without the swarm's candidates."""
@@ -171,10 +185,12 @@ class Search(NamedTuple):
     level: Scalar  # a value below this is of another minimum than the one whose hits are counted
     scale: Vector  # each variable's typical step; it grows as the best point travels
     first: Vector  # the lane's first point
+    is_drawn: Array  # the variables in which that point looks like a random draw
     persist: Flag  # whether to go on however many restarts are fruitless
     walker: Walker | None
     cloud: Cloud | None
     swarm: Swarm | None
+    pace: Pace | None
 
     def moves_all(self, space: Space) -> Flag:
         """Whether this restart was to move every free variable."""

@@ -1,0 +1,125 @@
+"""Searching a model as it is: its keys, statistics and frozen leaves are only carried along.
+
+Such leaves are taken out of the variables before the search, so they cost it nothing. They are put
+back whenever the user's functions are called, and into the result.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rpss_jax._base.arrays import flatten
+from rpss_jax._problem import fixed
+from rpss_jax._problem.layout import Layout, is_array_like
+from rpss_jax._problem.options import Options
+from rpss_jax._problem.records import Constraints, Gradients, Record
+from rpss_jax._problem.region import is_count
+from rpss_jax._result import Result
+
+
+def solve_carrying(
+    solve: Callable[[Callable[..., Any], Options], Result],
+    fun: Callable[..., Any],
+    options: Options,
+    has_errors: bool,
+) -> Result:
+    """Return `solve(fun, options)`, with the leaves that are not searched kept out of its sight."""
+    source = "x0" if options.starts is None or is_count(options.starts) else "starts"
+    tree = options[source]
+    if tree is None or is_array_like(tree) or not callable(fun):
+        return solve(fun, options)
+    leaves, state = jax.tree.leaves(tree, is_leaf=is_array_like), fixed.model_state(tree)
+    if options.fixed is None and not any(state):
+        return solve(fun, options)
+    keys = [is_state and fixed.is_random_key(a) for a, is_state in zip(leaves, state, strict=True)]
+    axes = (options.axes.get(source), *[0] * (source == "starts"))
+    axes = tuple(axis for axis in axes if axis is not None)
+    if axes and any(keys):
+        raise ValueError(
+            f"`{source}` holds a random key for each problem or start. Pass those keys in `args`, "
+            "or give one model as `x0`."
+        )
+    if has_errors and any(keys):
+        raise ValueError("A random key has no error bar. With `errors`, pass it in `args` instead.")
+    layout = Layout.of(source, fixed.set_aside(tree, keys), axes)
+    marked = layout.structure.unflatten(state)
+    mask = fixed.fixed_mask(options.fixed, layout) | fixed.fixed_mask(marked, layout)
+    chosen = keys
+    # Otherwise equal bounds hold them, since the user's gradient or the covariance includes them.
+    if not (axes or has_errors or _has_own_gradient(options) or mask.all()):
+        chosen = list(np.logical_or(keys, fixed.wholly_fixed(mask, layout)))
+    held = layout.unflatten(mask, cast=False) if mask.any() else None
+    options = dataclasses.replace(options, **{source: fixed.set_aside(tree, chosen)}, fixed=held)
+    if not any(chosen):
+        return solve(fun, options)
+
+    carried = tuple(_as_array(a) if b else None for a, b in zip(leaves, chosen, strict=True))
+    record = _with_wrapped_functions(options.record, functools.partial(_Completing, carried))
+    options = dataclasses.replace(options, record=record)
+    if callable(callback := options.callback):
+        options = dataclasses.replace(options, callback=lambda r: callback(_completed(r, carried)))
+    return _completed(solve(_Completing(carried, fun), options), carried)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Completing:
+    """Calls a function with the `carried` leaves put back. A class, so that it can be pickled."""
+
+    carried: tuple
+    function: Callable[..., Any]
+
+    def __call__(self, x: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(_filled(x, self.carried.__getitem__), *arguments, **keywords)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+
+def _as_array(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)[()]
+
+
+def _has_own_gradient(options: Options) -> bool:
+    record = options.record
+    return isinstance(record, Gradients) and (record.jac is not None or options.on_host)
+
+
+def _with_wrapped_functions(record: Record, wrap: Callable[..., Any]) -> Record:
+    if isinstance(record, Gradients):
+        values = _with_wrapped_functions(record.values, wrap)
+        return dataclasses.replace(record, values=values, jac=record.jac and wrap(record.jac))
+    if not isinstance(record, Constraints):
+        return record
+    inequalities, equalities = (a and wrap(a) for a in (record.inequalities, record.equalities))
+    return dataclasses.replace(record, inequalities=inequalities, equalities=equalities)
+
+
+def _filled(tree: Any, leaf_number: Callable[[int], Any]) -> Any:
+    leaves, structure = flatten(tree)
+    return structure.unflatten(
+        leaf_number(leaf.number) if isinstance(leaf, fixed.Carried) else leaf for leaf in leaves
+    )
+
+
+def _completed(result: Result, carried: tuple) -> Result:
+    """Return `result` with the carried leaves, repeated along its axes of problems and starts."""
+
+    def repeated(lead: tuple[int, ...], number: int) -> Any:
+        leaf = carried[number]
+        module = jnp if isinstance(leaf, jax.Array) else np
+        return module.broadcast_to(leaf, lead + leaf.shape) if lead else leaf
+
+    def not_flat(number: int) -> Any:
+        return np.zeros(np.shape(result.fun) + carried[number].shape, bool)
+
+    x = _filled(result.x, functools.partial(repeated, np.shape(result.fun)))
+    of_starts = _filled(result.runs.x, functools.partial(repeated, np.shape(result.runs.fun)))
+    runs = dataclasses.replace(result.runs, x=of_starts)
+    return dataclasses.replace(result, x=x, runs=runs, flat=_filled(result.flat, not_flat))
