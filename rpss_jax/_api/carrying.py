@@ -38,8 +38,8 @@ def solve_carrying(
     if options.fixed is None and not any(state):
         return solve(fun, options)
     keys = [is_state and fixed.is_random_key(a) for a, is_state in zip(leaves, state, strict=True)]
-    axes = (options.axes.get(source), *[0] * (source == "starts"))
-    axes = tuple(axis for axis in axes if axis is not None)
+    of_problems = options.axes.get(source)
+    axes = (() if of_problems is None else (of_problems,)) + (0,) * (source == "starts")
     if axes and any(keys):
         raise ValueError(
             f"`{source}` holds a random key for each problem or start. Pass those keys in `args`, "

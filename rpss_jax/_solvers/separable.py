@@ -4,8 +4,8 @@ This is the separable CMA-ES of Ros and Hansen (2008). A point costs O(n) time, 
 O(n) numbers, since each point of a generation is drawn again from its key when it is needed. The
 step size and the covariance are kept as one standard deviation for each variable.
 
-A run ends when its population has collapsed. The next starts from the best point with a wide
-population again. The search has converged only when such a run has found nothing lower.
+A run ends when its population has collapsed or has stagnated. The next starts from the best point
+with a wide population again. The search has converged only when such a run finds nothing lower.
 """
 
 import dataclasses
@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import random
-from rpss_jax._base.algebra import relative
 from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector, first_of, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
@@ -34,6 +33,8 @@ from rpss_jax._status import Status
 _WIDER_FOR_A_DRAW = 2.5  # The first deviation of random weights, in their mean typical steps.
 _DESCENTS_PER_RUN = 15  # A fruitless run counts as so many descents of `RPSS.patience`.
 _FEWEST_GENERATIONS = 20  # A run on a plateau widens its population for at least so long.
+# A run also ends after so many generations, and evaluations for each variable, without progress.
+_LEAST_IDLE, _IDLE_PER_VARIABLE = 120, 30
 _WIDENING = 1.3  # The deviations grow by this factor when all the values of a generation are equal.
 _EVALUATIONS_BEFORE_HANDOVER = 300  # for each variable
 
@@ -46,18 +47,19 @@ class Population(NamedTuple):
     size_path: Vector  # The recent moves of the centre, which control the overall step size.
     shape_path: Vector  # The same over a longer time, which stretches single variables.
     generations: Integer
+    lowest_median: Scalar
+    idle: Integer  # The generations since the median was that low.
 
     @classmethod
     def at(cls, centre: Vector, deviations: Vector) -> "Population":
         zeros = jnp.zeros_like(centre)
-        return cls(centre, deviations, zeros, zeros, jnp.int32(0))
+        return cls(centre, deviations, zeros, zeros, jnp.int32(0), zeros[0] + jnp.inf, jnp.int32(0))
 
 
 class SeparableState(NamedTuple):
     population: Population
     key: Array  # It gives the draws of the current generation.
     values: PerPoint
-    outside: PerPoint  # Each point's squared distance from the box, in deviations.
     done: Integer  # How many points of the generation have their values.
     first_deviations: Vector
     height: Scalar  # The highest median of a first generation, or -inf before there is one.
@@ -96,7 +98,6 @@ class Separable(Solver):
             population=Population.at(space.from_user(x), deviations),
             key=jnp.uint32(0),
             values=values,
-            outside=values,
             done=jnp.int32(-1),  # The start itself is evaluated first.
             first_deviations=deviations,
             height=-unknown,
@@ -127,11 +128,6 @@ class Separable(Solver):
             values=lax.dynamic_update_slice(state.values, told.value, first_row),
             done=jnp.where(is_start, 0, state.done + self.candidates),
         )
-        if space.bounded:
-            beyond = space.beyond(self._next_points(state))
-            beyond = relative(beyond, state.population.deviations[None, :])
-            squares = jnp.mean(beyond * beyond, axis=1)
-            new = new._replace(outside=lax.dynamic_update_slice(state.outside, squares, first_row))
         need = jnp.where(live & (new.done >= len(state.values)), NEED_REGROUP, lane.need)
         return lane._replace(need=need, search=select(live, new, state))
 
@@ -139,15 +135,22 @@ class Separable(Solver):
         """Update the population from a whole generation, and start the next run if it is over."""
         state, size = lane.search, lane.best_x.size
         lowest, highest = state.values.min(), state.values.max()
-        is_median = places_of(state.values) == len(state.values) // 2
-        median = jnp.max(jnp.where(is_median, state.values, -jnp.inf))
-        typical = jnp.where(median < jnp.inf, median - lowest, 0)
-        population = _updated(state, places_of(state.values + typical * state.outside))
+        places = places_of(state.values)
+        median = jnp.max(jnp.where(places == len(places) // 2, state.values, -jnp.inf))
+        population = _updated(state, places)
         is_level = ~(highest > lowest)
         widened = state.population._replace(
             deviations=_WIDENING * state.population.deviations, generations=population.generations
         )
         population = select(is_level, widened, population)
+        # Points are folded into the box, so a wider population would only lose its direction.
+        deviations = jnp.minimum(population.deviations, space.half_width)
+        has_improved = median < population.lowest_median
+        population = population._replace(
+            deviations=deviations,
+            lowest_median=jnp.minimum(median, population.lowest_median),
+            idle=jnp.where(has_improved, 0, population.idle + 1),
+        )
 
         is_first = (population.generations == 1) & (median < jnp.inf)
         height = jnp.where(is_first, jnp.maximum(state.height, median), state.height)
@@ -159,6 +162,7 @@ class Separable(Solver):
         is_over |= highest - lowest <= size * SAME_MINIMUM * floor
         shortest = step_tolerance(population.centre, state.first_deviations, space)
         is_over |= jnp.all(population.deviations <= shortest)
+        is_over |= population.idle > _LEAST_IDLE + _IDLE_PER_VARIABLE * size // len(places)
         is_over &= population.generations >= _FEWEST_GENERATIONS
 
         margin = value_tolerance(lane.best_fun, fall_from, space, SAME_MINIMUM)
@@ -231,7 +235,7 @@ def _updated(state: SeparableState, places: PerPoint) -> Population:
     line = rates.line * (size + 2) / 3
     shape = min(1 - line, rates.shape * (size + 2) / 3)
     stretch = line * (shape_path**2 - 1) + shape * (jnp.sum(weights * draws**2, axis=0) - 1)
-    return Population(
+    return old._replace(
         centre=old.centre + old.deviations * move,
         deviations=old.deviations * jnp.exp(growth + stretch / 2),
         size_path=size_path,

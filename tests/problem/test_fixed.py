@@ -68,7 +68,7 @@ def test_flax_statistics_and_dropout_keys_are_not_searched():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(ValueError, match="`fixed` names 'y', but .* are 'rows', 'x'"):
+    with pytest.raises(ValueError, match=r"`fixed` names 'y', but .* are 'rows', 'x'"):
         rpss.minimize(lookup, {"x": np.zeros(2), "rows": np.array([2, 0])}, fixed=["y"])
     with pytest.raises(ValueError, match="it needs `x0`"):
         rpss.minimize(jnp.sum, lower=[0, 0], upper=[1, 1], fixed=[True, False])

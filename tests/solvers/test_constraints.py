@@ -309,3 +309,12 @@ def test_gradients_spare_the_probes_and_a_false_one_costs_only_evaluations():
     whole = rpss.minimize_batch(fun, jnp.ones(12), **call, target=np.full(30, -np.inf))
     assert (whole.status == Status.TARGET_MISSED).all()  # so it converged
     np.testing.assert_allclose(whole.fun, lowest, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_rounding_in_a_wide_box_does_not_excuse_contradictory_constraints():
+    def apart(x):
+        return jnp.stack([x[1] - x[0] - 2, 2.2 - x[1] + x[0]])
+
+    box = {"lower": [-3e7] * 2, "upper": 3e7}
+    assert not rpss.minimize(jnp.sum, **box, inequalities=apart, method="pss").success

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 import rpss_jax as rpss
 from benchmarks.solvers import clusters
@@ -234,3 +234,18 @@ def test_only_independent_descents_reassure():
     assert "independent descents" in str(found) and "a lower minimum is likely" in str(found)
     easy = rpss.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(6), lower=-5, upper=5, jac=True)
     assert easy.success and "likely" not in str(easy) and easy.nfev < 1000
+
+
+@slow
+def test_a_soft_variable_beside_stiff_ones_is_not_left_at_its_start():
+    random = np.random.default_rng(0)
+    raw = random.normal(size=(400, 10))
+    labels = random.random(400) < special.expit(raw @ np.linspace(0.6, -0.6, 10))
+    table = np.column_stack([np.ones(400), (raw + 2) * np.geomspace(1e-2, 1e3, 10)])
+
+    def loss(b, table=table, module=jnp):
+        return module.sum(module.logaddexp(0, table @ b) - labels * (table @ b))
+
+    lowest = optimize.minimize(loss, np.zeros(11), (np.column_stack([np.ones(400), raw]), np)).fun
+    found = rpss.minimize(loss, np.ones(11), **LOCAL)
+    assert found.fun < lowest + 0.05

@@ -37,6 +37,7 @@ from rpss_jax._solvers.lane import (
     NEED_VALUES,
     Lane,
     Outlook,
+    Start,
     code,
     new_lane,
 )
@@ -56,6 +57,7 @@ _LEAST_UNIT = 1 / 16  # of a constraint's own value, for one that hardly changes
 _FIRST_SHARE = 1 / 16  # of the margin
 _MOST_CURVATURE = 4  # over a typical step, in the terms of `fun` nearby
 _TICKS_WITH_GRADIENTS = 4  # a step is then a trial or two, and no probe
+_CHECKING_STEP = 1e-4  # of a typical one
 _ESCAPE = 4  # units of violation
 _NEAR = 1 / 16  # of each variable's size: what is known of sizes holds so far
 _SAME_ROUNDINGS = 64  # between two points that are the same
@@ -229,9 +231,18 @@ class Constrained(Extension):
             goal=goal,
             lowest=jnp.zeros_like(search.lowest),
         )
+        if self.traits.has_jacobian:
+            search = search._replace(simplex=self._checking_descent(lane, space))
         lane = lane._replace(need=jnp.asarray(NEED_REGROUP), search=search)
         last_goal = _LAGRANGIAN if self.traits.has_jacobian else _LARGEST
         return lane.finish(goal > last_goal, code(Status.STALLED))
+
+    def _checking_descent(self, lane: Lane, space: Space) -> Lane:
+        """Return L-BFGS at the best point. SQP has all but converged, so its first step is tiny."""
+        model = lane.search.sqp.model
+        steps, yes = model.typical_steps(space), jnp.asarray(True)
+        start = Start(lane.best_fun, _CHECKING_STEP * steps, None, steps, yes, yes)
+        return nesting.set_out(self.simplex, lane.best_x, start, model.local(space), lane.key)
 
     def _next_penalty(self, lane: Lane, space: Space) -> Penalty:
         search, state, model = lane.search, lane.search.sqp, lane.search.sqp.model
@@ -269,6 +280,9 @@ class Constrained(Extension):
         # With `fun` the same everywhere, any feasible point is an answer.
         is_flat = simplex.status == code(Status.FLAT)
         status = jnp.where(is_flat, code(Status.CONVERGED), simplex.status)
+        if np.count_nonzero(~is_equality) > 1:
+            is_in_doubt = model.may_hide_a_conflict(is_equality, space)
+            status = jnp.where(is_in_doubt, code(Status.STALLED), status)
 
         follows = jnp.where(restores, ~is_feasible, ~has_escaped & (gap > 0))
         model = model.moved(model.x, jnp.where(follows, simplex.best_x, lane.best_x), space)

@@ -123,7 +123,8 @@ def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
 _INSIDE = 4  # roundings: a step aims so far inside an inequality
 # Where the model cannot be met, a step removes this share of each violation, or less.
 _RELAXATION, _LEAST_SHARE = 0.25, 1e-3
-_PULL_IN_A_CONFLICT = 300
+_COARSE_ROUNDING = 0.01  # in a constraint's own units
+_CANCELLING = 0.01  # a sum that is below this share of its terms
 _UNBOXED_STEP = 1 / 16  # of |x|
 _SIZE_AT_ZERO = 1 / 16  # of a typical step: what a variable at zero counts as, in rounding
 
@@ -200,6 +201,19 @@ class Linear(NamedTuple):
         """The same for a constraint that seems to have no terms: at zero, or with no gradient."""
         return _tolerance(self.nearby_terms[1:], space)
 
+    def may_hide_a_conflict(self, is_equality: np.ndarray, space: Space) -> Flag:
+        """Return whether opposed inequalities seem to hold only because their terms are so large.
+
+        Far out in a wide box, the terms of `x - y <= 1` and `x - y >= 1.1` cancel, and their
+        rounding exceeds the constants. No evaluation there can show that the two conflict.
+        """
+        rows, terms = self.jacobian[1:], self.terms(jnp.abs(self.x))
+        tolerance = _tolerance(terms, space)
+        is_blurred = (tolerance > _COARSE_ROUNDING) & (jnp.abs(self.constraints) <= tolerance)
+        is_blurred &= (jnp.abs(times(rows, self.x)) < _CANCELLING * terms) & ~is_equality
+        weights = relative(is_blurred.astype(rows.dtype), jax.vmap(norm)(rows))
+        return is_blurred.any() & (norm(combined(weights, rows)) < _CANCELLING)
+
     def holds_within(self, tolerance: Array, is_equality: np.ndarray) -> Flag:
         return jnp.all(violations(self.constraints, is_equality) <= tolerance)
 
@@ -244,18 +258,12 @@ def step(
     most = jnp.maximum(model.terms(radii) / 2, rounding)
     levels = fusion_barrier(jnp.where(is_broken, jnp.clip(levels, -most, most), levels))
 
-    # Where the constraints conflict, a long step along them could reach values so large that their
-    # rounding hides the conflict. So the objective's pull is kept in proportion to the violation.
-    distance = jnp.max(jnp.where(is_broken, relative(jnp.abs(levels), lengths[:count]), 0))
-    shortened = newton * jnp.minimum(1, relative(_PULL_IN_A_CONFLICT * distance, norm(newton)))
-
     def relaxed(carry: tuple[Scalar, Nearest]) -> tuple[Scalar, Nearest]:
         share = jnp.where(carry[0] > _LEAST_SHARE, _RELAXATION * carry[0], 0)
         upper = -jnp.where(is_broken, share * levels, levels)
         lower = jnp.concatenate([jnp.where(is_equality, upper, -jnp.inf), low])
         sides = lower, jnp.concatenate([upper, high]), slack
-        start = jnp.where(share == 1, newton, shortened)
-        return share, nearest(start, Rows(normals, *(relative(side, lengths) for side in sides)))
+        return share, nearest(newton, Rows(normals, *(relative(side, lengths) for side in sides)))
 
     unsolved = Nearest.at(newton, normals)._replace(is_feasible=jnp.asarray(False))
     share, found = lax.while_loop(

@@ -31,6 +31,7 @@ _SHORTEST_PROBE, _LONGEST_PROBE = 512, 0.1  # roundings of a variable; typical s
 _RISE_POWERS = (0.0, -0.22, 0.22, -0.44)
 _ROUNDINGS, _MISMATCH = 16, 0.02  # what Simpson's rule may be off by; the second of the rise
 _SLOPE = 0.1  # of the rise: a probe's first-order term may be so large at a minimum
+_LEAST_CHANGE = 1e-3  # of a slope
 _RETURNED = 1e-3  # of the rise
 _RETURN_TICKS, _RETURN_SHARE = 6, 4  # it may take so many, and one for so many of the descent's
 _PLATEAU_STEPS = (1, -1, 8, -8, 64, -64)
@@ -42,7 +43,7 @@ class Check(NamedTuple):
     probe: Vector
     near_slope: Scalar  # along it, at its end
     holds: Flag  # whether all has been as at a minimum
-    unfelt: Array  # the variables whose gradient is nothing, and does not change
+    unfelt: Array  # the variables whose gradient is nothing, or else one that seems neglected
     is_sure: Flag  # whether the gradient was small, so that no valley can hide behind it
     is_flat: Flag  # whether long moves in those have left the value as it was
     ticks: Integer  # of the descent; of those left for a return; of the plateau's probes
@@ -115,16 +116,31 @@ def after_far(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
         is_stationary |= (curvature > 0) & jnp.all(jnp.abs(shares) <= loosest)
 
     over_a_step = relative(jnp.abs(far.gradient - anchor.gradient), jnp.abs(probe))
+    unfelt = (steps.unit > 0) & (jnp.abs(anchor.gradient) + over_a_step <= noise)
+    free_slopes = anchor._replace(gradient=jnp.where(is_held, 0, anchor.gradient))
+    neglected = _neglected(free_slopes, far, curvature, space)
     check = check._replace(
         phase=jnp.asarray(RETURN),
         holds=agrees & is_stationary,
-        unfelt=(steps.unit > 0) & (jnp.abs(anchor.gradient) + over_a_step <= noise),
+        unfelt=jnp.where(unfelt.any(), unfelt, neglected),
         ticks=_RETURN_TICKS + check.ticks // _RETURN_SHARE,
         failures=check.failures + (~agrees).astype(np.int32),
         near_slope=jnp.where(agrees, check.near_slope, jnp.nan),
     )
     steps = steps._replace(enough=jnp.where(check.holds, _RETURNED * jnp.maximum(rise, 0), 0))
     return Checked(steps, check, jnp.asarray(False))
+
+
+def _neglected(anchor: Point, far: Point, curvature: Scalar, space: Space) -> Array:
+    """Return a mask of at most one variable, whose slope the quasi-Newton model may have ignored.
+
+    Beside stiff variables, the model gives a soft one steps that are far too short. The change in a
+    variable's gradient along the probe bounds its curvature from below, and so its gain from above.
+    """
+    slopes = jnp.abs(anchor.gradient)
+    ratios = slopes / jnp.maximum(jnp.abs(far.gradient - anchor.gradient), _LEAST_CHANGE * slopes)
+    gains = jnp.where(slopes > 0, jnp.minimum(2 * curvature * ratios * ratios, slopes), 0)
+    return (gains == gains.max()) & (gains > value_margin(anchor.value, space))
 
 
 def after_return(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
@@ -170,7 +186,9 @@ def _from_the_best(steps: Steps, check: Check, lane: Lane) -> Checked:
 def _across_the_plateau(steps: Steps, check: Check, space: Space) -> Checked:
     is_its = np.arange(len(_PLATEAU_STEPS), dtype=np.int32) == check.ticks
     length = jnp.sum(jnp.where(is_its, np.array(_PLATEAU_STEPS, steps.unit.dtype), 0))
-    move = jnp.where(check.unfelt, length * jnp.sign(check.probe) * jnp.maximum(steps.unit, 1), 0)
+    has_slope = jnp.abs(check.anchor.gradient) > rounding(check.anchor.value, space)
+    unit = jnp.where(has_slope, steps.unit, jnp.maximum(steps.unit, 1))
+    move = jnp.where(check.unfelt, length * jnp.sign(check.probe) * unit, 0)
     return Checked(steps.forced(space.clip(check.anchor.x + move)), check, jnp.asarray(False))
 
 

@@ -29,7 +29,7 @@ _CONFIRMING_STEP = 0.01  # of a usual first one
 _BLUR = (
     3  # a descent that was dropped may be so many times further from its minimum than it thought
 )
-# A descent along a gradient is cheap, so it is chosen among few samples: if independent, and if not.
+# A descent along a gradient is cheap, so it gets few samples: when independent, and otherwise.
 _SAMPLES_WITH_A_GRADIENT = 2, 6
 _USUAL_PATIENCE = 30
 _MOST_PATIENT = 32  # times, for descents that are n times cheaper for having a gradient
