@@ -22,7 +22,8 @@ _HOP_DELAY, _CLOUD_DELAY = 200, 70
 _MOST_CREDIT = 3  # a kind's share is multiplied by 1 + its credit, which a gain raises by 1
 _CREDIT_KEPT = 0.5  # when another kind gains
 # The same with a gradient, where a kind's credit fades with each of its own restarts instead.
-_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 8, 0.92
+_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 10, 0.92
+_FORGETTING = 0.03
 
 
 class Ending(NamedTuple):
@@ -45,7 +46,7 @@ class Scheduler(NamedTuple):
     fruitful: Integer  # those up to that gain
     revisited: Flag
     independent: Integer  # of the fruitless descents, those from random points
-    independent_record: Array  # the lowest value that any descent from a random point has reached
+    good_value: Array  # a low quantile of the values at which descents from random points end
 
     @classmethod
     def opened(
@@ -88,11 +89,7 @@ class Scheduler(NamedTuple):
             fruitless=jnp.where(gained, 0, fruitless),
             fruitful=jnp.where(gained, self.fruitful + fruitless, self.fruitful),
             independent=jnp.where(gained, 0, self.independent + ending.is_independent),
-            independent_record=jnp.where(
-                ending.is_independent,
-                jnp.minimum(ending.value, self.independent_record),
-                self.independent_record,
-            ),
+            good_value=jnp.where(ending.is_independent, self._good(ending.value), self.good_value),
         )
 
     def _credits(self, gained: Flag) -> Array:
@@ -104,14 +101,20 @@ class Scheduler(NamedTuple):
     def _credits_in_a_race(self, ending: Ending) -> Array:
         """Return the credits when each kind must prove itself against independent descents.
 
-        A kind earns credit by reaching a minimum below all of theirs, and an independent descent
-        that sets a new record among them cancels every credit.
+        A kind earns credit by reaching a minimum below nearly all of theirs, and an independent
+        descent that finds a new best point cancels every credit.
         """
-        is_ahead = ending.found_another & (ending.value < self.independent_record)
+        is_ahead = ending.found_another & (ending.value < self.good_value)
         earned = _CREDIT_KEPT_IN_A_RACE * self.credits + is_ahead.astype(self.credits.dtype)
         earned = jnp.minimum(earned, _MOST_CREDIT_IN_A_RACE)
         credits = jnp.where(self._kinds == self.kind, earned, self.credits)
-        return jnp.where(ending.is_independent, jnp.where(is_ahead, 0, self.credits), credits)
+        return jnp.where(ending.is_independent, jnp.where(ending.gained, 0, self.credits), credits)
+
+    def _good(self, value: Array) -> Array:
+        """Return `good_value` after one more descent. It falls at once, and rises only slowly."""
+        old = self.good_value
+        risen = old + _FORGETTING * jnp.minimum(value - old, jnp.abs(old))
+        return jnp.where(value < old, value, jnp.where(value < jnp.inf, risen, old))
 
     @property
     def least_indebted(self) -> Integer:
