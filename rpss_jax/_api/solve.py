@@ -91,7 +91,7 @@ class Kind:
 def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any:
     method = read_method(options.method)
     mesh = None if options.mesh is None else read_mesh(options.mesh)
-    _check_the_ways_to_run(options, mesh)
+    check_the_ways_to_run(options, mesh)
     host_objective.check(fun, options)
     transformed, debugging = (
         interfaces.is_transformed((options.x0, options.args)),
@@ -145,7 +145,7 @@ def _shown(flat: Result, batch: Batch, batched: bool) -> Result:
     return present(flat, batch, batched)
 
 
-def _check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
+def check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
     if options.on_host and mesh is not None:
         raise ValueError("`mesh` shards a JAX objective. With `host=True`, use `workers`.")
     if options.callback is not None and not callable(options.callback):
@@ -176,10 +176,15 @@ def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
     return dataclasses.replace(batch, objective=objective), int(unused)
 
 
-def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool) -> None:
-    for name in _PLAIN_ONLY if transformed else ():
+def refuse_under_a_trace(options: Options) -> None:
+    for name in _PLAIN_ONLY:
         if options[name]:
             raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
+
+
+def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool) -> None:
+    if transformed:
+        refuse_under_a_trace(options)
     if traits.gradient and traits.noisy:
         raise ValueError("`jac` cannot go with `noisy`, since no noisy gradient can be checked.")
     others = [name for name in traits.keywords if name not in ("log", "jac")]

@@ -74,7 +74,7 @@ def advanced(
         damped = lax.cond(damping.any(), with_damping, lambda: step)
     elif damping.any():
         damped = with_damping()
-    trial = old.box.clip(_landed(x, damped.move, model, old.box), surface.dtype)
+    trial = old.box.clip(landed(x, damped.move, model, old.box), surface.dtype)
     gain = model.gain((trial - x) / model.lengths)
     is_stuck = (is_poor & (abs(gain) < tolerance / 10)) | (trial == x).all(axis=1)
     new = old._replace(
@@ -83,7 +83,7 @@ def advanced(
     return new, Outlook(Step(step.move, damped.tangent), abs(model.gain(step.move)), is_stuck)
 
 
-def _landed(x: AnyArray, move: AnyArray, model: Quadratic, box: Box) -> AnyArray:
+def landed(x: AnyArray, move: AnyArray, model: Quadratic, box: Box) -> AnyArray:
     """A step to a bound must end on it, not within rounding of it."""
     module = array_module([x])
     trial = module.where(

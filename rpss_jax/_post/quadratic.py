@@ -113,7 +113,7 @@ def newton_step(
         matrix = module.where(pinned[:, :, None] | pinned[:, None, :], identity, model.curvature)
         given = module.stack([forced, driven], axis=-1)
         pulls = products(model.curvature, given) + module.stack([model.gradient, 0 * x], axis=-1)
-        found = _solved(matrix, ridge, module.where(pinned[..., None], 0, -pulls), convex)
+        found = linear_solution(matrix, ridge, module.where(pinned[..., None], 0, -pulls), convex)
         wanted, tangent = module.moveaxis(module.where(pinned[..., None], given, found), -1, 0)
         move = module.clip(wanted, least, most)
         leaves = move != wanted
@@ -239,7 +239,8 @@ def products(first: AnyArray, second: AnyArray) -> AnyArray:
     return jax.vmap(algebra.small_product)(first, second)
 
 
-def _solved(matrix: AnyArray, ridge: AnyArray, sides: AnyArray, convex: bool) -> AnyArray:
+def linear_solution(matrix: AnyArray, ridge: AnyArray, sides: AnyArray, convex: bool) -> AnyArray:
+    """Solve each lane's symmetric system, with `ridge` added to its diagonal."""
     module = array_module([matrix, ridge, sides])
     if not convex:  # along a negative curvature too, the step must go downhill
         values, vectors = module.linalg.eigh(matrix)
@@ -278,19 +279,24 @@ class SumOfSquares:
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
         given = x, steps, box, problems
         if is_traced(x):
-            return self._measure(*given)
+            return self.measure_at_once(*given, self.dtype)
         like: Any = self.evaluate.objective.shapes.residuals  # None if not yet called
         width = max(1, _NUMBERS_AT_ONCE // (self.cost * np.size(like)))
         parts = [
-            self._measure(*jax.tree.map(lambda each, at=first: each[at : at + width], given))
+            self.measure_at_once(
+                *jax.tree.map(lambda each, at=first: each[at : at + width], given), dtype=self.dtype
+            )  # type: ignore[misc]
             for first in range(0, len(x), width)
         ]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
-        module, size, eps = array_module([x]), x.shape[1], float(np.finfo(self.dtype).eps)
+    def measure_at_once(
+        self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray, dtype: np.dtype
+    ) -> Quadratic:
+        """Return the models of a block of points, for a function of this `dtype`."""
+        module, size, eps = array_module([x]), x.shape[1], float(np.finfo(dtype).eps)
         steps = module.maximum(steps, 4 * eps * abs(x))
-        above, below = (box.clip(x + side * steps, self.dtype) for side in (1, -1))
+        above, below = (box.clip(x + side * steps, dtype) for side in (1, -1))
         axes = np.eye(size, dtype=bool)[None]
         points = [module.where(axes, each[:, None, :], x[:, None, :]) for each in (above, below)]
         points = module.concatenate([x[:, None, :], *points], axis=1)

@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
+from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._post.joint import common_lengths, total_rounding
 from rpss_jax._post.quadratic import (
     Box,
     Errors,
@@ -22,6 +24,7 @@ from rpss_jax._post.quadratic import (
     errors_of,
     inverted,
     on_a_bound,
+    products,
     times,
 )
 from rpss_jax._run.evaluator import rows
@@ -50,9 +53,54 @@ class Blocks(NamedTuple):
             curvature=parts.curvature.sum(axis=0, keepdims=True),
             lengths=parts.lengths[:1],
             steps=parts.lengths[:1],
-            rounding=2 * np.sqrt((parts.rounding**2).sum(keepdims=True)),
+            rounding=total_rounding(parts)[None],
             floor=parts.floor.sum(axis=0, keepdims=True),
         )
+
+
+def eliminated(x: AnyArray, model: Quadratic, box: Box, shared: np.ndarray) -> Blocks:
+    """Return the curves' models at `x`, with each curve's own parameters eliminated."""
+    module, held = array_module([x, *model]), on_a_bound(model, x, box)
+    model, (own,) = model.per(common_lengths(model, shared)), np.nonzero(~shared)
+    identity = np.eye(len(shared), dtype=model.curvature.dtype)
+    inverse = Inverse(0 * model.curvature, model.curvature[:, :, :0])
+    if len(own):
+        found = inverted(model.curvature[:, own][:, :, own], held[:, own], model.floor[:, own])
+        places = np.where(shared, len(own), np.cumsum(~shared) - 1)  # The last is a row of zeros.
+        matrix, null = (module.pad(each, ((0, 0), (0, 1), (0, 1)))[:, places] for each in found)
+        inverse = Inverse(matrix[:, :, places], null[:, :, :-1])
+    tangent = identity[None, :, shared] - products(inverse.matrix, model.curvature[:, :, shared])
+    promise = dot(model.gradient, times(inverse.matrix, model.gradient))
+    reduced = model._replace(
+        value=model.value - module.where(promise < _SLIGHT * model.value, promise, 0),
+        gradient=times(tangent.swapaxes(1, 2), model.gradient),
+        curvature=products(model.curvature[:, shared], tangent),
+        lengths=model.lengths[:, shared],
+        steps=model.steps[:, shared],
+        floor=times(tangent.swapaxes(1, 2) ** 2, model.floor * diagonal(model.curvature)),
+    )
+    return Blocks(x, model, held, inverse, tangent, reduced)
+
+
+def shared_part(box: Box, shared: np.ndarray) -> Box:
+    """Return the box of the shared parameters, as one lane."""
+    return Box(*(each[:1, shared] for each in box))
+
+
+def joint_errors(blocks: Blocks, box: Box, shared: np.ndarray) -> Errors:
+    """Return for each curve the errors of its own parameters and of the shared ones."""
+    module, total, tangent = array_module([blocks.x, *blocks.model]), blocks.total, blocks.tangent
+    held = on_a_bound(total, blocks.x[:1, shared], shared_part(box, shared))
+    common = inverted(total.curvature, held, total.floor)
+    common = Inverse(*(module.broadcast_to(a, (len(tangent), *a.shape[1:])) for a in common))
+    matrix = blocks.own.matrix + products(products(tangent, common.matrix), tangent.swapaxes(1, 2))
+    # A curve's parameter follows the shared ones in proportion to its part in them.
+    parts = module.sqrt(diagonal(blocks.model.curvature)[:, shared].max(axis=1))
+    parts = module.where(shared[None, :] | (parts == 0)[:, None], 1, parts[:, None])
+    null = products(tangent, common.null) / parts[..., None]
+    null = module.concatenate([blocks.own.null, null], axis=2)
+    all_held = module.where(shared[None, :], held[:, np.cumsum(shared) - 1], blocks.held)
+    return errors_of(Inverse(matrix, null), blocks.model, all_held, box)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +114,7 @@ class Curves:
 
     @property
     def shared_box(self) -> Box:
-        return Box(*(each[:, self.shared].max(axis=0, keepdims=True) for each in self.box))
+        return shared_part(self.box, self.shared)
 
     def measured(self, x: np.ndarray, steps: np.ndarray) -> tuple[Quadratic, int]:
         """Each curve's model, and the evaluations that it took."""
@@ -76,39 +124,6 @@ class Curves:
             if np.all((ratios < _RESIZED) & (_RESIZED * ratios > 1)):
                 break
         return model, spent * self.surface.cost
-
-    def blocks(self, x: np.ndarray, model: Quadratic) -> Blocks:
-        shared, held = self.shared, on_a_bound(model, x, self.box)
-        shortest = model.lengths.min(axis=0)
-        sums = (diagonal(model.curvature) * (shortest / model.lengths) ** 2).sum(axis=0)
-        common = shortest / np.sqrt(np.where(sums > 0, sums, 1))
-        model = model.per(np.where(shared, common, model.lengths))
-        own = inverted(model.curvature, held | shared, model.floor)
-        tangent = np.eye(len(shared))[:, shared] - own.matrix @ model.curvature[:, :, shared]
-        promise = dot(model.gradient, times(own.matrix, model.gradient))
-        reduced = model._replace(
-            value=model.value - np.where(promise < _SLIGHT * model.value, promise, 0),
-            gradient=times(tangent.swapaxes(1, 2), model.gradient),
-            curvature=model.curvature[:, shared] @ tangent,
-            lengths=model.lengths[:, shared],
-            steps=model.steps[:, shared],
-            floor=times(tangent.swapaxes(1, 2) ** 2, model.floor * diagonal(model.curvature)),
-        )
-        return Blocks(x, model, held, own, tangent, reduced)
-
-    def errors(self, blocks: Blocks) -> Errors:
-        """For each curve, of its own parameters and the shared ones."""
-        total, tangent = blocks.total, blocks.tangent
-        held = on_a_bound(total, blocks.x[:1, self.shared], self.shared_box)
-        common = inverted(total.curvature, held, total.floor)
-        matrix = blocks.own.matrix + tangent @ common.matrix @ tangent.swapaxes(1, 2)
-        # A curve's parameter follows the shared ones in proportion to its part in them.
-        parts = np.sqrt(diagonal(blocks.model.curvature)[:, self.shared].max(axis=1))
-        parts = np.where(self.shared | (parts == 0)[:, None], 1, parts[:, None])
-        null = np.concatenate([blocks.own.null, tangent @ common.null / parts[..., None]], axis=2)
-        all_held = blocks.held.copy()
-        all_held[:, self.shared] = held
-        return errors_of(Inverse(matrix, null), blocks.model, all_held, self.box)
 
 
 @dataclasses.dataclass
@@ -150,7 +165,7 @@ class Projected:
         x = self.refit(x)
         model, spent = self.curves.measured(x, steps)
         self.charge(spent)
-        blocks = self.curves.blocks(x, model)
+        blocks = eliminated(x, model, self.curves.box, shared)
         if np.isfinite(value := blocks.total.value[0]):
             self.recent = [(x, model.steps), *self.recent[: 2 * len(point)]]
             # As a descent does, it takes a point that is lower but for rounding.

@@ -143,7 +143,7 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
     sizes = Sizes(
         problems=problems,
         starts=starts,
-        max_evals=_read_budget(options.max_evals, starts * layout.size),
+        max_evals=read_budget(options.max_evals, starts * layout.size),
         anchored=options.x0 is not None or options.starts is not None,
         has_target=options.target is not None,
         own_seeds=own_seeds,
@@ -166,7 +166,7 @@ def _read_starts(starts: Any) -> int:
     return 0
 
 
-def _read_budget(max_evals: Any, variables: int) -> int:
+def read_budget(max_evals: Any, variables: int) -> int:
     if max_evals is None:
         return _EVALUATIONS_PER_VARIABLE * variables
     whole = isinstance(max_evals, float) and (max_evals.is_integer() or max_evals == math.inf)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._base.arrays import array_module
+from rpss_jax._base.arrays import array_module, is_traced
 from rpss_jax._problem.fixed import are_names, read_names
 from rpss_jax._problem.layout import as_array, filled, is_array_like
 from rpss_jax._problem.options import Options
@@ -48,7 +48,11 @@ def _shape_of_variables(options: Options) -> tuple[int, ...] | None:
 
 def _sides(bounds: Any, shape: tuple[int, ...] | None, axis: int | None) -> tuple[Any, Any]:
     if isinstance(bounds, Mapping):
-        pairs = {key: _sides(each, None, axis) for key, each in bounds.items() if each is not None}
+        pairs = {
+            key: _lows_and_highs(key, each, axis) or _sides(each, None, axis)
+            for key, each in bounds.items()
+            if each is not None
+        }
         return tuple({key: pair[side] for key, pair in pairs.items()} for side in (0, 1))  # type: ignore[return-value]
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds  # such as a `zip`
     if hasattr(bounds, "lb"):
@@ -59,6 +63,34 @@ def _sides(bounds: Any, shape: tuple[int, ...] | None, axis: int | None) -> tupl
         sides = [array_module([side]).moveaxis(side, axis, 0) for side in sides]
     lower, upper = (_shaped(side, shape, axis is not None) for side in sides)
     return lower, upper
+
+
+def _lows_and_highs(key: Any, given: Any, axis: int | None) -> tuple[Any, Any] | None:
+    """Return a dict's item if it is a tuple of all the lows and all the highs, and else None.
+
+    Two rows of two numbers could also be two (low, high) pairs. Lists and tuples are read as that,
+    and arrays are refused unless only one reading makes sense.
+    """
+    if type(given) is not tuple or len(given) != 2 or axis is not None:
+        return None
+    shapes = [np.shape(side) for side in given]
+    if not any(shapes) or any(isinstance(side, Mapping) for side in given):
+        return None
+    if shapes[0] != shapes[1] or shapes[0][-1] != 2:
+        return given
+    if all(type(side) in (list, tuple) for side in given):
+        return None
+    table = as_array("bounds", list(given))
+    if is_traced(table):
+        by_rows = by_pairs = True
+    else:
+        by_rows, by_pairs = (table[0] <= table[1]).all(), (table[..., 0] <= table[..., 1]).all()
+    if by_rows and by_pairs:
+        raise ValueError(
+            f"`bounds[{key!r}]` is ambiguous: it could be (lows, highs), or two (low, high) pairs. "
+            "Give `lower` and `upper` instead, or a list of pairs."
+        )
+    return None if by_pairs else given
 
 
 def _side(bounds: Any, column: int, absent: float) -> Any:

@@ -82,19 +82,22 @@ def _on_host(by_jax: Callable, by_differences: Callable, spread: Spread) -> tupl
 
 
 def of_all_curves(
-    function: Callable[[Any], Any], parameters: Parameters, spread: Spread
+    function: Callable[[AnyArray], Any], is_shared: np.ndarray, spread: Spread
 ) -> tuple[Any, Any]:
-    """With shared parameters. The curves' errors are a common part, and independent ones."""
+    """Return the value and error of a function of a global fit's table of parameters.
+
+    The curves' errors consist of a common part, from the shared parameters, and independent parts.
+    """
     centre, (curves, size) = spread.centre, spread.centre.shape
-    common, own = (each * spread.steps for each in _factors(spread, parameters.is_shared))
-    slopes_of = _slopes_by_any_means(lambda table: function(parameters.tree(table)), centre)
+    common, own = (each * spread.steps for each in _factors(spread, is_shared))
+    slopes_of = _slopes_by_any_means(function, centre)
 
     def squares(directions: np.ndarray) -> list[np.ndarray]:
         return [(each**2).sum(axis=0) for each in slopes_of(directions)]
 
     # Random weights keep the effects of different parameters from cancelling.
     random = np.random.default_rng(0)
-    probes = spread.steps * np.where(parameters.is_shared, 1, random.uniform(1, 2, centre.shape))
+    probes = spread.steps * np.where(is_shared, 1, random.uniform(1, 2, centre.shape))
     kinds = [np.isinf(spread.lacking), np.isnan(spread.lacking)]
     felt = slopes_of(np.stack([probes * kind for kind in kinds]))
     parts = [squares(common)]
@@ -108,7 +111,7 @@ def of_all_curves(
             parts = [[np.sum(each, axis=0) for each in zip(*parts, strict=True)]]
 
     with _mode_for(centre):
-        values, structure = flatten(_as_arrays(function(parameters.tree(centre)), np))
+        values, structure = flatten(_as_arrays(function(centre), np))
     errors = []
     for value, (infinite, unknown), *variances in zip(values, felt, *parts, strict=True):
         error = np.sqrt(sum(variances))

@@ -15,7 +15,10 @@ from rpss_jax._status import Status
 
 __all__ = ["FIXED", "FREE", "ON_A_BOUND", "UNDETERMINED", "Fit"]
 
-_STATIC = ("_labels", "_level", "_shared")
+KNOWN_SCATTER, ESTIMATED_SCATTER = "known scatter", "estimated scatter"
+
+_STATIC = ("_labels", "_level", "_shared", "_likelihood")
+_MAY_BE_ABSENT = ("dof", "_correlation", "_profile", "_free", "_curves")
 # These are no part of the pytree, so fits of differently labelled data can still be stacked, and
 # a label is dropped rather than left on the wrong problem.
 _DROPPED = ("_order", "_coordinates")
@@ -63,6 +66,40 @@ class Fit(Result):
     _shared: tuple[str, ...] = ()
     _order: tuple[int, ...] | None = None
     _coordinates: Coordinates | None = None
+    _likelihood: str = ""  # How a sum of squares gives the likelihood. It is empty if it does not.
+    _free: AnyArray = None  # With `shared`, the number of free parameters in the whole fit.
+    _curves: AnyArray = None  # With `shared`, the number of each curve, once some are selected.
+
+    @property
+    def aic(self) -> AnyArray:
+        """Akaike's information criterion: -2 log L plus twice the number of free parameters.
+
+        -2 log L is χ² with `absolute_sigma`, the deviance for counts, m log(`fun` / m) for m points
+        whose scatter is estimated, and 2 `fun` with `errors=True`. It is known only up to a
+        constant, so compare fits to the same data. It is NaN with a robust loss.
+        """
+        return self._criterion(lambda points: 2)
+
+    @property
+    def bic(self) -> AnyArray:
+        """The Bayesian information criterion: -2 log L plus log m for each free parameter.
+
+        See `aic`. It is also NaN with `errors=True`, since the number of points is unknown there.
+        """
+        return self._criterion(lambda points: array_module([points]).log(points))
+
+    def _criterion(self, penalty: Callable[[AnyArray], AnyArray]) -> AnyArray:
+        module = array_module([self.fun, self.dof, self._marks])
+        free = (self._marks != FIXED).sum(axis=-1) if self._free is None else self._free
+        fun = module.asarray(self.fun, float)
+        if self.dof is None:
+            return (2 * fun + free * penalty(np.nan))[()]
+        points = self.dof + free
+        with np.errstate(all="ignore"):
+            if self._likelihood == ESTIMATED_SCATTER:
+                fun = module.where(self.dof > 0, points * module.log(fun / points), np.nan)
+            is_defined = bool(self._likelihood) & (self.dof >= 0) & (fun < np.inf)
+            return module.where(is_defined, fun + free * penalty(points), np.nan)[()]
 
     def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """The value of `function(x)` and its standard error, for each problem.
@@ -81,8 +118,16 @@ class Fit(Result):
         parameters = self._parameters
         x, errors = parameters.table(self.x), parameters.table(self.stderr)
         spread = derived.Spread.of(x, errors, self._correlations(), self._marks.reshape(x.shape))
-        propagate = derived.of_all_curves if self._shared else derived.of_each_problem
-        return propagate(function, parameters, spread)
+        if not self._shared:
+            return derived.of_each_problem(function, parameters, spread)
+        # A curve that was selected twice is still one curve, so its copies must move together.
+        numbers = np.arange(len(x)) if self._curves is None else np.ravel(self._curves)
+        _, firsts, copies = np.unique(numbers, return_index=True, return_inverse=True)
+        return derived.of_all_curves(
+            lambda table: function(parameters.tree(table[copies])),
+            parameters.is_shared,
+            derived.Spread(*(each[firsts] for each in spread)),
+        )
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each problem, under the labels that the data had.
@@ -164,6 +209,8 @@ class Fit(Result):
 
         names = "x", "stderr", "flat", "covariance", "_marks", "_correlation", "_profile", "_scale"
         fields = {name: picked(getattr(self, name)) for name in names}
+        numbers = np.arange(np.prod(self._lead)).reshape(self._lead)
+        fields["_curves"] = picked(numbers if self._curves is None else self._curves)
         return dataclasses.replace(
             self,
             **fields,
@@ -189,11 +236,12 @@ class Fit(Result):
             own = [arrays[f"_coordinates[{at}]"] for at in range(len(labels["named"]))]
             labels = Coordinates.restored(labels, own)
         return {
-            **{name: arrays.get(name) for name in ("dof", "_correlation", "_profile")},
+            **{name: arrays.get(name) for name in _MAY_BE_ABSENT},
             "stderr": points("stderr"),
             "interval": level and (points("interval[0]"), points("interval[1]")),
             "_labels": tuple(header["labels"]),
             "_level": level,
+            "_likelihood": header.get("likelihood", ""),
             "_shared": tuple(header.get("shared", ())),
             "_order": order and tuple(order),
             "_coordinates": labels,
@@ -221,7 +269,18 @@ class Fit(Result):
         parameters, lines = self._parameters, []
         trees = self.x, self.stderr, *(self.interval or ())
         values, errors, *ends = (parameters.table(tree)[rows].astype(float) for tree in trees)
+        lists_curves = bool(self._shared) and values[
+            :, ~parameters.is_shared
+        ].size <= report.MOST_ROWS - len(parameters.order)
+        marks = np.reshape(self._marks, (-1, len(parameters.order)))
         for at in parameters.order:
+            if lists_curves and not parameters.is_shared[at]:
+                for row, place in enumerate(np.ndindex(self._lead)):
+                    name = f"{parameters.names[at]}, curve {', '.join(map(str, place))}"
+                    lines.append(
+                        (name, report.entry(values[row, at], errors[row, at], marks[row, at]))
+                    )
+                continue
             if len(values) and (parameters.is_shared[at] or not self._lead):
                 text = report.entry(values[0, at], errors[0, at], np.ravel(self._marks)[at])
                 if self._level is not None:

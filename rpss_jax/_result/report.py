@@ -5,7 +5,7 @@ import numpy as np
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 
 _WORDS = {FIXED: "fixed", ON_A_BOUND: "on a bound", UNDETERMINED: "undetermined"}
-_MOST_ROWS, _MOST_CORRELATIONS = 24, 6
+MOST_ROWS, _MOST_CORRELATIONS = 110, 6
 _STRONG = 0.9
 
 Row = tuple[str, str]
@@ -25,13 +25,15 @@ def interval(low: float, high: float, error: float, level: float) -> str:
 
 
 def of_many(values: np.ndarray, errors: np.ndarray) -> str:
-    known = errors[np.isfinite(errors)]
-    text = f"median {entry(np.median(values), np.median(known), FREE)}" if len(known) else ""
+    """Return the median value, with the standard error of the problem that has it."""
+    (known,) = np.nonzero(np.isfinite(errors))
+    middle = known[np.argsort(values[known])[len(known) // 2]] if len(known) else None
+    text = "" if middle is None else f"median {entry(values[middle], errors[middle], FREE)}"
     lacking = f"{len(errors) - len(known):,} without an error" * (len(known) < len(errors))
     return ", ".join(filter(None, [text, lacking]))
 
 
-def shortened(rows: list[Row], most: int = _MOST_ROWS) -> list[Row]:
+def shortened(rows: list[Row], most: int = MOST_ROWS) -> list[Row]:
     if len(rows) <= most:
         return rows
     return [*rows[: most - 1], ("", f"and {len(rows) - most + 1} more")]

@@ -27,21 +27,26 @@ _SECONDS_BETWEEN = 0.1
 _WORK_PER_UPDATE = 20  # times as long as reading the table took
 
 
+def progress_bar(**settings: Any) -> Any:
+    """Return a tqdm bar that suits a terminal or a notebook."""
+    with warnings.catch_warnings():
+        # Without widgets a notebook gets the text bar, which is no cause for a warning.
+        warnings.filterwarnings("ignore", message="IProgress not found")
+        from tqdm.auto import tqdm
+
+    return tqdm(**settings)
+
+
 class Progress:
     """It counts finished problems in a batch, and evaluations otherwise."""
 
     def __init__(self, run: Run, batched: bool, budgeted: bool) -> None:
-        with warnings.catch_warnings():
-            # Without widgets a notebook gets the text bar, which is no cause for a warning.
-            warnings.filterwarnings("ignore", message="IProgress not found")
-            from tqdm.auto import tqdm
-
         self._run, self._batched, self._due = run, batched, 0.0
         sizes = run.batch.sizes
         # The default budget is seldom spent, so a time left until then would mislead.
         total = sizes.problems if batched else sizes.max_evals if budgeted else None
         unit = " problems" if batched else " evals"
-        self._bar = tqdm(total=total, initial=self._count(), unit=unit, miniters=0)
+        self._bar = progress_bar(total=total, initial=self._count(), unit=unit, miniters=0)
 
     def wait_for_the_compiler(self) -> None:
         self._bar.set_postfix_str("compiling")
@@ -122,7 +127,7 @@ class Watch(Supervisor):
                     self._checkpoint.save_if_due(run)
                 if self._progress is not None:
                     self._progress.update_if_due()
-                if callback is not None and _asks_to_stop(callback, run, show):
+                if callback is not None and _is_stopped_by(callback, run, show):
                     break
         if interrupt.was_caught:
             self.stopped = Status.INTERRUPTED
@@ -153,12 +158,17 @@ class Watch(Supervisor):
         self._deadline += time.monotonic() - began
 
 
-def _asks_to_stop(callback: Callable[[Result], Any], run: Run, show: Callable) -> bool:
+def _is_stopped_by(callback: Callable[[Result], Any], run: Run, show: Callable) -> bool:
     if not run.table.nfev.any():
         return False
     so_far = run.result(Status.STOPPED if run.finished else Status.RUNNING)
+    return asks_to_stop(callback, show(so_far))
+
+
+def asks_to_stop(callback: Callable[[Result], Any], so_far: Result) -> bool:
+    """Show the result so far to the user's callback, and return whether it ends the call."""
     try:
-        return _is_true(callback(show(so_far)))
+        return _is_true(callback(so_far))
     except StopIteration:
         return True
 

@@ -15,6 +15,7 @@ from rpss_jax._api.data.curves import Curves, read_curves
 from rpss_jax._api.data.residuals import Parts, predicted
 from rpss_jax._api.data.weights import Whitening
 from rpss_jax._base.arrays import flatten
+from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import broadcasts, is_numeric
 from rpss_jax.plot import _style
 from rpss_jax.plot._style import one_fit
@@ -51,6 +52,7 @@ def fit(
     x_per_curve: bool | None = None,
     index: int | tuple[int, ...] = (),
     ax: Axes | None = None,
+    abscissa: int | str | None = None,
 ) -> Axes:
     """Plot the data, the curve with a band of one standard error, and the residuals beneath.
 
@@ -63,6 +65,8 @@ def fit(
         x_per_curve: Likewise. By default the shapes tell.
         index: Which problem of a batch to draw, or which of the curves that share parameters.
         ax: Where to draw. The residuals take the lowest part of it.
+        abscissa: Which of several variables in `xdata` to draw against, by its key or position.
+            By default it is the only one that rises or falls throughout, if there is such a one.
 
     >>> import rpss_jax as rpss
     >>> line, t, y = (lambda t, a, b: a + b * t), [0, 1, 2, 3], [0.9, 3.2, 4.8, 7.1]
@@ -76,7 +80,9 @@ def fit(
     drawn, ax = _drawn(one, curves, row), _style.axes(ax)
     if drawn.y.ndim > 3:
         raise ValueError(f"`plot.fit` draws curves and images, not shape {drawn.y.shape[:-1]}.")
-    variables, names = drawn.variables, (_name(xdata, "x"), _name(ydata, "y"))
+    drawn = drawn._replace(variables=_chosen(drawn, abscissa))
+    label = abscissa if isinstance(abscissa, str) else _name(xdata, "x")
+    variables, names = drawn.variables, (label, _name(ydata, "y"))
     if drawn.y.ndim == 3 or (len(variables) == 2 and _spans_a_plane(*variables)):
         _map(ax, drawn, names[1])
     else:
@@ -85,6 +91,25 @@ def fit(
     title = "\n".join(line.partition(", ")[0] for line in lines[:_MOST_VALUES])
     ax.legend(title=title, fontsize="small", title_fontsize="small", alignment="left")
     return ax
+
+
+def _chosen(drawn: _Drawn, abscissa: int | str | None) -> list[np.ndarray]:
+    """Return the variables to draw against: the one that is asked for or ordered, or else all."""
+    if abscissa is not None:
+        try:
+            return [np.broadcast_to(np.asarray(drawn.x[abscissa]), drawn.y.shape[:-1])]
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(
+                f"`abscissa` is {abscissa!r}, but `xdata` has no such variable for each point."
+            ) from None
+    if drawn.y.ndim > 2 or len(drawn.variables) < 2:
+        return drawn.variables
+    ordered = [a for a in drawn.variables if abs(np.sign(np.diff(a.real)).sum()) == len(a) - 1]
+    if len(ordered) == 1:
+        return ordered
+    if ordered or len(drawn.variables) > 2:
+        warn("`xdata` has several variables. Pass `abscissa` to say which to draw against.")
+    return drawn.variables
 
 
 def _read(fit: Fit, one: Fit, given: tuple, per_curve: bool | None) -> Curves:

@@ -128,7 +128,7 @@ def test_an_empty_curve_is_left_out():
     assert found.stderr["rate"] == pytest.approx(np.sqrt(covariance[0, 0]), rel=1e-3)
 
 
-@pytest.mark.parametrize("budget", [None, 500])
+@pytest.mark.parametrize("budget", [None, 100])
 def test_every_call_is_counted_and_within_the_budget(budget):
     calls = []
     found = fitted(
@@ -174,8 +174,8 @@ def test_evaluations_grow_in_proportion_to_the_curves_in_float32():
         ),
         ({"shared": True}, "`shared` must be a list"),
         ({"model": lambda t, *p: decay(t, *p), "p0": [1, 1]}, "make `p0` a dict"),
-        ({"checkpoint": "file"}, "takes no `checkpoint`"),
-        ({"max_evals": 100}, "`max_evals` counts each curve's evaluations"),
+        ({"target": 1}, "takes no `target`"),
+        ({"max_evals": 40}, "`max_evals` counts each curve's evaluations"),
         ({"y": np.where(T == 0, Y, np.nan)}, "too few points: 3"),
     ],
 )
@@ -184,6 +184,94 @@ def test_a_mistake_is_named(keywords, complaint):
         fitted(**keywords)
 
 
-def test_it_is_refused_under_jit():
-    with pytest.raises(ValueError, match="`shared` needs a plain call"):
-        jax.jit(lambda y: fitted(y, host=False))(Y)
+def test_the_probes_and_the_steps_need_few_evaluations():
+    y = curves(30)
+    assert fitted(y).nfev < 2 * fitted(y, shared=None).nfev.sum()
+
+
+@pytest.mark.slow
+def test_it_works_under_jit_and_has_the_derivative_of_the_dense_fit(x64):
+    def rate(y):
+        found = fitted(y, host=False)
+        return found.x["rate"], found
+
+    slopes, found = jax.jit(jax.grad(rate, has_aux=True))(Y)
+    x, covariance, _ = dense()
+    assert found.success and found.dof == 20
+    assert_allclose(vector(found.x), x, rtol=1e-5)
+    assert_allclose(vector(found.stderr), np.sqrt(np.diag(covariance)), rtol=1e-3)
+    step = 1e-4 * np.cos(np.arange(24.0)).reshape(3, 8)
+    change = (dense(Y + step)[0][0] - dense(Y - step)[0][0]) / 2
+    assert np.sum(slopes * step) == pytest.approx(change, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_mesh_gives_the_same_answer():
+    found = fitted(host=False, mesh=jax.make_mesh((1,), ("curves",)))
+    assert found.success
+    assert_allclose(vector(found.x), dense()[0], rtol=1e-3)
+
+
+def test_a_callback_stops_it_and_a_checkpoint_goes_on(tmp_path):
+    seen, path = [], tmp_path / "fit.npz"
+    stopped = fitted(checkpoint=path, callback=lambda so_far: seen.append(so_far) or len(seen) == 3)
+    assert stopped.status == rpss.Status.STOPPED and seen[-1].fun < seen[0].fun
+    resumed = fitted(checkpoint=path)
+    assert resumed.success and resumed.nfev > stopped.nfev
+    assert_allclose(vector(resumed.x), dense()[0], rtol=1e-4)
+    with pytest.raises(ValueError, match="differs in the data"):
+        fitted(Y + 1, checkpoint=path)
+
+
+@pytest.mark.parametrize("call", [5, 20, 50])
+def test_ctrl_c_returns_the_best_so_far(call):
+    calls = []
+
+    def interrupted(t, **parameters):
+        calls.append(1)
+        if len(calls) == call:
+            raise KeyboardInterrupt
+        return decay(t, **parameters)
+
+    assert fitted(model=interrupted).status == rpss.Status.INTERRUPTED
+
+
+def test_a_robust_loss_ignores_an_outlier():
+    spiked = Y + 30 * (np.arange(24).reshape(3, 8) == 13)
+    found = fitted(spiked, loss="cauchy", f_scale=0.2)
+    flat = optimize.least_squares(residuals, dense()[0], args=(spiked,), loss="cauchy", f_scale=0.2)
+    assert found.success
+    assert_allclose(vector(found.x), flat.x, rtol=1e-3)
+
+
+def test_a_shared_prior_counts_once():
+    found = fitted(sigma=0.2, absolute_sigma=True, priors={"rate": (1, 0.05), "height": (3, 2)})
+    flat = optimize.least_squares(
+        lambda p: np.hstack([residuals(p) / 0.2, (p[0] - 1) / 0.05, (p[1:] - 3) / 2]), np.ones(4)
+    )
+    assert found.dof == 24 and found.fun == pytest.approx(2 * flat.cost)
+    errors = np.sqrt(np.diag(np.linalg.inv(flat.jac.T @ flat.jac)))
+    assert_allclose([vector(found.x), vector(found.stderr)], [flat.x, errors], rtol=1e-3)
+    assert found.aic == pytest.approx(found.fun + 8)
+
+
+def test_linear_parameters_need_no_guess():
+    found = fitted(p0={"rate": 0.5, "height": -1e6}, linear=["height"])
+    x, covariance, _ = dense()
+    assert found.success and found.dof == 20
+    assert_allclose([vector(found.x), vector(found.stderr) ** 2], [x, np.diag(covariance)], 1e-3)
+
+
+@pytest.mark.slow
+def test_restarts_search_the_shared_parameters():
+    t = np.linspace(0, 6, 40)
+    y = np.array([[1.0], [2.0], [-1.5]]) * np.sin(7.3 * t) + 0.05 * np.sin(np.arange(40.0) ** 2)
+    keywords = {"shared": "rate", "bounds": {"rate": (0.5, 12)}, "method": "rpss"}
+    found = rpss.curve_fit(
+        lambda t, rate, height: height * jnp.sin(rate * t), t, y, GUESS, **keywords
+    )
+    assert found.success and found.x["rate"] == pytest.approx(7.3, abs=0.02)
+
+
+def test_a_curve_that_is_selected_twice_is_one_curve(fit):
+    assert fit[[0, 0]].derived(lambda p: p["height"][0] - p["height"][1])[1] < 1e-8

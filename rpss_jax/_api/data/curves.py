@@ -15,9 +15,12 @@ from rpss_jax._api.data.residuals import Parts, predicted
 from rpss_jax._api.data.weights import Summary, checked
 from rpss_jax._base.arrays import AnyArray, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
+from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.tracing import shape_of
 from rpss_jax._result.coordinates import Coordinates
+
+_MOST_COMPONENTS = 64  # An array with more entries is hardly meant as one parameter.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +75,7 @@ def read_curves(
     per_curve: bool,
     on_host: bool,
     counts: bool = False,
+    has_vectors: bool = False,
 ) -> Curves:
     if on_host:
         xdata, ydata, p0, sigma = map(_off_the_device, (xdata, ydata, p0, sigma))
@@ -86,7 +90,7 @@ def read_curves(
     x, start, lead, calls = _read_model(
         model,
         _readings_of_x(xdata, y.shape, shapes, per_curve, on_host),
-        functools.partial(guess.readings, p0, ydata, names),
+        functools.partial(guess.readings, p0, ydata, names, y.shape, has_vectors),
         y.shape,
         on_host,
     )
@@ -160,7 +164,7 @@ def _read_model(
     calls, errors = 0, []
     for x, known in readings_of_x:
         one = x if known is None else predictors.of_curve(x, 0)
-        for first, spread in readings_of_guess():
+        for first, spread, rival in readings_of_guess():
             calls += on_host
             try:
                 lead = _problems(_shape_at(model, first, one, on_host), shape, known)
@@ -169,11 +173,33 @@ def _read_model(
                 errors.append(error)
                 continue
             errors.clear()  # else they would keep their traces, and so stale data, alive
+            if rival is not None and 1 < math.prod(lead) <= _MOST_COMPONENTS:
+                calls += on_host
+                _warn_if_it_suits_too(model, rival, one, shape, lead, on_host)
             if not on_host:
                 floats = jax.tree.map(as_floats, first)
                 predictors.warn_if_integers_may_wrap(functools.partial(_traced, model, floats), one)
             return _Reading(x, start, lead, calls)
     raise errors[0]
+
+
+def _warn_if_it_suits_too(
+    model: Callable[..., Any], rival: Any, x: Any, shape: Shape, lead: Shape, on_host: bool
+) -> None:
+    """Warn if the arrays of a guess, read as a number for each curve, could be vectors as well."""
+    # With as many points as curves, any elementwise model accepts such vectors.
+    if shape[-1] == lead[-1]:
+        return
+    try:
+        suits = _shape_at(model, rival, x, on_host) == shape[len(lead) :]
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return
+    if suits:
+        warn(
+            f"`p0` is ambiguous: its arrays have the shape of the curves, {lead}, and are taken as "
+            "one number for each curve, but the model accepts them as vectors too. To say which is "
+            f"meant, give them the shape {lead + lead} for vectors, or {(*lead, 1)} for numbers."
+        )
 
 
 def _traced(model: Callable[..., Any], parameters: Any, x: Any) -> Any:

@@ -26,6 +26,7 @@ class Guess(NamedTuple):
 class Reading(NamedTuple):
     first: Any  # one problem's guess
     spread: Callable[[Shape], Guess]  # all of them, for problems of some shape
+    rival: Any = None  # one problem's guess in another reading, which the model may accept too
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str]:
@@ -54,8 +55,15 @@ def default(model: Callable[..., Any], options: Options) -> Any:
     return {name: start[sorted(names).index(name)] for name in names} if by_name else start
 
 
-def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
-    """`ydata` has the labels, if any, by which a guess finds its problem."""
+def readings(
+    p0: Any, ydata: Any, names: list[str], shape: Shape, has_vectors: bool
+) -> Iterator[Reading]:
+    """Yield the ways in which `p0` can be read, with the likeliest first.
+
+    `ydata` has the labels, if any, by which a guess finds its problem, and `shape` is that of its
+    values. `has_vectors` says that an array in a dict is more likely one parameter than a number
+    for each curve.
+    """
 
     def arrays(name: str, value: Any, lead: Shape = ()) -> AnyArray:
         if is_sequence(value) and any(np.ma.is_masked(each) for each in value):
@@ -90,15 +98,42 @@ def readings(p0: Any, ydata: Any, names: list[str]) -> Iterator[Reading]:
         return Guess(_stacked(spread), mapped)
 
     if isinstance(p0, Mapping) or (hasattr(p0, "keys") and all(type(a) is str for a in p0.keys())):  # noqa: SIM118
-        yield Reading(_firsts(named()), lambda lead: _spread(named(lead), lead))
-        if any(value.ndim for value in named().values()):  # parameters that are arrays themselves
-            yield Reading(named(), lambda lead: Guess(named(), False))
+        has_arrays = any(value.ndim for value in named().values())
+        vectors = Reading(named(), lambda lead: Guess(named(), False))
+        numbers = Reading(_firsts(named()), lambda lead: _spread(named(lead), lead))
+        if not has_arrays:
+            yield numbers
+            return
+        ranks = range(1, len(shape))
+        stacked = [each for rank in ranks for each in _stacked_vectors(named, shape[:rank])]
+        ordered = [vectors, numbers] if has_vectors else [numbers._replace(rival=named()), vectors]
+        yield from [*ordered, *stacked]
         return
     shapes = {each.shape for each in by_parameter()} if is_sequence(p0) else set()
     if not shapes or (len(shapes) == 1 and shapes != {()}):
         yield Reading(_first(by_row(), kept=1), from_rows)
     if shapes:
         yield Reading(_stacked(_firsts(by_parameter())), from_columns)
+
+
+def _stacked_vectors(named: Callable[..., dict], lead: Shape) -> Iterator[Reading]:
+    """Yield readings in which some parameters are arrays, and have a guess for each curve."""
+    rank, arrays = len(lead), named(lead)
+    for least in (rank + 1, rank):
+        own = {name for name, a in arrays.items() if a.ndim >= least and a.shape[:rank] == lead}
+        if not any(a.ndim > rank * (name in own) for name, a in arrays.items()) or not own:
+            continue
+        shapes = {name: a.shape[rank * (name in own) :] for name, a in arrays.items()}
+
+        def spread(found: Shape, shapes: dict = shapes) -> Guess:
+            _require_for_each([lead], found)
+            whole = {
+                name: module_for([a]).broadcast_to(a, found + shapes[name])
+                for name, a in arrays.items()
+            }
+            return Guess({name: a.reshape(-1, *shapes[name]) for name, a in whole.items()}, True)
+
+        yield Reading({name: _first(a, len(shapes[name])) for name, a in arrays.items()}, spread)
 
 
 def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:

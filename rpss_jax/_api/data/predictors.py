@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from rpss_jax._api.data import containers
 from rpss_jax._api.data.containers import Shape, as_floats, as_numbers, is_sequence, padded
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
+from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced, rows_of
 from rpss_jax._base.devices import module_for
 from rpss_jax._base.warn import warn
 from rpss_jax._jax.jaxprs import integer_degree
@@ -46,8 +47,10 @@ def is_list_of_curves(xdata: Any, shapes: list[Shape]) -> bool:
     return type(xdata) is list or shapes == [getattr(each, "shape", None) for each in xdata]
 
 
-def of_curve(x: Any, row: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[row] if is_numeric(leaf) else leaf, x)
+def of_curve(x: Any, row: AnyArray) -> Any:
+    """Return the part of `x` that belongs to one curve, or to an array of them."""
+    take = rows_of if np.ndim(row) else operator.getitem
+    return jax.tree.map(lambda leaf: take(leaf, row) if is_numeric(leaf) else leaf, x)
 
 
 def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:

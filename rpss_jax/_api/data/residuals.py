@@ -26,6 +26,17 @@ class Parts:
 
 
 @dataclasses.dataclass(frozen=True)
+class WithIntegers:
+    """A model that gets the parameters of these `names` as integers, so that it can index."""
+
+    model: Callable[..., Any]
+    names: tuple[str, ...]
+
+    def __call__(self, x: Any, /, **named: Any) -> AnyArray:
+        return self.model(x, **named | {name: named[name].astype(int) for name in self.names})
+
+
+@dataclasses.dataclass(frozen=True)
 class Residuals:
     """A class, so that a pool of workers can pickle it."""
 

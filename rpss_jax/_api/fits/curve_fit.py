@@ -11,18 +11,26 @@ import numpy as np
 from rpss_jax._api.data import containers, guess, residuals
 from rpss_jax._api.data.curves import Curves, read_curves
 from rpss_jax._api.data.residuals import predicted
+from rpss_jax._api.fits.curve_bounds import for_each_curve
 from rpss_jax._api.fits.ending import Profiled
+from rpss_jax._api.fits.entries import Entries
+from rpss_jax._api.fits.first_search import local_method, start_of_each_curve
 from rpss_jax._api.fits.least_squares import read_options
+from rpss_jax._api.fits.linear import Projection
+from rpss_jax._api.fits.priors import read_priors, spread_over, with_priors
 from rpss_jax._api.fits.sharded import keeping_shards
-from rpss_jax._api.fits.shared import fit_shared, read_names
+from rpss_jax._api.fits.shared import fit_shared, read_flat_region
 from rpss_jax._api.solve import solve
 from rpss_jax._base import modes
-from rpss_jax._base.arrays import flatten
+from rpss_jax._base.arrays import flatten, is_traced
 from rpss_jax._jax import interfaces
 from rpss_jax._post.intervals import read_level
-from rpss_jax._problem.layout import is_numeric
+from rpss_jax._problem.fixed import are_names, read_names
+from rpss_jax._problem.layout import as_array, is_numeric
+from rpss_jax._problem.options import Options
 from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import leaf_order
+from rpss_jax._status import Status
 
 # Curves of different lengths are padded to one, which some models would feel.
 
@@ -94,6 +102,8 @@ def curve_fit(
     x_per_curve: bool = False,
     shared: Any = None,
     intervals: float | None = None,
+    linear: Any = None,
+    priors: Mapping[str, tuple[Any, Any]] | None = None,
     **keywords: Any,
 ) -> Fit:
     """Fit `model(xdata, *p)` to `ydata`, or `model(xdata, **p)` if `p0` is a dict.
@@ -117,7 +127,13 @@ def curve_fit(
         shared: Names of the parameters that all the curves have in common. The call is then one
             fit, with one `fun`, `dof` and `success`.
         intervals: A confidence level, such as 0.95, for `Fit.interval`.
-        **keywords: Those of `least_squares`, such as `bounds`, `loss`, `jac` and `method`.
+        linear: Names of the parameters in which the model is jointly linear, apart from a constant
+            term. They are solved exactly for each trial of the others, so their guess gives only
+            their shape.
+        priors: `{name: (mean, deviation)}`. Each adds ((value - mean) / deviation)² to `fun`, and
+            one point to `dof`. They need `absolute_sigma=True` or the Poisson likelihood.
+        **keywords: Those of `least_squares`, such as `bounds`, `fixed`, `loss` and `method`. A
+            bound may have the problems' axes in front, as a guess may.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -137,6 +153,8 @@ def curve_fit(
     p0 = guess.default(model, options) if p0 is None else p0
     with modes.ordinary():
         ways = {"per_curve": bool(x_per_curve), "on_host": options.on_host, "counts": counts}
+        model = _with_fixed_integers(model, p0, options.fixed)
+        ways["has_vectors"] = bool(linear)
         curves = read_curves(model, xdata, ydata, p0, sigma, **ways)
         is_padded = bool(curves.shapes) and not interfaces.is_transformed((xdata, ydata, p0))
         summary = curves.summary
@@ -157,17 +175,84 @@ def curve_fit(
     options = dataclasses.replace(
         options, x0=start, args=args, axes=axes | ({"x0": 0} if is_mapped else {})
     )
-    fun = residuals.Residuals(curves.model, _FORMULAS[likelihood])
-    if (names := read_names(shared, start, curves.names)) and lead:
-        fit = fit_shared(fun, options, kind, names, lead)
+    entries = Entries.of(start, is_mapped, curves.names)
+    in_order = p0.keys() if entries.is_dict else ()
+    shared = entries.read("shared", shared, in_order) * bool(lead)
+    options = for_each_curve(_with_fixed_columns(options, entries), entries, lead, ydata)
+    gaussians = read_priors(priors, entries, kind.absolute, keywords.get("loss", "linear"))
+    own_priors, shared_priors = (
+        int(entries.mask(name for name in gaussians if (name in shared) == is_shared).sum())
+        for is_shared in (False, True)
+    )
+    if gaussians:
+        has_data = summary.points > 0
+        gaussians = spread_over(gaussians, shared, (has_data & ~summary.invalid).sum())
+        information = kind.information and with_priors(kind.information, entries, gaussians)
+        points = summary.points + own_priors * has_data
+        kind = dataclasses.replace(kind, points=points, information=information)
+
+    def with_formula(formula: Callable[..., Any]) -> Callable[..., Any]:
+        return with_priors(residuals.Residuals(curves.model, formula), entries, gaussians)
+
+    # A linear parameter that is shared couples the curves, so it is fitted like any other.
+    linear = tuple(name for name in entries.read("linear", linear) if name not in shared)
+    projection = Projection(with_formula(residuals.difference), entries, linear, counts)
+    fun = with_formula(_FORMULAS[likelihood])
+    if shared:
+        given = projection if linear else None
+        fit = fit_shared(fun, given, entries, options, kind, shared, lead, shared_priors)
     else:
-        fit = solve(fun, options, kind)
+        fit = _projected(fun, projection, options, kind) if linear else solve(fun, options, kind)
         if len(lead) > 1:
             fit = jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[1:]), fit)
     if is_padded:
         fit = checked(fit, curves, options.on_host)
     order = leaf_order(dict.fromkeys(p0.keys()), fit.x) if hasattr(p0, "keys") else None
     return dataclasses.replace(fit, _order=order, _coordinates=curves.coordinates)
+
+
+def _projected(fun: Any, projection: Projection, options: Options, kind: Profiled) -> Fit:
+    """Fit independent curves by variable projection, and then in all their parameters."""
+    with modes.ordinary():
+        layout, region = read_flat_region(options)
+        start = start_of_each_curve(projection, options, kind, region, len(kind.points))
+    budget = options.max_evals
+    options = dataclasses.replace(
+        options,
+        x0=layout.unflatten(start.x if options.batched else start.x[0]),
+        axes={**options.axes, "x0": 0} if options.batched else {},
+        method=local_method(options),
+        starts=None,
+        max_evals=budget and max(1, int(min(budget, 2**59)) // 2 - 2 * projection.cost_of_bends),
+    )
+    fit = solve(fun, options, kind)
+    spent = start.spent.astype(fit.nfev.dtype)
+    runs = dataclasses.replace(fit.runs, nfev=fit.runs.nfev + spent[..., None])
+    fit = dataclasses.replace(fit, nfev=fit.nfev + spent, runs=runs)
+    if is_traced(start.status) or not np.any(start.status == Status.INTERRUPTED):
+        return fit
+    status = np.full_like(fit.status, Status.INTERRUPTED) if options.batched else Status.INTERRUPTED
+    return dataclasses.replace(fit, status=status)
+
+
+def _with_fixed_columns(options: Options, entries: Entries) -> Options:
+    """Return `options` with booleans for `fixed`, where it names the entries of a list."""
+    if entries.is_dict or options.fixed is None or not are_names(options.fixed):
+        return options
+    return dataclasses.replace(options, fixed=entries.mask(entries.read("fixed", options.fixed)))
+
+
+def _with_fixed_integers(model: Callable[..., Any], p0: Any, fixed: Any) -> Callable[..., Any]:
+    """Return a model that gets each fixed parameter as an integer, if its guess is one."""
+    if fixed is None or not isinstance(p0, Mapping):
+        return model
+    if isinstance(fixed, Mapping):
+        fixed = [name for name, is_fixed in fixed.items() if np.all(is_fixed)]
+    if not are_names(fixed):
+        return model
+    names = read_names("fixed", fixed, list(p0))
+    whole = tuple(name for name in names if as_array("p0", p0[name]).dtype.kind in "iu")
+    return residuals.WithIntegers(model, whole) if whole else model
 
 
 def _check(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:

@@ -20,7 +20,7 @@ from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Squares
 from rpss_jax._result import Result, charged
-from rpss_jax._result.fit import FREE, Fit
+from rpss_jax._result.fit import ESTIMATED_SCATTER, FREE, KNOWN_SCATTER, Fit
 from rpss_jax._run.blocks import for_all_problems
 from rpss_jax._run.evaluator import Evaluator
 from rpss_jax._run.runner import Runner, Stage
@@ -108,7 +108,14 @@ class Fitting(Kind):
             dof=dof,
             _marks=found.errors.marks,
             _labels=self.labels,
+            _likelihood=self.likelihood(options),
         )
+
+    def likelihood(self, options: Options) -> str:
+        """Return how the sum of squares gives the likelihood, as `Fit.aic` needs to know."""
+        if getattr(options.record, "loss", None) != "linear":
+            return ""
+        return KNOWN_SCATTER if self.absolute else ESTIMATED_SCATTER
 
     def scales(self, batch: Batch, record: Squares) -> tuple[AnyArray, AnyArray]:
         """Return the factor by which each problem's residuals are multiplied, and its `f_scale`."""

@@ -1,15 +1,17 @@
 """The profiles of a fit with shared parameters, at a cost in proportion to the curves."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from rpss_jax._api.fits.projection import Search
-from rpss_jax._api.fits.refits import Ended, Refits
+from rpss_jax._api.fits.joint_descent import Ended, JointDescent
 from rpss_jax._base.warn import warn
 from rpss_jax._post import profile
 from rpss_jax._post.intervals import ends_of
-from rpss_jax._post.quadratic import Box, Surface
-from rpss_jax._post.sharing import AmongMany, Joint, Projected
+from rpss_jax._post.joint import JointState
+from rpss_jax._post.quadratic import Box, SumOfSquares, Surface
+from rpss_jax._post.sharing import AmongMany, Curves, Joint, Projected, eliminated
 from rpss_jax._run import evaluator, interrupts
 from rpss_jax._status import Status
 
@@ -19,22 +21,50 @@ _NUMBERS_AT_ONCE = 2**23
 
 
 def of(
-    search: Search, refits: Refits, status: Status, deviation: float, quantile: float
+    fit: Any, state: JointState, status: Status, deviation: float, quantile: float
 ) -> tuple[np.ndarray, tuple, Status]:
-    """Each curve's points, as a `Fit` holds them, the ends, and the fit's status after them."""
-    best, box, is_sound = search.surface.best, search.box, status is Status.CONVERGED
-    points = np.full((*best.x.shape, 2, profile.POINTS, 2), np.nan)
-    if is_sound and quantile < np.inf and refits.left >= refits.least:
-        search.begin(best.x, best.model.steps, deviation)
-        status = _profiled(search.surface, refits, quantile, points)
+    """Return each curve's profile points, the ends of its intervals, and the status after them.
+
+    `fit` is the `GlobalFit`, and `deviation` that of its residuals, in its unit.
+    """
+    box, descent, is_sound = fit.box, fit.descent, status is Status.CONVERGED
+    points = np.full((*state.x.shape, 2, profile.POINTS, 2), np.nan)
+    if is_sound and quantile < np.inf and descent.left >= 4 * descent.cost:
+        rows = np.flatnonzero(descent.problem.is_used)
+        found = points[rows]
+        status = _profiled(_projected(fit, state, rows, deviation), descent, quantile, found)
+        points[:, fit.shared], points[rows] = found[0, fit.shared], found
     unlimited = (box.lower == box.upper) | (is_sound and quantile == np.inf)
-    space, dtype = refits.batch.region.space, refits.batch.layout.dtype
-    ends = ends_of(points, box, space.lower, space.log, unlimited)
-    return points, tuple(end.astype(dtype) for end in ends), status
+    space = fit.region.space
+    return points, ends_of(points, box, space.lower, space.log, unlimited), status
 
 
-def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.ndarray) -> Status:
-    """It fills `points`, as far as it gets."""
+def _projected(fit: Any, state: JointState, rows: np.ndarray, deviation: float) -> Projected:
+    """Return χ² as a function of the shared parameters, for the curves in `rows`."""
+    descent, shared = fit.descent, fit.shared
+    box = Box(*(np.asarray(side, float) for side in fit.box))
+    deviations = np.full(len(state.x), deviation * fit.unit)
+    squares = SumOfSquares(fit.plain_evaluator(fit.residuals), deviations)
+    curves = Curves(squares, rows, evaluator.rows(box, rows), shared)
+
+    def with_own_parameters_at_their_best(x: np.ndarray) -> np.ndarray:
+        if descent.left < 5 * descent.cost:
+            raise Ended(Status.MAX_EVALS)
+        start = np.where(shared, x[0], state.x)
+        start[rows] = x
+        lower, upper = (np.where(shared, x[0], side) for side in box[:2])
+        return descent.run(start, Box(lower, upper, box.sizes)).x[rows].astype(float)
+
+    model, spent = curves.measured(state.x[rows], state.model.steps[rows])
+    descent.charge(spent)
+    best = eliminated(state.x[rows], model, curves.box, shared)
+    return Projected(curves, with_own_parameters_at_their_best, descent.charge, best)
+
+
+def _profiled(
+    projected: Projected, descent: JointDescent, quantile: float, points: np.ndarray
+) -> Status:
+    """Fill `points` as far as the budget allows, and return the fit's status after that."""
     curves, best = projected.curves, projected.best
     shared, count = curves.shared, len(best.x)
     is_free, lower = curves.box.lower < curves.box.upper, []
@@ -42,7 +72,7 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
     def walked(
         surface: Surface, x: np.ndarray, steps: np.ndarray, box: Box, wanted: np.ndarray
     ) -> np.ndarray:
-        budget = np.full(len(x), refits.left // len(x))
+        budget = np.full(len(x), int(min(descent.left, 2**40)) // len(x))
         start = profile.Start(x, steps, box, wanted, np.full(len(x), quantile), budget)
         width = max(1, _NUMBERS_AT_ONCE // profile.numbers_held(x.shape[1], 0))
         parts = [
@@ -50,7 +80,7 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
             for rows in np.split(np.arange(len(x)), range(width, len(x), width))
         ]
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        refits.charge(0 if surface is projected else found.spent.sum())
+        descent.charge(0 if surface is projected else found.spent.sum())
         if (is_lower := ~np.isnan(found.lower[:, 0])).any():
             rows = curves.problems[np.flatnonzero(is_lower)]
             some = f" for {len(rows):,} of the curves, first number {rows[0]}"
@@ -71,7 +101,7 @@ def _profiled(projected: Projected, refits: Refits, quantile: float, points: np.
                 x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
                 points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
         except Ended as ended:
-            if ended.status is Status.INTERRUPTED:
+            if ended.status is not Status.MAX_EVALS:
                 return ended.status
     if interrupt.was_caught:
         return Status.INTERRUPTED

@@ -22,7 +22,7 @@ _HOP_DELAY, _CLOUD_DELAY = 200, 70
 _MOST_CREDIT = 3  # a kind's share is multiplied by 1 + its credit, which a gain raises by 1
 _CREDIT_KEPT = 0.5  # when another kind gains
 # The same with a gradient, where a kind's credit fades with each of its own restarts instead.
-_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 10, 0.92
+_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 30, 0.97
 _FORGETTING = 0.03
 
 

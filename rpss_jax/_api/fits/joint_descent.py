@@ -1,0 +1,182 @@
+"""Running the joint steps of a global fit, with its budget, time limit, callback and checkpoint."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from rpss_jax._base.arrays import AnyArray, array_module, on_host
+from rpss_jax._post import joint
+from rpss_jax._post.all_curves import InJax, OnTheHost
+from rpss_jax._post.joint import JointState, Problem
+from rpss_jax._post.quadratic import Box, Quadratic
+from rpss_jax._result import storage
+from rpss_jax._run.evaluator import where
+from rpss_jax._run.programs import run_compiled
+from rpss_jax._status import Status
+
+MOST_STEPS = 200
+_MANY_CURVES = 2048  # From so many on, the algebra of a step is compiled rather than NumPy's.
+_KIND = "checkpoint of a global fit"
+_SECONDS_BETWEEN_SAVES = 0.5
+
+
+class Ended(Exception):
+    """The budget or the time is spent, or the callback asked to stop."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+@dataclasses.dataclass
+class Clock:
+    """Says whether `max_time` is up. Time that is spent compiling does not count."""
+
+    seconds: float | None
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    @property
+    def left(self) -> float:
+        return math.inf if self.seconds is None else self.seconds - time.monotonic() + self.began
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        before = time.monotonic()
+        yield
+        self.began += time.monotonic() - before
+
+
+@dataclasses.dataclass
+class SavedPoint:
+    """The checkpoint of a global fit. It holds the best point, from which the steps go on."""
+
+    path: Path
+    identity: dict[str, str]  # A digest of each part of the call, by the name that an error gives.
+    due: float = 0.0
+
+    def load(self) -> tuple[np.ndarray, int] | None:
+        """Return the saved point and its evaluations, or None if there is no file yet."""
+        if not self.path.exists():
+            storage.require_writable(self.path)
+            return None
+        header, arrays = storage.read(self.path, _KIND)
+        if others := [
+            a for a, digest in self.identity.items() if header["identity"].get(a) != digest
+        ]:
+            raise ValueError(
+                f"{self.path} is the checkpoint of another fit: it differs in {', '.join(others)}. "
+                "It was left as it is: give another path, or delete it to start afresh."
+            )
+        return arrays["x"], header["nfev"]
+
+    def save(self, x: np.ndarray, spent: int, only_if_due: bool = False) -> None:
+        if not only_if_due or time.monotonic() >= self.due:
+            storage.write(self.path, _KIND, {"identity": self.identity, "nfev": spent}, {"x": x})
+            self.due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+
+@dataclasses.dataclass
+class JointDescent:
+    """Descends in all the parameters of a global fit, and counts every evaluation of a curve."""
+
+    curves: InJax | OnTheHost
+    shared: np.ndarray
+    problem: Problem
+    dtype: np.dtype
+    traced: bool
+    budget: float
+    clock: Clock
+    charged: AnyArray = 0  # The evaluations that `curves` has not counted.
+    steps: AnyArray = 0
+    latest: JointState | None = None  # The last state of a watched descent, even if it was stopped.
+
+    @property
+    def spent(self) -> AnyArray:
+        return self.charged + self.curves.spent
+
+    @property
+    def cost(self) -> int:
+        """The evaluations of one step."""
+        return len(self.problem.is_used) * (2 * len(self.shared) + 1)
+
+    @property
+    def left(self) -> float:
+        """The evaluations that are left, beside those that are kept for the verdict and errors."""
+        return self.budget - self.spent - 3 * self.cost
+
+    def charge(self, evaluations: AnyArray) -> None:
+        self.charged = self.charged + evaluations
+
+    def models(
+        self, curves: InJax | OnTheHost, x: AnyArray, steps: AnyArray, box: Box
+    ) -> Quadratic:
+        """Return each curve's model. One that is left out gets a model that is zero."""
+        found, is_used = curves.models(x, steps, box), self.problem.is_used
+        if not self.traced and is_used.all():
+            return found
+        nothing = jax.tree.map(array_module(found).zeros_like, found)
+        return where(is_used, found, nothing._replace(lengths=box.sizes_at(x), steps=steps))
+
+    def run(
+        self, x: AnyArray, box: Box | None = None, watch: Callable[[JointState], None] | None = None
+    ) -> JointState:
+        """Descend from `x`, within the problem's box or another. `watch` sees every step."""
+        problem = self.problem if box is None else self.problem._replace(box=box)
+        state = JointState.at(x, problem.box.sizes_at(x) / 1000)
+        if self.traced:
+            return self._in_a_trace(state, problem)
+        while not state.done and state.ticks < MOST_STEPS:
+            if state.ticks and self.left < self.cost:
+                raise Ended(Status.MAX_EVALS)
+            if state.ticks and self.clock.left <= 0:
+                raise Ended(Status.MAX_TIME)
+            state = self._advanced(state, problem)
+            self.steps += 1
+            if watch is not None:
+                self.latest = state
+                watch(state)
+        return state
+
+    def _advanced(self, state: JointState, problem: Problem) -> JointState:
+        shared = tuple(self.shared.tolist())
+        measured = self.models(self.curves, state.trial, state.steps, problem.box)
+        if len(state.x) < _MANY_CURVES or isinstance(self.curves, OnTheHost):
+            state, measured = jax.tree.map(lambda a: widened(a, np.float64), (state, measured))
+            state = joint.advanced(shared, state, measured, problem)
+            return state._replace(trial=problem.box.clip(state.trial, self.dtype))
+        given = jax.tree.map(lambda a: widened(a, self.dtype), (state, measured, problem))
+        with self.clock.paused() if not state.ticks else contextlib.nullcontext():
+            return on_host(run_compiled(_advanced_in_the_box, (shared,), *given))
+
+    def _in_a_trace(self, state: JointState, problem: Problem) -> JointState:
+        def step(state: JointState) -> JointState:
+            measured = self.models(self.curves, state.trial, state.steps, problem.box)
+            return _advanced_in_the_box(tuple(self.shared.tolist()), state, measured, problem)
+
+        allowed = MOST_STEPS
+        if self.budget < math.inf:
+            allowed = array_module([self.left]).clip(self.left // self.cost, 1, MOST_STEPS)
+        state = jax.tree.map(lambda a: jax.numpy.asarray(widened(a, self.dtype)), state)
+        state = lax.while_loop(lambda state: ~state.done & (state.ticks < allowed), step, state)
+        self.charge(state.ticks * self.cost)
+        self.steps = state.ticks
+        return state
+
+
+def _advanced_in_the_box(
+    shared: tuple[bool, ...], state: JointState, measured: Quadratic, problem: Problem
+) -> JointState:
+    state = joint.advanced(shared, state, measured, problem)
+    return state._replace(trial=problem.box.clip(state.trial, state.trial.dtype))
+
+
+def widened(array: Any, dtype: Any) -> Any:
+    """Return a floating-point array in `dtype`, and any other as it is."""
+    return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array

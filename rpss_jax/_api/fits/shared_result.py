@@ -1,0 +1,285 @@
+"""The verdict, the errors and the result of a global fit, once its descent has ended."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from rpss_jax._api.fits import shared_intervals
+from rpss_jax._api.fits.ending import Profiled
+from rpss_jax._api.fits.joint_descent import JointDescent, widened
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._post import intervals
+from rpss_jax._post.all_curves import InJax, OnTheHost, with_derivatives
+from rpss_jax._post.differences import Place, by_differences, least_evaluations, norms
+from rpss_jax._post.errors import MOST_ERROR
+from rpss_jax._post.joint import JointState, total_rounding
+from rpss_jax._post.quadratic import Box, Errors, Quadratic, diagonal, marked_errors
+from rpss_jax._post.robust import Loss, Scatter
+from rpss_jax._post.sharing import eliminated, joint_errors
+from rpss_jax._problem.layout import Layout, arrays_on_device
+from rpss_jax._problem.options import Options
+from rpss_jax._problem.records import Squares
+from rpss_jax._problem.region import Region
+from rpss_jax._result import Runs
+from rpss_jax._result.fit import Fit
+from rpss_jax._result.parameters import FIXED, FREE, UNDETERMINED
+from rpss_jax._run.evaluator import PlainEvaluator, repeat_in_numpy
+from rpss_jax._status import Status
+
+_CLEAR = 0.05  # A change in χ² that counts.
+_GROWN = 1e3  # An undetermined parameter that is so many times its first size has run away.
+_MOST_NUMBERS = 2**24  # in a Jacobian that is measured again
+
+
+class Prepared(Protocol):
+    """What this module reads of `shared.GlobalFit`."""
+
+    residuals: Any
+    options: Options
+    kind: Profiled
+    shared: np.ndarray
+    traced: bool
+    layout: Layout
+    region: Region
+    box: Box
+    unit: AnyArray
+    points: AnyArray
+    free: AnyArray
+    curves: InJax | OnTheHost
+    descent: JointDescent
+
+    def evaluating(self, residuals: Any) -> InJax | OnTheHost: ...
+    def plain_evaluator(self, residuals: Any) -> PlainEvaluator: ...
+
+
+def finished(
+    fit: Prepared, state: JointState, of_curves: Status | None, is_last: bool = True
+) -> Fit:
+    """Return the flat result, with its errors, its verdict and any intervals.
+
+    `of_curves` is the ordinary solver's verdict on the curves that had not settled, if it gave
+    one. Unless this `is_last`, a failure goes without intervals, since another attempt follows.
+    """
+    module, descent = array_module([state.x]), fit.descent
+    if not fit.traced:
+        state = jax.tree.map(lambda leaf: widened(leaf, np.float64), state)
+    scatter = _scatter(fit, state)
+    errors = _errors(fit, state, scatter.error)
+    is_false = _probes_disagree(fit, state, errors, scatter.rise)
+    is_undetermined = (errors.marks[0] == UNDETERMINED) & fit.shared
+    has_grown = abs(state.x[0]) > _GROWN * descent.problem.box.sizes_at(fit.region.points[:, 0])[0]
+    is_blind = (diagonal(state.model.curvature) == 0).all()
+    is_unsettled = state.is_unsettled.any() & (of_curves is None)
+    rules = [
+        (~module.isfinite(state.model.value.sum()), Status.NO_FINITE_VALUE),
+        ((is_undetermined & has_grown).any(), Status.RUNAWAY),
+        (~state.done & (descent.left < descent.cost), Status.MAX_EVALS),
+        (is_blind & (fit.free > 0), Status.FLAT),
+        (~state.has_arrived | is_false | is_unsettled, Status.STALLED),
+    ]
+    conditions, statuses = zip(*rules, strict=True)
+    otherwise = np.int32(Status.CONVERGED if of_curves is None else of_curves)
+    status = module.select(conditions, list(map(np.int32, statuses)), otherwise)
+    if fit.kind.level is None or not (is_last or status == Status.CONVERGED):
+        return _result(fit, state, errors, status)
+    quantile = intervals.normal(fit.kind.level)
+    if not fit.kind.absolute:
+        dof = np.array(fit.points - fit.free)
+        quantile = intervals.student(fit.kind.level, dof) if dof > 0 else np.inf
+    points, ends, status = shared_intervals.of(
+        fit, state, Status(int(status)), scatter.rise, quantile
+    )
+    ends = tuple(_without_unused(fit, each) for each in ends)
+    points = points.astype(fit.layout.dtype)
+    more = {"interval": ends, "_profile": points, "_level": fit.kind.level}
+    return dataclasses.replace(_result(fit, state, errors, np.int32(status)), **more)
+
+
+def so_far(fit: Prepared, state: JointState, status: Status) -> Fit:
+    """Return the flat result at a point that is no minimum, and so has no errors."""
+    unknown = np.full(state.x.shape, np.nan)
+    marks = np.where(fit.box.lower < fit.box.upper, FREE, FIXED).astype(np.int8)
+    errors = marked_errors(unknown, np.full(state.model.curvature.shape, np.nan), marks)
+    result = _result(fit, state, errors, np.int32(status))
+    if fit.kind.level is None:
+        return result
+    return dataclasses.replace(result, interval=(result.stderr,) * 2, _level=fit.kind.level)
+
+
+def _scatter(fit: Prepared, state: JointState) -> Scatter:
+    """Return the scatter of all the residuals together, in the fit's unit."""
+    record, problem, curves = fit.options.record, fit.descent.problem, fit.descent.curves
+    assert isinstance(record, Squares)
+    module, dtype = array_module([state.x]), state.x.dtype
+    residuals = module.sqrt(state.model.value)[:, None]
+    if record.loss != "linear":
+        residuals = module.where(problem.is_used[:, None], curves.residuals(state.x), 0)
+        fit.descent.charge(fit.traced * len(state.x))
+    sigma = 1 / curves.unit if fit.kind.absolute else np.nan
+    given = record.f_scale / curves.unit, fit.points, problem.dof, sigma
+    scale, points, dof, sigma = (module.asarray(each, dtype)[None] for each in given)
+    found = Loss(record.loss, scale).scatter(residuals.reshape(1, -1), points, dof, sigma)
+    # Exact data are known to their rounding. Without degrees of freedom, the scatter is unknown.
+    least = np.finfo(fit.layout.dtype).eps * (not fit.kind.absolute)
+    is_known = fit.kind.absolute | (problem.dof > 0)
+    return Scatter(*(module.where(is_known, module.maximum(a[0], least), np.inf) for a in found))
+
+
+def _errors(fit: Prepared, state: JointState, deviation: AnyArray) -> Errors:
+    """Return each curve's errors, for residuals of this `deviation`."""
+    module, descent, model = array_module([state.x]), fit.descent, state.model
+    box, residuals = descent.problem.box, fit.kind.information or fit.residuals
+    if fit.kind.information is not None:
+        curves = fit.evaluating(residuals)
+        if isinstance(curves, InJax) and fit.traced:
+            operands, unit = jax.lax.stop_gradient((curves.operands, curves.unit))
+            curves = dataclasses.replace(curves, operands=operands, unit=unit)
+        model = descent.models(curves, state.x, state.steps, box)
+        model = jax.tree.map(lambda leaf: leaf.astype(state.x.dtype), model)
+        descent.charge(descent.cost)
+
+    def errors_of(model: Quadratic) -> Errors:
+        return joint_errors(eliminated(state.x, model, box, fit.shared), box, fit.shared)
+
+    # The normal matrices were summed in the model's own dtype.
+    errors = errors_of(model._replace(floor=model.floor + 4 * np.finfo(fit.layout.dtype).eps))
+    if not fit.traced and (errors.marks[0, fit.shared] == UNDETERMINED).any():
+        closer = _measured_closely(fit, state, residuals)
+        errors = errors if closer is None else errors_of(closer)
+    marks = module.where((errors.marks == FREE) & (deviation == np.inf), UNDETERMINED, errors.marks)
+    return marked_errors(errors.stderr * deviation, errors.raw_correlation, marks.astype(np.int8))
+
+
+def _measured_closely(fit: Prepared, state: JointState, residuals: Any) -> Quadratic | None:
+    """Return the models from the Jacobian that an ordinary fit's errors use, if that is affordable.
+
+    It tries several finite-difference steps, and so tells a strong correlation from a perfect one.
+    """
+    descent, (count, size), dtype = fit.descent, state.x.shape, fit.layout.dtype
+    allowed = int(min(descent.left / count, 2**30))
+    if allowed < least_evaluations(size) or fit.points * size > _MOST_NUMBERS:
+        return None
+    evaluate, space = fit.plain_evaluator(residuals), fit.region.space
+    place = Place(state.x.astype(dtype), space.lower, space.upper, space.fine)
+
+    def at(points: np.ndarray, problems: np.ndarray) -> np.ndarray:
+        return evaluate(points, problems).astype(float) / fit.unit
+
+    try:
+        jacobian = by_differences(at, place, np.full(count, allowed), repeat_in_numpy)[0]
+    finally:
+        descent.charge(evaluate.spent.sum())
+    rows = np.where(descent.problem.is_used[:, None, None], np.nan_to_num(jacobian.rows), 0)
+    errors = np.where(norms(rows) > 0, jacobian.errors + place.eps, 0)
+    raw = state.model._replace(
+        gradient=0 * state.x,
+        curvature=rows @ rows.swapaxes(1, 2),
+        lengths=np.ones_like(state.x),
+        floor=(errors / MOST_ERROR) ** 2,
+    )
+    return Quadratic.normalized(raw, fit.box.sizes_at(state.x))
+
+
+def _probes_disagree(fit: Prepared, state: JointState, errors: Errors, rise: AnyArray) -> AnyArray:
+    """Return whether the sum fails to rise at a standard error to the sides of a shared parameter.
+
+    The other parameters follow along the valley. The sum falls, or stays level, where the descent
+    has stopped at a step in the model or far down a valley.
+    """
+    module, descent = array_module([state.x]), fit.descent
+    (box, is_used), x, disagrees = descent.problem[:2], state.x, np.False_
+    least = (_CLEAR * rise**2 + 4 * total_rounding(state.model)).astype(x.dtype)
+    # Parameters that have no error stay where they are.
+    moves = module.nan_to_num(errors.correlation * errors.stderr[:, None, :], posinf=0, neginf=0)
+    for column in np.flatnonzero(fit.shared):
+        mark, is_its = errors.marks[0, column], np.arange(len(fit.shared)) == column
+        move = module.where(fit.shared[None, :], moves[:1, column], moves[:, column])
+        move = module.where(mark == UNDETERMINED, is_its[None, :] * box.sizes_at(x) / 4, move)
+        trials = [box.clip(x + side * move, fit.layout.dtype) for side in (1, -1)]
+        changes = [descent.curves.values(trial) - state.model.value for trial in trials]
+        rises = module.stack([module.where(is_used, each, 0).sum() for each in changes])
+        descent.charge(fit.traced * 2 * len(x))
+        is_cut = (abs(move) > module.minimum(x - box.lower, box.upper - x))[0, fit.shared].any()
+        is_telling = (mark == FREE) & ~is_cut & (least < 2 * _CLEAR * rise**2) & (rise < np.inf)
+        disagrees |= (rises < -least).any() | (is_telling & (rises < _CLEAR * rise**2).all())
+    return disagrees
+
+
+def _without_unused(fit: Prepared, table: AnyArray, absent: Any = np.nan) -> AnyArray:
+    """Return `table` (curves, n) or (curves, n, n), without the own parameters of unused curves."""
+    is_used, module = fit.descent.problem.is_used, array_module([table])
+    table = widened(table, fit.layout.dtype)
+    if not is_traced(is_used) and is_used.all():
+        return table
+    is_kept = is_used[:, None] | fit.shared[None, :]
+    is_kept = is_kept[:, :, None] & is_kept[:, None, :] if table.ndim == 3 else is_kept
+    return module.where(is_kept, table, absent).astype(table.dtype)
+
+
+def _result(fit: Prepared, state: JointState, errors: Errors, status: AnyArray) -> Fit:
+    """Return the result with an axis of curves in all that is shaped like the parameters."""
+    module, descent, dtype = array_module([state.x]), fit.descent, fit.layout.dtype
+    unit = descent.curves.unit.astype(state.x.dtype)
+    x, fun = state.x.astype(dtype), (state.model.value.sum() * unit * unit).astype(dtype)
+    if fit.traced:
+        assert isinstance(fit.curves, InJax)
+        given = descent.problem.is_used, fit.box, fit.curves.operands
+        x, fun = with_derivatives(fit.curves.split, x, fun, *given)
+    is_flat = (errors.marks == UNDETERMINED) & (diagonal(state.model.curvature) == 0)
+    is_flat = module.where(fit.shared[None, :], is_flat.all(axis=0, keepdims=True), is_flat)
+    x, success = _without_unused(fit, x), status == np.int32(Status.CONVERGED)
+    nfev, steps = (module.asarray(each, int)[()] for each in (descent.spent, descent.steps))
+    return Fit(
+        x=x,
+        fun=fun,
+        nfev=nfev,
+        nit=steps,
+        success=success,
+        status=status if fit.traced else Status(int(status)),
+        runs=Runs(x, *(module.asarray(each)[None] for each in (fun, nfev, status, success))),
+        history=None,
+        _scale=(descent.problem.box.sizes / 4).astype(dtype),
+        flat=_without_unused(fit, is_flat, False),
+        stderr=_without_unused(fit, errors.stderr),
+        covariance=_without_unused(fit, errors.covariance),
+        dof=fit.points - fit.free,
+        _marks=_without_unused(fit, errors.marks, FREE),
+        _correlation=_without_unused(fit, errors.correlation),
+        _labels=fit.kind.labels,
+        _free=fit.free,
+        _likelihood=fit.kind.likelihood(fit.options),
+    )
+
+
+def presented(flat: Fit, fit: Prepared, names: tuple[str, ...], lead: tuple[int, ...]) -> Fit:
+    """Return the result as the user sees it.
+
+    In a dict, a shared parameter has no axes of curves. In an array it is repeated for each.
+    """
+
+    def shaped(array: AnyArray) -> AnyArray:
+        return array.reshape(lead + array.shape[1:])
+
+    def tree(table: AnyArray, layout: Layout = fit.layout.of_floats, cast: bool = True) -> Any:
+        whole = layout.unflatten(shaped(table), cast)
+        if isinstance(whole, dict):
+            whole |= {name: whole[name][(0,) * len(lead)] for name in names}
+        return whole
+
+    x, fun = tree(flat.x, fit.layout), flat.fun
+    runs = dataclasses.replace(flat.runs, x=jax.tree.map(lambda leaf: leaf[None], x))
+    x, fun = (x, fun) if fit.options.on_host or fit.traced else arrays_on_device((x, fun))
+    arrays = "covariance", "_scale", "_marks", "_correlation", "_profile"
+    return dataclasses.replace(
+        flat,
+        **{name: jax.tree.map(shaped, getattr(flat, name)) for name in arrays},
+        x=x,
+        fun=fun,
+        runs=runs,
+        flat=tree(flat.flat, cast=False),
+        stderr=tree(flat.stderr),
+        interval=flat.interval and tuple(map(tree, flat.interval)),
+        _shared=names,
+    )
