@@ -1,6 +1,6 @@
 """The whole wait for real jobs, each from a fresh process, beside the tool that people use today.
 
-Imports are left out, and JAX is in its default float32. REAL_JOBS_DIR names the data's folder.
+Imports are left out, and JAX is in float32, but for the global fits. REAL_JOBS_DIR names the data's folder.
 Each job returns the value that it reached, so that a quick wrong answer shows.
 """
 
@@ -15,6 +15,7 @@ import tempfile
 import jax
 
 from benchmarks.common import print_machine, print_table, timed
+from benchmarks.fits import global_fits
 from benchmarks.fits import real_fits as fits
 from benchmarks.solvers import real_searches as searches
 
@@ -24,6 +25,8 @@ JOBS = {
     "supernovae": (fits.supernovae, "SciPy"),
     "Z bosons, seven intervals": (fits.z_bosons, "iminuit"),
     "131,072 spots": (fits.many_spots, "optimistix"),
+    "streak camera, 49 curves": (global_fits.streak, "SciPy, with lstsq"),
+    "three contrasts": (global_fits.contrasts, "differential_evolution"),
     "13 atoms": (functools.partial(searches.atoms, 13), "basinhopping"),
     "26 atoms": (functools.partial(searches.atoms, 26), "basinhopping"),
     "Thomson's 150 charges": (searches.thomson, "L-BFGS-B"),

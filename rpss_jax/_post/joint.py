@@ -9,11 +9,13 @@ The functions here work on NumPy arrays and on traced ones. Arrays have a leadin
 and a shared parameter has the same value in every row.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
-from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._post.descent import landed
 from rpss_jax._post.quadratic import Box, Quadratic, diagonal, dot, linear_solution, products, times
 from rpss_jax._run.evaluator import where
@@ -115,18 +117,27 @@ def advanced(
     ridge = module.where(is_shared[None, :], shared_damping, damping[:, None]) * weights
     reach = module.where(is_shared[None, :], radius * sizes[:1] / lengths, np.inf)
     limits = module.maximum(least, -reach), module.minimum(most, reach)
-    move = _bounded_step(scaled, *limits, ridge, is_shared)[0]
+    move, own_gains, shared_gain = _bounded_step(scaled, *limits, ridge, is_shared)
     trial = landed(x, move, scaled, box)
 
-    noise = module.where(is_shared[None, :], scaled.floor.mean(axis=0)[None, :], scaled.floor)
-    _, own_promises, promise = _bounded_step(scaled, least, most, noise, is_shared)
     variance, slack = model.value.sum() / module.maximum(problem.dof, 1), total_rounding(model)
+    noise = module.where(is_shared[None, :], scaled.floor.mean(axis=0)[None, :], scaled.floor)
+    # The undamped step says what is left to gain. It is not needed while even this one gains much.
+    own_promises, promise = _if(
+        own_gains.sum() + shared_gain < 10 * variance + 4 * slack,
+        lambda: _bounded_step(scaled, least, most, noise, is_shared)[1:],
+        (own_gains, shared_gain),
+    )
     is_settled = own_promises <= 100 * problem.tolerance * variance + model.rounding
-    is_converged = (promise <= problem.tolerance * variance + slack / 100) & is_settled.all()
+    is_converged = (promise <= problem.tolerance * variance + slack / 10) & is_settled.all()
     idle = module.where(accepted & (fall > _SLIGHT_GAIN * variance + slack), 0, old.idle + 1)
     # A rejection is no sign of the end, while much is predicted and the damping can still grow.
     is_hopeful = ~accepted & (promise > variance + slack) & (shared_damping < 1e6)
     idle = module.where(is_hopeful, old.idle, idle)
+    is_unsettled = own_promises > _ARRIVED * variance + 4 * model.rounding
+    has_arrived = promise <= _ARRIVED * variance + 4 * slack
+    # Close to the minimum, a rejection shows that only the errors of the differences are left.
+    is_converged |= ~accepted & has_arrived & ~is_unsettled.any()
     is_lost = ~module.isfinite(variance)
     new = JointState(
         x=x,
@@ -140,8 +151,8 @@ def advanced(
         radius=radius,
         idle=idle,
         ticks=old.ticks + 1,
-        is_unsettled=own_promises > _ARRIVED * variance + 4 * model.rounding,
-        has_arrived=(promise <= _ARRIVED * variance + 4 * slack) & ~is_lost,
+        is_unsettled=is_unsettled,
+        has_arrived=has_arrived & ~is_lost,
         # The first model has guessed differences, so it cannot show convergence.
         done=(is_converged & ~is_first) | (idle >= _MOST_IDLE) | is_lost,
     )
@@ -184,16 +195,22 @@ def arrowhead_solution(
     matrices, sides = module.where(is_out, 0, matrices), module.where(pinned, 0, sides)
     ridge = ridge + pinned + max(1e-12, 4 * float(np.finfo(matrices.dtype).eps))
     coupling = matrices[:, own][:, :, shared]
-    eliminated = module.concatenate([coupling, sides[:, own, None]], axis=2)
-    if len(own):
-        eliminated = linear_solution(matrices[:, own][:, :, own], ridge[:, own], eliminated, True)
-    rest = module.concatenate([matrices[:, shared][:, :, shared], sides[:, shared, None]], axis=2)
-    schur = (rest - products(coupling.swapaxes(1, 2), eliminated)).sum(axis=0, keepdims=True)
-    common = linear_solution(schur[..., :-1], ridge[:1, shared], schur[..., -1:], True)[..., 0]
-    of_curves = eliminated[..., -1] - times(eliminated[..., :-1], common)
-    parts = [of_curves, module.broadcast_to(common, (len(sides), len(shared)))]
+    inverse = _inverse(matrices[:, own][:, :, own], ridge[:, own])
+    following, alone = products(inverse, coupling), times(inverse, sides[:, own])
+    schur = matrices[:, shared][:, :, shared] - products(coupling.swapaxes(1, 2), following)
+    rest = (sides[:, shared] - times(coupling.swapaxes(1, 2), alone)).sum(axis=0, keepdims=True)
+    common = times(_inverse(schur.sum(axis=0, keepdims=True), ridge[:1, shared]), rest)
+    parts = alone - times(following, common), module.broadcast_to(common, (len(sides), len(shared)))
     solution = module.concatenate(parts, axis=1)[:, np.argsort(np.concatenate([own, shared]))]
-    return solution, dot(sides[:, own], eliminated[..., -1]), dot(schur[..., -1], common)[0]
+    return solution, dot(sides[:, own], alone), dot(rest, common)[0]
+
+
+def _inverse(matrices: AnyArray, ridge: AnyArray) -> AnyArray:
+    if not matrices.size:
+        return matrices
+    identity = np.eye(matrices.shape[1], dtype=matrices.dtype)
+    identity = array_module([matrices]).broadcast_to(identity, matrices.shape)
+    return linear_solution(matrices, ridge, identity, True)
 
 
 def _bounded_step(
@@ -208,18 +225,29 @@ def _bounded_step(
     slopes = module.where(is_shared[None, :], model.gradient.sum(axis=0)[None, :], model.gradient)
     pinned = ((least >= 0) & (slopes >= 0)) | ((most <= 0) & (slopes <= 0))
     free = arrowhead_solution(model.curvature, -model.gradient, pinned, ridge, is_shared)
-    move = module.clip(free[0], least, most)
-    leaves = move != free[0]
-    if module is np and not leaves.any():
-        return free
-    forced = module.where(leaves, move, 0)
-    sides = -model.gradient - times(model.curvature, forced)
-    move, own, rest = arrowhead_solution(model.curvature, sides, pinned | leaves, ridge, is_shared)
-    # What is gained on the way to the limits counts too, though never more than without them.
-    on_the_way = abs(2 * slopes * forced)
-    own = module.minimum(own + on_the_way[:, ~is_shared].sum(axis=1), free[1])
-    rest = module.minimum(rest + on_the_way[0, is_shared].sum(), free[2])
-    return module.clip(forced + move, least, most), own, rest
+    clipped = module.clip(free[0], least, most)
+    leaves = clipped != free[0]
+
+    def again() -> tuple[AnyArray, AnyArray, AnyArray]:
+        forced = module.where(leaves, clipped, 0)
+        sides = -model.gradient - times(model.curvature, forced)
+        move, own, rest = arrowhead_solution(
+            model.curvature, sides, pinned | leaves, ridge, is_shared
+        )
+        # What is gained on the way to the limits counts too, though never more than without them.
+        on_the_way = abs(2 * slopes * forced)
+        own = module.minimum(own + on_the_way[:, ~is_shared].sum(axis=1), free[1])
+        rest = module.minimum(rest + on_the_way[0, is_shared].sum(), free[2])
+        return module.clip(forced + move, least, most), own, rest
+
+    return _if(leaves.any(), again, free)
+
+
+def _if(condition: AnyArray, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Return `compute()` if the scalar `condition` holds, and skip that work if it does not."""
+    if is_traced(condition):
+        return lax.cond(condition, compute, lambda: otherwise)
+    return compute() if condition else otherwise
 
 
 def _adjusted(

@@ -17,7 +17,7 @@ from rpss_jax._api.fits.entries import Entries
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._base.derivatives import forward
 from rpss_jax._post.differences import norms
-from rpss_jax._post.quadratic import linear_solution, times
+from rpss_jax._post.quadratic import linear_solution, products, times
 
 _TRIAL_VALUES = (-0.9, 0.4, 1.7)  # Evenly spaced, so a linear model's second difference is zero.
 _LEAST_BEND = 1e-3  # A larger second difference, relative to the first, shows a nonlinear model.
@@ -55,8 +55,7 @@ class Projection:
         else:
             constant, columns, _ = forward(lambda values: (at(values), None), zeros)
             rows = columns.T
-        values = bounded_least_squares(rows, -constant, lower, upper)
-        return constant + (values[:, None] * rows).sum(axis=0), values
+        return (_at_their_best if module is np else _traced_once)(constant, rows, lower, upper)
 
     def bends(self, parts: tuple, data: tuple) -> AnyArray:
         """Return whether the model is nonlinear in each named parameter, and then in all at once."""
@@ -126,10 +125,8 @@ def bounded_least_squares(
     module, lengths = array_module([rows, target, lower, upper]), norms(rows)
     lengths = module.where(lengths > 0, lengths, 1)
     rows, least, most = rows / lengths[:, None], lower * lengths, upper * lengths
-    normal, pull = (
-        (rows[:, None, :] * rows[None, :, :]).sum(axis=2),
-        times(rows[None], target[None])[0],
-    )
+    normal = products(rows[None], rows.T[None])[0]
+    pull = times(rows[None], target[None])[0]
     identity = np.eye(len(lengths), dtype=bool)
 
     def correction(forces: AnyArray, is_held: AnyArray) -> AnyArray:
@@ -164,3 +161,15 @@ def bounded_least_squares(
     values = state.values + correction(times(rows[None], rest[None])[0], state.sides != 0)
     on_a_bound = module.where(state.sides < 0, lower, upper)
     return module.clip(module.where(state.sides == 0, values / lengths, on_a_bound), lower, upper)
+
+
+def _at_their_best(
+    constant: AnyArray, rows: AnyArray, lower: AnyArray, upper: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Return the least `constant + values @ rows`, and those values."""
+    values = bounded_least_squares(rows, -constant, lower, upper)
+    return constant + (values[:, None] * rows).sum(axis=0), values
+
+
+# Every plain call traces its model again, and `jit` spares it from tracing this part too.
+_traced_once = jax.jit(_at_their_best)
