@@ -1,7 +1,7 @@
 """The whole wait for real jobs, each from a fresh process, beside the tool that people use today.
 
-Imports are left out, and JAX is in float32, but for the global fits. REAL_JOBS_DIR names the data's folder.
-Each job returns the value that it reached, so that a quick wrong answer shows.
+Imports are left out. JAX is in float32, except for the global fits. REAL_JOBS_DIR names the data's
+folder. Each job returns the value that it reached, so that a quick wrong answer shows.
 """
 
 import argparse

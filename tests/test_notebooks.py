@@ -13,8 +13,8 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_all_seven_notebooks_are_found():
-    assert len(NOTEBOOKS) == 7
+def test_all_eight_notebooks_are_found():
+    assert len(NOTEBOOKS) == 8
 
 
 @pytest.mark.notebooks

@@ -7,7 +7,7 @@ control policies beside evosax's Sep-CMA-ES.
 
 import argparse
 import contextlib
-import itertools
+import functools
 
 import jax
 import numpy as np
@@ -97,10 +97,10 @@ def share_won(mine: np.ndarray, others: np.ndarray) -> float:
     return float(np.mean(np.where(abs(gaps) <= 1e-4 * abs(others), 0.5, gaps > 0)))
 
 
-def sep_cma_es(cost, weights: np.ndarray, seed: int) -> float:
+def sep_cma_es(cost, weights: jax.Array, seed: jax.Array) -> jax.Array:
     from evosax.algorithms import Sep_CMA_ES
 
-    strategy = Sep_CMA_ES(population_size=POPULATION, solution=weights)
+    strategy = Sep_CMA_ES(population_size=POPULATION, solution=np.zeros(len(weights), np.float32))
     settings = strategy.default_params.replace(std_init=0.2)
 
     def generation(state, key):
@@ -109,19 +109,18 @@ def sep_cma_es(cost, weights: np.ndarray, seed: int) -> float:
         return strategy.tell(key, points, values, state, settings)[0], values.min()
 
     keys = jax.random.split(jax.random.key(seed), POLICY_BUDGET // POPULATION)
-    return float(jax.lax.scan(generation, strategy.init(keys[0], weights, settings), keys)[1].min())
+    return jax.lax.scan(generation, strategy.init(keys[0], weights, settings), keys)[1].min()
 
 
 def compare_policies(seeds: range) -> None:
     rows = []
     for hidden in [(16,), (32, 32)]:
-        tasks = [(*policy(hidden, seed), seed) for seed in seeds]
-        mine = [
-            rpss.minimize(cost, weights, max_evals=POLICY_BUDGET, seed=seed).fun
-            for cost, weights, seed in tasks
-        ]
-        peer = list(itertools.starmap(sep_cma_es, tasks))
-        rows.append([len(tasks[0][1]), f"{np.median(mine):.3f}", f"{np.median(peer):.3f}"])
+        cost = policy(hidden, 0)[0]
+        weights = np.array([policy(hidden, seed)[1] for seed in seeds], np.float32)
+        mine = rpss.minimize_batch(cost, weights, in_axes={"x0": 0}, max_evals=POLICY_BUDGET).fun
+        compiled = jax.jit(functools.partial(sep_cma_es, cost))
+        peer = list(map(compiled, weights, seeds))
+        rows.append([weights.shape[1], f"{np.median(mine):.3f}", f"{np.median(peer):.3f}"])
     print_table("Median cost", ["weights", "rpss-jax", "Sep-CMA-ES"], rows)
 
 

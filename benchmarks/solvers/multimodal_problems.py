@@ -1,6 +1,6 @@
 """Multimodal problems of different real kinds, and two control policies with many weights.
 
-The restarts were tuned on the problems in `TUNED`, and the others were held out.
+The restarts were tuned on the problems in `TUNED`, and the others served only as a check.
 """
 
 import itertools

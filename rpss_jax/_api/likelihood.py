@@ -15,7 +15,14 @@ from rpss_jax._base.derivatives import NoDerivative
 from rpss_jax._post import intervals
 from rpss_jax._post.descent import Descent, Minimum, minimized
 from rpss_jax._post.intervals import Centre, Intervals, Limits, normal, read_level
-from rpss_jax._post.likelihood import ByDerivatives, ByDifferences, cost_of_differences
+from rpss_jax._post.likelihood import (
+    AT_ONE_ERROR,
+    NEARBY,
+    ByDerivatives,
+    ByDifferences,
+    cost_of_differences,
+    disagrees,
+)
 from rpss_jax._post.quadratic import (
     Errors,
     Quadratic,
@@ -23,6 +30,7 @@ from rpss_jax._post.quadratic import (
     diagonal,
     errors_of,
     inverted,
+    marked_errors,
     on_a_bound,
 )
 from rpss_jax._problem.batch import Batch, read_batch
@@ -38,6 +46,7 @@ from rpss_jax._status import Status
 
 _HESSIANS_HELD = 12  # at a time, by the Newton steps of one problem
 _MOST_TICKS, _USUAL_TICKS = 16, 6
+_WIDE_HESSIANS = 3  # Each sets the width of the next one's differences.
 _BUDGET_SHARE = 4  # at most one part in so many is kept from the search
 _TOLERANCE, _CONFIRMED = 1e-10, 1e-4  # squared standard errors
 _WITHOUT_ERRORS = (Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED, Status.INTERRUPTED)
@@ -163,6 +172,7 @@ class _Refined(NamedTuple):
     errors: Errors
     is_minimum: AnyArray  # whether the Hessian confirms one
     is_lost: AnyArray  # whether the value or a derivative was not finite
+    is_doubted: AnyArray  # whether the function itself does not rise as the Hessian says
     spent: AnyArray
 
 
@@ -201,16 +211,64 @@ class _NewtonSteps(Stage):
         model = model._replace(floor=model.floor + bias.sum(axis=1, keepdims=True))
         errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
 
+        can_check = given.budget - ticks * surface.cost >= 2 * x.shape[1]
+        is_doubted, checks = disagrees(evaluate, x, model, errors, box, can_check, NEARBY)
         value = found.descent.model.value / 2
         moves = module.isfinite(value) & (x != given.x).any(axis=1)
         is_minimum = (model.value < np.inf) & (found.promise < _CONFIRMED)
         return _Refined(
             *where(moves, (x, value), (given.x, given.fun)),
-            errors,
+            _unknown_where(is_doubted, errors),
             is_minimum=is_minimum & (errors.marks != UNDETERMINED).all(axis=1),
             is_lost=(found.ticks > 0) & (value == np.inf),
-            spent=ticks * surface.cost,
+            is_doubted=is_doubted,
+            spent=ticks * surface.cost + checks,
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _OverOneError(Stage):
+    """Measures the curvature by differences as wide as a standard error.
+
+    At the scale that matters to an error bar, a table or a set of small kinks is smooth, although
+    its derivatives at a point say otherwise.
+    """
+
+    log: tuple[bool, ...]  # which variables were searched in their logarithm
+
+    name = "error bars"
+    needs_float64 = True
+    factorizes = True
+
+    def numbers(self, size: int, evaluated: int) -> int:
+        return size * size * (_HESSIANS_HELD + evaluated)
+
+    def __call__(self, evaluate: Evaluator, given: _Answer) -> "_Widely":
+        module, x, surface = array_module([given.x]), given.x, ByDifferences(evaluate)
+        steps, box = intervals.surroundings(
+            x, 0 * x, given.limits, np.array(self.log), evaluate.dtype
+        )
+        problems = module.arange(len(x), dtype=np.int32)
+        for _ in range(_WIDE_HESSIANS):
+            model = surface.measure(x, steps, box, problems)
+            steps = module.minimum(model.lengths, box.sizes_at(x) / 4)
+        held = on_a_bound(model, x, box)
+        errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
+        is_doubted, checks = disagrees(evaluate, x, model, errors, box, problems >= 0, AT_ONE_ERROR)
+        return _Widely(_unknown_where(is_doubted, errors), _WIDE_HESSIANS * surface.cost + checks)
+
+
+class _Widely(NamedTuple):
+    errors: Errors
+    spent: AnyArray
+
+
+def _unknown_where(is_doubted: AnyArray, errors: Errors) -> Errors:
+    """Return the errors, with NaN in place of the finite ones of the doubted problems."""
+    module = array_module([is_doubted, *errors])
+    stderr = module.where(is_doubted[:, None], np.nan, errors.stderr)
+    correlation = module.where(is_doubted[:, None, None], np.nan, errors.raw_correlation)
+    return marked_errors(stderr, correlation, errors.marks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -259,6 +317,15 @@ def _with_errors(
         status, spent = runner.status(status, unfinished), spent + found.spent
 
     module, errors = array_module([found.x, flat.fun]), found.errors
+    if not runner.traced and found.is_doubted.any():
+        size, budget = batch.layout.size, intervals.budget_left(flat, batch) - spent
+        can_afford = budget >= _WIDE_HESSIANS * cost_of_differences(size) + 2 * size
+        answer = answer._replace(x=found.x, budget=budget)
+        otherwise = _Widely(errors, np.zeros(1, np.int32))
+        (errors, more), unfinished = runner.run(
+            _OverOneError(log), batch, answer, found.is_doubted & can_afford, otherwise
+        )
+        status, spent = runner.status(status, unfinished), spent + more
     flat = charged(flat, spent)
     best = answering_start(flat)
     # Newton's steps may confirm a minimum where the search, in its rounding, could not.
@@ -296,7 +363,7 @@ def _unrefined(flat: Result, batch: Batch) -> _Refined:
     unknown = np.full((1, size, size), np.nan, flat.x.dtype)
     marks = array_module([free]).where(free, FREE, FIXED).astype(np.int8)
     errors = Errors(unknown[:, 0], unknown, unknown, marks)
-    flags = np.zeros(1, bool), np.zeros(1, bool)
+    flags = np.zeros(1, bool), np.zeros(1, bool), np.zeros(1, bool)
     return _Refined(flat.x, flat.fun, errors, *flags, np.zeros(1, np.int32))
 
 

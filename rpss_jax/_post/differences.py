@@ -15,7 +15,7 @@ from rpss_jax._run.evaluator import Repeat, where
 Residuals = Callable[[AnyArray, AnyArray], AnyArray]
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
-_HALVINGS = 12
+_HALVINGS = 16
 _JAGGED = 0.25  # a slope with more error is none, unless rounding explains such a share of that
 _ONE_SIDED_ROUNDING = 4  # times that of a central difference
 
@@ -172,7 +172,7 @@ def finds_lower(
 
     halvings = module.where(to_beat > 0, module.minimum(allowed // cost, _HALVINGS), 0)
     problems = module.arange(len(allowed), dtype=np.int32)
-    first = _Scan(problems, place, to_beat, place.sizes / 8, halvings < 0, 0 * halvings, halvings)
+    first = _Scan(problems, place, to_beat, 2 * place.sizes, halvings < 0, 0 * halvings, halvings)
     scan = repeat(scanned, first)
     return scan.done, cost * scan.ticks
 

@@ -23,6 +23,7 @@ from rpss_jax._run.runner import Stage
 _NOISE = 30  # a direction must change the residuals by so many times the Jacobian's error
 _SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
 MOST_ERROR = 1 / _NOISE
+_MOST_ERROR_IF_COARSE = 0.25
 _LEAST_ROUGH_CHANGE = 0.2  # the same threshold, for a slope with more error than that
 
 
@@ -65,6 +66,7 @@ def scaled(spread: AnyArray, factors: AnyArray) -> AnyArray:
 
 
 _NEAR_A_BOUND = 1e-3  # standard errors
+_FEW_ROUNDINGS, _MANY_ROUNDINGS = 16, 1000
 
 
 class Answer(NamedTuple):
@@ -90,6 +92,7 @@ class Measured(NamedTuple):
     """Each problem's errors, and what measuring them showed."""
 
     errors: Errors
+    flat: AnyArray  # the variables that the residuals still seem not to depend on
     is_beaten: AnyArray  # whether a point below `to_beat` was met
     has_failed: AnyArray  # whether JAX's Jacobian was not finite
     spent: AnyArray
@@ -105,7 +108,17 @@ def from_the_search(is_bounded: bool, given: tuple[Answer, AnyArray, AnyArray]) 
     if is_traced(is_doubted) or is_doubted.any():
         spread = array_module([spread]).where(is_doubted[:, None], np.nan, spread)
     errors = _scaled_errors(spread.reshape(count, size, size), answer, is_bounded)
-    return errors, spread[:, 0] != spread[:, 0]
+    # A difference across a jump in the model gives one parameter an error of a few roundings,
+    # while the others have ordinary ones. Such a Jacobian is measured again.
+    roundings = answer.place.eps * abs(answer.place.x)
+    is_sharp = errors.stderr < _FEW_ROUNDINGS * roundings
+    lacks = spread[:, 0] != spread[:, 0]
+    if is_traced(is_sharp) or is_sharp.any():
+        is_ordinary = (errors.stderr > _MANY_ROUNDINGS * roundings) & (
+            errors.stderr < abs(answer.place.x)
+        )
+        lacks = lacks | (is_sharp.any(axis=1) & is_ordinary.any(axis=1))
+    return errors, lacks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,8 +142,9 @@ class FromJaxsJacobian(Stage):
         jacobian = Jacobian(rows, module.zeros_like(rows[..., 0]), nowhere)
         spread = from_jacobian(jacobian, place.held, place.eps)
         spread = module.where(has_failed[:, None, None], np.nan, spread).astype(place.x.dtype)
-        errors = _scaled_errors(spread, given.answer, self.is_bounded)
-        return Measured(errors, nowhere, has_failed, module.ones_like(given.allowed))
+        answer = given.answer._replace(flat=given.answer.flat & ~(norms(rows) > 0))
+        errors = _scaled_errors(spread, answer, self.is_bounded)
+        return Measured(errors, answer.flat, nowhere, has_failed, module.ones_like(given.allowed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,18 +172,27 @@ class FromDifferences(Stage):
             return Loss(self.loss, given.f_scale[problems]).unweighted(found)
 
         jacobian, residuals, spent = by_differences(unweighted, place, given.allowed, repeat)
-        spread = from_jacobian(jacobian, place.held, place.eps)
+        slopes = norms(jacobian.rows)
+        # Where the dtype's spacing exceeds a variable's error, no step can be short enough to give
+        # a precise slope. A rough one still shows that, and the printed fit then names the cause.
+        scatter = norms(residuals) / module.sqrt(module.maximum(given.dof, 1))
+        is_coarse = place.eps * abs(place.x) * slopes > scatter[:, None]
+        is_coarse &= jacobian.errors < _MOST_ERROR_IF_COARSE
+        errors_of_slopes = module.minimum(jacobian.errors, module.where(is_coarse, _SHARE, np.inf))
+        spread = from_jacobian(jacobian._replace(errors=errors_of_slopes), place.held, place.eps)
         if self.loss != "linear":
             points = given.dof + (place.lower < place.upper).sum(axis=1)
             points, dof = (each.astype(place.x.dtype) for each in (points, given.dof))
             deviation = robust.deviation(residuals, points, dof, given.sigma)
-            spread = scaled(spread, deviation)
+            spread = scaled(robust.sandwiched(spread, jacobian.rows, residuals, points), deviation)
         # Where a variable has no slope to measure, no model has vouched for the minimum.
         is_rough = (~(jacobian.errors < MOST_ERROR) & ~place.held).any(axis=1)
         left = module.where(is_rough, given.allowed - spent, 0)
         is_beaten, more = finds_lower(rescaled, place, given.to_beat, left, repeat)
-        errors = _scaled_errors(spread.astype(place.x.dtype), given.answer, self.is_bounded)
-        return Measured(errors, is_beaten, module.zeros_like(is_beaten), spent + more)
+        # The search's steps may have been too short to show a slope that these have found.
+        answer = given.answer._replace(flat=given.answer.flat & ~(slopes > 0))
+        errors = _scaled_errors(spread.astype(place.x.dtype), answer, self.is_bounded)
+        return Measured(errors, answer.flat, is_beaten, module.zeros_like(is_beaten), spent + more)
 
 
 def _widened(values: AnyArray) -> AnyArray:

@@ -156,7 +156,7 @@ def advanced(
         # The first model has guessed differences, so it cannot show convergence.
         done=(is_converged & ~is_first) | (idle >= _MOST_IDLE) | is_lost,
     )
-    pairs = zip(new, old, strict=True)
+    pairs: Any = zip(new, old, strict=True)
     return JointState(*(a if isinstance(a, Quadratic) else a.astype(b.dtype) for a, b in pairs))
 
 

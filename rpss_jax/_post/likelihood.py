@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax import Array
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._base.derivatives import value_slope_and_hessian
-from rpss_jax._post.quadratic import Box, Quadratic, diagonal, times
+from rpss_jax._post.quadratic import Box, Errors, Quadratic, diagonal, times
 from rpss_jax._problem.objective import Objective
 from rpss_jax._run.evaluator import Evaluator
 
@@ -104,6 +104,57 @@ class ByDifferences:
             floor=3 * noise[:, None] / module.where(is_felt, own, np.inf),
         )
         return Quadratic.normalized(raw, sizes)
+
+
+class Check(NamedTuple):
+    """How a covariance is compared with the function."""
+
+    distance: float  # in standard errors
+    tolerance: float  # of the rise that the covariance predicts there
+
+
+# Close to the answer, even a likelihood that is far from a parabola agrees with its true Hessian.
+NEARBY, AT_ONE_ERROR = Check(0.25, 0.1), Check(1.0, 0.2)
+
+
+def disagrees(
+    evaluate: Evaluator,
+    x: AnyArray,
+    model: Quadratic,
+    errors: Errors,
+    box: Box,
+    wanted: AnyArray,
+    check: Check,
+) -> tuple[AnyArray, AnyArray]:
+    """Return whether the function fails to rise as the `errors` say, and the evaluations taken.
+
+    Each parameter is moved to both sides, and the others follow it as their correlations say. A
+    move that leaves the box or meets a value that is not finite tells nothing.
+    """
+    module, size = array_module([x, *model]), x.shape[1]
+    moves = check.distance * errors.correlation * errors.stderr[:, None, :]
+    moves = module.where(module.isfinite(moves), moves, 0)
+    points = x[:, None, :] + module.concatenate([moves, -moves], axis=1)
+    inside = module.clip(points, box.lower[:, None, :], box.upper[:, None, :])
+    wanted = wanted & (moves != 0).any(axis=(1, 2))
+    if is_traced(wanted):
+        values = evaluate(inside, module.arange(len(x), dtype=np.int32), "value")
+    else:
+        values = np.full(points.shape[:2], np.nan)
+        if wanted.any():
+            values[wanted] = evaluate(inside[wanted], np.flatnonzero(wanted), "value")
+    # The model's value is twice the function's, so the sum of both sides' values is like it.
+    rises = (values[:, :size] + values[:, size:] - model.value[:, None]) / check.distance**2
+    is_inside = (inside == points).all(axis=2)
+    is_telling = is_inside[:, :size] & is_inside[:, size:] & (moves != 0).any(axis=2)
+    # A move is rounded to the function's dtype, which matters if its error is near that spacing.
+    grain = module.where(
+        moves != 0, np.finfo(evaluate.dtype).eps * abs(x)[:, None, :] / errors.stderr[:, None, :], 0
+    )
+    allowed = check.tolerance + 4 * model.rounding[:, None] / check.distance**2
+    allowed = allowed + 4 * grain.max(axis=2) / check.distance
+    is_off = is_telling & module.isfinite(rises) & (abs(rises - 1) > allowed)
+    return wanted & is_off.any(axis=1), (2 * size * wanted).astype(np.int32)
 
 
 def cost_of_differences(size: int) -> int:

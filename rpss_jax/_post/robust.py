@@ -1,7 +1,9 @@
-"""The errors of a fit with a robust loss, by Huber's sandwich estimate (Robust Statistics, 1981).
+"""The errors of a fit with a robust loss (Huber, Robust Statistics, 1981).
 
-The covariance is that of a plain fit to the unweighted residuals, with a variance of
-mean(ψ²) / mean(ψ′)², where ψ is the slope of the loss.
+If the scatter is even, the covariance is that of a plain fit to the unweighted residuals, with a
+variance of mean(ψ²) / mean(ψ′)², where ψ is the slope of the loss. The sandwich estimate weights
+each point by its own ψ and ψ′ instead, and so allows for uneven scatter. It is noisy with few
+points, so its weights are shrunk towards their means.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +12,12 @@ import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module
 from rpss_jax._post.differences import norms
+from rpss_jax._post.quadratic import diagonal, products
 
 _NORMAL_POINTS = np.linspace(-6, 6, 241)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_POINTS**2) / 2) / np.exp(-(_NORMAL_POINTS**2) / 2).sum()
+_POINTS_TO_TRUST = 5  # With so many for each parameter, the sandwich's weights count half.
+_MOST_LEVERAGE = 0.9
 _CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
 
 
@@ -63,6 +68,42 @@ class Loss(NamedTuple):
         seen, stated = self._seen(residuals, points, dof), self._if_normal(sigma)
         stands = (seen < _CLEARLY_LESS * stated) | ((dof < _FEW_DEGREES) & ~module.isnan(stated))
         return module.where(stands, stated, seen)
+
+    def sandwiched(
+        self, spread: AnyArray, rows: AnyArray, residuals: AnyArray, points: AnyArray
+    ) -> AnyArray:
+        """Return the `spread` of a plain fit, corrected for scatter that differs between points.
+
+        Args:
+            spread: The standard deviations and correlations (k, n, n) for even scatter of 1.
+            rows: The Jacobian (k, n, m) of the unweighted residuals.
+            residuals: Those residuals (k, m).
+            points: How many of them are not padding.
+        """
+        module, size = array_module([spread, rows, residuals]), spread.shape[1]
+        identity, deviations = np.eye(size, dtype=bool)[None], diagonal(spread)
+        is_known = (deviations > 0) & (deviations < np.inf)
+        is_pair = is_known[:, :, None] & is_known[:, None, :]
+        correlation = module.where(identity, 1, module.where(is_pair, spread, 0))
+        rows = module.where(is_known[..., None], rows * deviations[..., None], 0)
+        inverse = products(correlation, rows)
+        leverage = module.clip((inverse * rows).sum(axis=1), 0, _MOST_LEVERAGE)
+        influence, slope = self._influence(residuals)
+        trust = points / (points + _POINTS_TO_TRUST * size)
+
+        def excess(weights: AnyArray, padding: float) -> AnyArray:
+            mean = (padding + (weights - padding).sum(axis=1) / points)[:, None]
+            return module.where(mean > 0, trust[:, None] * (weights / mean - 1), 0)[:, None, :]
+
+        bread = identity + products(inverse * excess(slope, 1), rows.swapaxes(1, 2))
+        squares = excess(influence**2 / (1 - leverage), 0)
+        meat = correlation + products(inverse * squares, inverse.swapaxes(1, 2))
+        bread = module.where(module.isfinite(bread), bread, identity)
+        whole = module.linalg.solve(bread, module.linalg.solve(bread, meat).swapaxes(1, 2))
+        factors = module.sqrt(diagonal(whole))
+        correlation = whole / factors[:, :, None] / factors[:, None, :]
+        corrected = module.where(identity, (deviations * factors)[:, None, :], correlation)
+        return module.where(is_pair, corrected, spread)
 
     def _seen(self, residuals: AnyArray, points: AnyArray, dof: AnyArray) -> AnyArray:
         """For the user's own `residuals` (k, m), of which all but so many `points` are padding."""

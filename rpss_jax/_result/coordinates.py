@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpss_jax._result.labels_in_json import decoded, encoded
+
 # The labels that the data gave to the axes of problems.
 
 
@@ -55,7 +57,12 @@ class Coordinates:
         """An outline in JSON, and arrays that need no pickle."""
         named = [[name, each.dims, each.indexes] for name, each in self.named.items()]
         arrays = [_without_objects(each.values) for each in self.named.values()]
-        return {"dims": self.dims, "named": named}, arrays
+        objects = {
+            name: [encoded(label) for label in each.values.flat]
+            for name, each in self.named.items()
+            if each.values.dtype.hasobject
+        }
+        return {"dims": self.dims, "named": named, "objects": objects}, arrays
 
     @classmethod
     def restored(cls, outline: Mapping[str, Any], arrays: list[np.ndarray]) -> "Coordinates":
@@ -63,6 +70,10 @@ class Coordinates:
             name: Coordinate(tuple(dims), np.asarray(values), indexes)
             for (name, dims, indexes), values in zip(outline["named"], arrays, strict=True)
         }
+        # An older file has no objects, but only their text.
+        for name, labels in outline.get("objects", {}).items():
+            values = np.fromiter(map(decoded, labels), object, len(labels))
+            named[name] = named[name]._replace(values=values.reshape(named[name].values.shape))
         return cls(tuple(outline["dims"]), named)
 
 
@@ -110,6 +121,37 @@ def as_dataframe(columns: Columns, shape: tuple[int, ...], labels: Coordinates) 
         index = index if len(levels) > 1 else index.get_level_values(0)
     rows = {name: np.broadcast_to(each, shape).flatten() for name, each in columns.items()}
     return pandas.DataFrame(rows, index=index)
+
+
+def aligned_mask(mask: Any, shape: tuple[int, ...], labels: Coordinates) -> Any:
+    """Return a boolean mask of pandas or xarray in the order of the problems that it labels."""
+    numbers = {"number": np.arange(np.prod(shape)).reshape(shape)}
+    complaint = "The mask's labels are not those of the problems. To select by position, pass "
+    complaint += "`np.asarray(mask)`."
+    if hasattr(mask, "dims"):
+        own = as_dataset(numbers, labels)["number"]
+        if set(mask.dims) != set(own.dims):
+            return mask
+        try:
+            shared = {
+                dim: own[dim].values
+                for dim in own.dims
+                if dim in own.indexes
+                and dim in mask.indexes
+                and not own.indexes[dim].equals(mask.indexes[dim])
+            }
+            return mask.sel(shared).transpose(*own.dims).values
+        except (KeyError, ValueError):
+            raise IndexError(complaint) from None
+    if not hasattr(mask, "reindex") or len(mask) != np.prod(shape):
+        return mask
+    own = as_dataframe(numbers, shape, labels).index
+    if not own.equals(mask.index):
+        if mask.index.is_unique and own.isin(mask.index).all():
+            mask = mask.reindex(own)
+        elif labels.named and not mask.index.equals(mask.reset_index(drop=True).index):
+            raise IndexError(complaint)
+    return mask.to_numpy().reshape(shape)
 
 
 def as_dataset(columns: Columns, labels: Coordinates) -> Any:

@@ -1,6 +1,8 @@
 """The errors of a function of the parameters, by linear propagation."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +14,9 @@ from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._result.parameters import FIXED, ON_A_BOUND, Parameters
 
-_DIFFERENCE = 0.01  # standard errors
+_DIFFERENCES = {4: 0.1, 8: 0.01}  # in standard errors, by the bytes in a number of the fit
+_NEARBY = 0.25  # The distance at which a slope is checked, in standard errors.
+_AGREEMENT = 0.1  # A slope may be off by this share of the largest one.
 _PROBE = 1e-3  # of a parameter without an error, to see whether the function depends on it
 _ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**22
 _FEW_CURVES, _WEIGHTINGS = 64, 4
@@ -46,7 +50,9 @@ def of_each_problem(
         return function(parameters.tree(row))
 
     def of_one(slopes_of: Callable[..., Any], own: Spread) -> tuple[Any, Any]:
-        value, slopes = slopes_of(at, own.centre, array_module(own).diag(own.steps))
+        directions = array_module(own).diag(own.steps)
+        value, slopes = slopes_of(at, own.centre, directions)
+        slopes = _checked(at, own.centre, directions, value, slopes, spread.centre.dtype)
         return value, jax.tree.map(lambda each: _by_parts(_propagated, each, own), slopes)
 
     def by_jax() -> tuple[Any, Any]:
@@ -56,7 +62,19 @@ def of_each_problem(
         )(spread)
 
     def by_differences(row: int) -> tuple[Any, Any]:
-        return of_one(_differences, Spread(*(np.asarray(each[row], float) for each in spread)))
+        own = Spread(*(np.asarray(each[row], float) for each in spread))
+        with _mode_for(spread.centre):
+            return of_one(functools.partial(_differences, dtype=spread.centre.dtype), own)
+
+    if not len(spread.centre):  # The results' shapes come from a stand-in for one problem.
+        stand_in = Spread(*(np.ones((1, *each.shape[1:]), each.dtype) for each in spread))
+        with np.errstate(all="ignore"):
+            found = of_each_problem(
+                function,
+                dataclasses.replace(parameters, x=parameters.tree(stand_in.centre[0]), lead=()),
+                stand_in,
+            )
+        return jax.tree.map(lambda a: np.empty(parameters.lead + np.shape(a), a.dtype), found)
 
     found = by_jax() if is_traced(spread.centre) else _on_host(by_jax, by_differences, spread)
     return jax.tree.map(lambda a: a.reshape(parameters.lead + a.shape[1:])[()], found)
@@ -148,7 +166,12 @@ def _is_curve_by_curve(slopes_of: Callable, own: np.ndarray, random: np.random.G
 
 def _slopes_by_any_means(at: Callable, centre: np.ndarray) -> Callable[[np.ndarray], list]:
     """A function of directions. For each leaf it gives (directions, real and imaginary, ...)."""
-    exact = jax.jit(lambda centre, directions: _exact(at, centre, directions)[1])
+
+    def by(way: Callable, point: AnyArray, directions: AnyArray) -> Any:
+        value, slopes = way(at, point, directions)
+        return _checked(at, point, directions, value, slopes, centre.dtype)
+
+    exact = jax.jit(functools.partial(by, _exact))
 
     def slopes_of(directions: np.ndarray) -> list[np.ndarray]:
         leaves = None
@@ -156,7 +179,9 @@ def _slopes_by_any_means(at: Callable, centre: np.ndarray) -> Callable[[np.ndarr
             found = exact(centre, directions.astype(centre.dtype))
             leaves = list(map(np.asarray, jax.tree.leaves(found)))
         if leaves is None or any(np.isnan(each).any() for each in leaves):
-            leaves = jax.tree.leaves(_differences(at, centre.astype(float), directions)[1])
+            way = functools.partial(_differences, dtype=centre.dtype)
+            with _mode_for(centre):
+                leaves = jax.tree.leaves(by(way, centre.astype(float), directions))
         return [np.stack([each.real, each.imag], axis=1).astype(float) for each in leaves]
 
     return slopes_of
@@ -169,14 +194,57 @@ def _exact(at: Callable, centre: AnyArray, directions: AnyArray) -> tuple[Any, A
     return jax.vmap(along, out_axes=(None, 0))(directions)
 
 
-def _differences(at: Callable, centre: np.ndarray, directions: np.ndarray) -> tuple[Any, Any]:
-    def slope(direction: np.ndarray) -> Any:
-        ends = (_as_arrays(at(centre + side * _DIFFERENCE * direction), np) for side in (1, -1))
-        return jax.tree.map(lambda ahead, behind: (ahead - behind) / (2 * _DIFFERENCE), *ends)
+def _differences(
+    at: Callable, centre: np.ndarray, directions: np.ndarray, dtype: np.dtype
+) -> tuple[Any, Any]:
+    """Return the value and the slopes of a function that JAX cannot differentiate."""
+    return _as_arrays(at(centre), np), _secants(
+        at, centre, directions, _DIFFERENCES[dtype.itemsize]
+    )
 
-    with _mode_for(centre):
-        slopes = jax.tree.map(lambda *leaves: np.stack(leaves), *map(slope, directions))
-        return _as_arrays(at(centre), np), slopes
+
+def _secants(at: Callable, centre: AnyArray, directions: AnyArray, distance: float) -> Any:
+    """Return the central differences over `distance` times each of the `directions`."""
+    module = array_module([centre, directions])
+
+    def slope(direction: AnyArray) -> Any:
+        ends = (_as_arrays(at(centre + side * distance * direction), module) for side in (1, -1))
+        return jax.tree.map(lambda ahead, behind: (ahead - behind) / (2 * distance), *ends)
+
+    if module is np:
+        with np.errstate(all="ignore"):
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *map(slope, directions))
+    return jax.vmap(slope)(directions)
+
+
+def _checked(
+    at: Callable, centre: AnyArray, directions: AnyArray, value: Any, slopes: Any, dtype: np.dtype
+) -> Any:
+    """Return the `slopes`, or secants over one standard error where the function belies them.
+
+    A value that is read off a grid or a table has a derivative that says little of its error.
+    """
+    module, eps = array_module([centre, directions]), float(np.finfo(dtype).eps)
+    # A step is rounded too, which matters if the error is near the spacing of its parameter.
+    grain = module.where(
+        directions != 0, eps * abs(centre) / abs(directions + (directions == 0)), 0
+    )
+    share = _AGREEMENT + 2 * module.minimum(grain, 1).max() / _NEARBY
+
+    def is_off(value: AnyArray, slope: AnyArray, secant: AnyArray) -> AnyArray:
+        largest = module.maximum(abs(slope), abs(secant)).max(axis=0)
+        allowed = share * largest + 8 * eps * abs(value) / _NEARBY
+        # With no slope at all, even the nearby points may be on the same step of a grid.
+        return (abs(secant - slope) > allowed).any(axis=0) | (largest == 0)
+
+    off = jax.tree.map(is_off, value, slopes, _secants(at, centre, directions, _NEARBY))
+    if module is np and not any(each.any() for each in jax.tree.leaves(off)):
+        return slopes
+
+    def chosen(is_off: AnyArray, slope: AnyArray, wide: AnyArray) -> AnyArray:
+        return module.where(is_off[None] & module.isfinite(wide), wide, slope)
+
+    return jax.tree.map(chosen, off, slopes, _secants(at, centre, directions, 1.0))
 
 
 def _propagated(slopes: AnyArray, spread: Spread) -> AnyArray:

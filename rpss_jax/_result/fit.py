@@ -141,6 +141,11 @@ class Fit(Result):
         """The columns of `to_dataframe` as an xarray Dataset, with the data's coordinates."""
         return coordinates.as_dataset(self._columns(), self._axes())
 
+    def __getitem__(self, index: Any) -> Self:
+        if self._lead and getattr(index, "dtype", None) == np.dtype(bool):
+            index = coordinates.aligned_mask(index, self._lead, self._axes())
+        return super().__getitem__(index)
+
     def __iter__(self) -> NoReturn:
         raise TypeError(
             "A `Fit` cannot be unpacked. For SciPy's `popt, pcov`, write "
@@ -180,12 +185,16 @@ class Fit(Result):
             for suffix, table in tables.items():
                 column = table[0, at] if parameters.is_shared[at] else table[:, at]
                 name = parameters.names[at] + suffix
+                while suffix and (name in columns or name in parameters.names):
+                    name += "_"  # A parameter keeps its name, so another's error must give way.
                 columns[name] = np.reshape(column, self._lead if column.ndim else ())
         status = np.array([each.name for each in Status])[np.asarray(self.status)]
         others = {"fun": self.fun, "dof": self.dof, "success": self.success, "status": status}
         for name, column in others.items():
             if column is not None:
-                columns[f"fit_{name}" if name in columns else name] = np.asarray(column)
+                while name in columns:
+                    name = f"fit_{name}"
+                columns[name] = np.asarray(column)
         return columns
 
     def _taken(self, index: tuple) -> Self:
@@ -254,7 +263,7 @@ class Fit(Result):
             fun += f", with {int(self.dof):,} degrees of freedom"
             if self.dof > 0:
                 fun += f": a reduced χ² of {float(self.fun) / int(self.dof):.4g}"
-        rows = [*self._parameter_summary(slice(None)), ("fun", fun)]
+        rows = [*self._parameter_summary(slice(None)), ("fun", fun), *self._precision_summary()]
         if self._lead:
             return [("curves", f"{np.prod(self._lead):,}"), *rows, *rest]
         correlation = self._correlations()[0][np.ix_(order, order)]
@@ -263,7 +272,30 @@ class Fit(Result):
 
     def _batch_summary(self) -> list[report.Row]:
         problems, *rest = super()._batch_summary()
-        return [problems, *self._parameter_summary(np.ravel(self.success)), *rest]
+        return [
+            problems,
+            *self._parameter_summary(np.ravel(self.success)),
+            *rest,
+            *self._precision_summary(),
+        ]
+
+    def _precision_summary(self) -> list[report.Row]:
+        """Return a line that names the parameters whose errors are below float32's spacing."""
+        parameters = self._parameters
+        values, errors = parameters.table(self.x), parameters.table(self.stderr)
+        if errors.dtype != np.float32:
+            return []
+        # The errors of a perfect fit are only its rounding, and no finer dtype is needed for it.
+        has_scatter = np.broadcast_to(np.ravel(self.fun != 0), len(values))[:, None]
+        is_coarse = (has_scatter & (errors < np.spacing(abs(values).astype(np.float32)))).any(
+            axis=0
+        )
+        names = [parameters.names[at] for at in parameters.order if is_coarse[at]]
+        text = (
+            f"float32's spacing is coarser than the error of {', '.join(names[:4])}. Subtract an "
+            'offset, or set `jax.config.update("jax_enable_x64", True)`.'
+        )
+        return [("precision", text)] if names else []
 
     def _parameter_summary(self, rows: Any) -> list[report.Row]:
         parameters, lines = self._parameters, []

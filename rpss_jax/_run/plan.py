@@ -254,9 +254,20 @@ def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int, quick: bool = 
 
 @functools.cache
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return how many cores this process may use, within its affinity and any CPU quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    count = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return min(count, cores_in_quota(Path("/sys/fs/cgroup")) or count)
+
+
+def cores_in_quota(cgroup: Path) -> int | None:
+    """Return the cores that a container's control group allows, or None if it sets no quota."""
+    # Version 2 has the quota and the period in one file, and version 1 has a file for each.
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((cgroup / a).read_text() for a in names).split())
+            return ceil_divide(quota, period) if quota > 0 else None
+    return None
 
 
 def lane_bytes(solver: Solver, batch: Batch, history: bool) -> int:

@@ -83,13 +83,16 @@ def fit(
     drawn = drawn._replace(variables=_chosen(drawn, abscissa))
     label = abscissa if isinstance(abscissa, str) else _name(xdata, "x")
     variables, names = drawn.variables, (label, _name(ydata, "y"))
+    names = _style.as_text(names[0]), _style.as_text(names[1])
     if drawn.y.ndim == 3 or (len(variables) == 2 and _spans_a_plane(*variables)):
         _map(ax, drawn, names[1])
     else:
         _curves(ax, drawn, *names)
     lines = [f"{name} = {text}" for name, text in one._parameter_summary(slice(None)) if name]
     title = "\n".join(line.partition(", ")[0] for line in lines[:_MOST_VALUES])
-    ax.legend(title=title, fontsize="small", title_fontsize="small", alignment="left")
+    ax.legend(
+        title=_style.as_text(title), fontsize="small", title_fontsize="small", alignment="left"
+    )
     return ax
 
 

@@ -35,7 +35,7 @@ def draw_contours(
     values = np.ma.masked_invalid(values)
 
     ax = _style.axes(ax)
-    xlabel, ylabel = scene.labels
+    xlabel, ylabel = map(_style.as_text, scene.labels)
     xscale, yscale = np.where(scene.is_log[scene.shown], "log", "linear").tolist()
     ax.set(xscale=xscale, yscale=yscale)
     _shade(ax, across, up, scene.constraints(points.reshape(-1, len(through))))

@@ -71,7 +71,7 @@ def profile(
         ax.axhline(level, color=_style.BLACK, linewidth=0.8)
         ax.set_ylim(0, 1.35 * level)
     ax.set_ylabel("rise in −2 log L" if one.dof is None else "rise in χ²")
-    return _style.finish(ax, parameters.names[at])
+    return _style.finish(ax, _style.as_text(parameters.names[at]))
 
 
 def _column(fit: Fit, parameter: str | int | None) -> int:

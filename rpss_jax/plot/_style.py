@@ -37,6 +37,16 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
+def as_text(name: object) -> str:
+    """Return a user's name so that matplotlib shows it as it is.
+
+    Matplotlib would read dollars as mathematics, and leave a name that starts with an underscore
+    out of a legend.
+    """
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def note(ax: Axes, text: str) -> None:
     """Say why there is nothing to see."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center")
@@ -106,7 +116,7 @@ def named(results: Any) -> dict[str, Any]:
         return {"": results}
     if not results:
         raise ValueError("`results` is empty: it must name at least one result.")
-    return {str(name): each for name, each in results.items()}
+    return {as_text(name): each for name, each in results.items()}
 
 
 def checked(result: Any) -> Result:

@@ -62,7 +62,10 @@ def without_units(name: str, parameters: Any, data: Any) -> Any:
         ratios = {_ratio(unit, each) for each in (*known.values(), "")} - {None}
         if len(ratios) == 1:
             return magnitude(leaf) * ratios.pop()
-        if str(unit) in known or (hasattr(unit, "bases") and bases >= set(unit.bases)):
+        own = set(getattr(unit, "bases", [None]))
+        # With milliseconds in one of the data and seconds in another, 1/s could be in either.
+        has_rivals = any(_ratio(mine, other) for mine in own for other in bases - {mine})
+        if str(unit) in known or (bases >= own and not has_rivals):
             return magnitude(leaf)
         raise ValueError(
             f"`{name}` holds a quantity in {unit}, but the model gets plain numbers, in the units "
@@ -132,6 +135,8 @@ def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
             )
         return module_for(rows).stack(rows)
     ratio = factor(name, unit_of(value), unit)
+    if hasattr(type(value), "uncertainty"):  # astropy's NDData keeps its mask beside its values
+        value = np.ma.MaskedArray(value.data, False if value.mask is None else value.mask)
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):  # NumPy's, or astropy's
         mask, plain = np.asarray(value.mask), getattr(value, "unmasked", value)
         array = _as_array(name, np.asarray(plain))

@@ -41,8 +41,10 @@ class Curves:
     calls: int  # of the model, that reading took
 
     @property
-    def axes(self) -> tuple[int | None, ...]:
+    def axes(self) -> tuple[Any, ...]:
         """Those of the problems in `x`, `y` and `sigma`."""
+        if isinstance(self.sigma, weights.WhiteningByPattern):
+            return 0 if self.per_curve else None, 0, weights.WhiteningByPattern(None, 0)
         if isinstance(self.sigma, weights.Whitening):
             is_own = self.sigma.matrix.ndim == 3
         else:
@@ -51,11 +53,17 @@ class Curves:
 
     def curve(self, row: int) -> tuple[Any, AnyArray, Any]:
         """One problem's `x`, `y` and `sigma`."""
-        x, y, sigma = (
-            given if axis is None else predictors.of_curve(given, row)
-            for given, axis in zip((self.x, self.y, self.sigma), self.axes, strict=True)
-        )
-        return x, y, sigma
+        x, y, sigma = of_rows((self.x, self.y, self.sigma), self.axes, row)
+        return x, y, sigma.of_curve(...) if isinstance(sigma, weights.WhiteningByPattern) else sigma
+
+
+def of_rows(data: tuple, axes: tuple, rows: AnyArray) -> tuple:
+    """Return the `x`, `y` and `sigma` of one curve or of an array of them, given their `axes`."""
+
+    def part(axis: int | None, given: Any) -> Any:
+        return given if axis is None else predictors.of_curve(given, rows)
+
+    return jax.tree.map(part, axes, data, is_leaf=lambda axis: axis is None)
 
 
 class _Reading(NamedTuple):

@@ -1,4 +1,8 @@
-"""The labels of pandas and xarray: `ydata` sets the order, and all else is matched to it."""
+"""The labels of pandas and xarray: `ydata` sets the order, and all else is matched to it.
+
+Two inputs pair by label if one has all the labels of the other, and otherwise by position, with a
+warning or an error wherever the user could have meant the other reading.
+"""
 
 from typing import Any
 
@@ -182,6 +186,14 @@ def _order(name: str, given: Any, wanted: Any, strict: bool) -> np.ndarray | Non
         places = given.get_indexer(wanted)
         # Repeated labels may only be those of tables that were joined, each numbered from 0.
         if (places >= 0).all() and (wanted.is_unique or not _is_default(given)):
+            # A fresh index beside a sorted or shuffled one may have been meant by position.
+            is_fresh = _is_default(given) != _is_default(wanted) and len(given) == len(wanted)
+            if is_fresh and (places != np.arange(len(places))).any():
+                warn(
+                    f"`{name}` and `ydata` have the same labels in different orders, and are "
+                    f"paired by label. To pair them by position, pass `np.asarray({name})`. To "
+                    "keep this reading without the warning, reindex one like the other."
+                )
             return places
     if len(given) != len(wanted) or _is_default(given) or _is_default(wanted):
         return None

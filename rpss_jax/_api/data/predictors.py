@@ -1,6 +1,7 @@
 """`xdata` as a model may want it. Only the model can tell which of its readings is meant."""
 
 import contextlib
+import datetime
 import itertools
 import math
 import operator
@@ -20,6 +21,7 @@ from rpss_jax._problem.arguments import by_columns, is_table
 from rpss_jax._problem.layout import is_array_like, is_numeric
 
 _MOST_SETS_OF_INTEGERS = 32
+_DATES = (datetime.date, datetime.time, datetime.timedelta)
 _BLUR = 1e-5  # of their range: integers that floats would move by more are kept
 
 
@@ -106,6 +108,10 @@ def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
             return _joined([convert(each) for each in node], shapes)
         return as_numbers("xdata", node, containers.unit_of(node)) if is_array_like(node) else node
 
+    if is_sequence(xdata) and xdata and all(isinstance(each, _DATES) for each in xdata):
+        raise TypeError(
+            "`xdata` holds dates or times. Give numbers instead, such as the days since the first."
+        )
     if not is_table(xdata):
         yield jax.tree.map(convert, xdata, is_leaf=is_leaf)
         return

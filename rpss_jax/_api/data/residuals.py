@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpss_jax._api.data.containers import as_parts
-from rpss_jax._api.data.weights import Whitening
+from rpss_jax._api.data.weights import Whitening, WhiteningByPattern
 from rpss_jax._base.arrays import AnyArray, array_module
 
 
@@ -57,7 +57,7 @@ class Residuals:
             if self.formula is not difference:  # which is linear, and so needs no stand-ins
                 expected, y = module.where(used, expected, 1), module.where(used, y, 1)
             found = module.where(used, self.formula(expected, y), 0)
-            if isinstance(sigma, Whitening):
+            if isinstance(sigma, Whitening | WhiteningByPattern):
                 return sigma(found)
             return found if sigma is None else found / sigma
 

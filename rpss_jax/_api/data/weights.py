@@ -17,6 +17,7 @@ from rpss_jax._run.blocks import for_all_problems
 
 
 _ASYMMETRY = 1e-5  # in a correlation
+_MOST_COPIED = 2**22  # Beyond so many numbers, a common covariance is not repeated for each curve.
 
 
 class Whitening(NamedTuple):
@@ -29,6 +30,20 @@ class Whitening(NamedTuple):
         if array_module([columns, self.matrix]) is np:
             return (self.matrix @ columns).reshape(residuals.shape)
         return jax.numpy.matmul(self.matrix, columns, precision="highest").reshape(residuals.shape)
+
+
+class WhiteningByPattern(NamedTuple):
+    """One whitening for each pattern of gaps, for many curves that have a common covariance."""
+
+    matrices: AnyArray  # (patterns, m, m)
+    pattern: AnyArray  # The number of each curve's own.
+
+    def __call__(self, residuals: AnyArray) -> AnyArray:
+        return self.of_curve(...)(residuals)
+
+    def of_curve(self, row: Any) -> Whitening:
+        module = array_module(self)
+        return Whitening(module.asarray(self.matrices)[module.asarray(self.pattern)[row]])
 
 
 def is_covariance(sigma: AnyArray, lead: Shape, own: Shape) -> bool:
@@ -128,7 +143,16 @@ def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyA
         variances = array_module([covariance]).diagonal(covariance, axis1=1, axis2=2)
         gaps = gaps | (variances != variances).reshape(-1, *y.shape[1:])
         used = ~(gaps | (y != y)).reshape(len(y), -1)
-        whitening, faults = _whitening_of(covariance, used if is_traced(used) else np.asarray(used))
+        used, pattern = used if is_traced(used) else np.asarray(used), None
+        if len(covariance) == 1 and not is_traced(used) and len(y) * covariance.size > _MOST_COPIED:
+            patterns, numbers = np.unique(used, axis=0, return_inverse=True)
+            used, pattern = (
+                patterns,
+                numbers.ravel().astype(np.int32) if len(patterns) > 1 else None,
+            )
+        whitening, faults = _whitening_of(covariance, used)
+        if pattern is not None:
+            faults = {complaint: rows[pattern] for complaint, rows in faults.items()}
     if y.dtype.kind == "c":
         y, sigma, gaps = _in_parts(y, sigma, gaps)
     elif sigma is not None and sigma.dtype.kind == "c":
@@ -148,7 +172,10 @@ def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyA
         is_on_device = any(map(is_device_data, (y, sigma, gaps)))
         y, sigma = (_mended_on_the_device if is_on_device else _mended)(y, sigma, gaps, invalid)
     if covariance is not None:
-        sigma, size = whitening, size * abs(whitening.matrix).max(axis=(-2, -1))
+        sigma, largest = whitening, abs(whitening.matrix).max(axis=(-2, -1))
+        if pattern is not None:
+            sigma, largest = WhiteningByPattern(whitening.matrix, pattern), largest[pattern]
+        size = size * largest
     points = points.astype(jax.dtypes.canonicalize_dtype(int) if is_traced(points) else int)
     return y, sigma, Summary(points, size, invalid, found & _FEW_COUNTS > 0)
 

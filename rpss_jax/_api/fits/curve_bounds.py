@@ -41,7 +41,7 @@ def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Any) 
             continue
         rows = [_spread(side, array, shape, lead) for array, shape in pairs]
         if entries.is_dict:
-            tree = dict(zip(entries.names, rows, strict=True))
+            tree: Any = dict(zip(entries.names, rows, strict=True))
         else:
             tree = array_module(rows).stack(rows, axis=1)
         options = dataclasses.replace(options, **{side: tree}, axes={**options.axes, side: 0})

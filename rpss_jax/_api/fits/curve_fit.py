@@ -15,11 +15,12 @@ from rpss_jax._api.fits.curve_bounds import for_each_curve
 from rpss_jax._api.fits.ending import Profiled
 from rpss_jax._api.fits.entries import Entries
 from rpss_jax._api.fits.first_search import local_method, start_of_each_curve
+from rpss_jax._api.fits.global_fit import read_flat_region
 from rpss_jax._api.fits.least_squares import read_options
 from rpss_jax._api.fits.linear import Projection
 from rpss_jax._api.fits.priors import read_priors, spread_over, with_priors
 from rpss_jax._api.fits.sharded import keeping_shards
-from rpss_jax._api.fits.shared import fit_shared, read_flat_region
+from rpss_jax._api.fits.shared import fit_shared
 from rpss_jax._api.solve import solve
 from rpss_jax._base import modes
 from rpss_jax._base.arrays import flatten, is_traced

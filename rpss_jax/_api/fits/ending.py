@@ -100,6 +100,7 @@ class Fitting(Kind):
                 status = module.where(self.invalid, np.int32(Status.INVALID_DATA), status)
                 success = success & ~is_unfit
         known: dict[str, Any] = vars(flat) | {"status": status, "success": success, "_spread": None}
+        known["flat"] = found.flat
         return Fit(
             **known,
             stderr=found.errors.stderr,
@@ -146,7 +147,7 @@ class Fitting(Kind):
             (given, *self._known_spread(flat, batch, record)),
         )
         nowhere = np.zeros(len(lacks), bool)
-        found = errors.Measured(known, nowhere, nowhere, np.zeros(len(lacks), np.int32))
+        found = errors.Measured(known, flat.flat, nowhere, nowhere, np.zeros(len(lacks), np.int32))
         if not (runner.traced or lacks.any()):
             return found, nowhere
 
@@ -276,6 +277,9 @@ class Profiled(Fitting):
         if not self.absolute:
             student = intervals.student(self.level, fit.dof)
             quantile = array_module([student]).where(fit.dof > 0, student, np.inf)
+            if self.sizes is not None:  # Blank data are exact, however near zero the fit has come.
+                is_blank = (self.sizes == 0) & (fit.dof > 0)
+                quantile = array_module([is_blank, quantile]).where(is_blank, 0, quantile)
         stage = _OfSquares(tuple(batch.region.space.log.tolist()), record.loss, self.absolute)
         scales = _Scales(*self.scales(batch, record), fit.dof)
         fit = intervals.with_intervals(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rpss_jax._api.data import predictors
+from rpss_jax._api.data.curves import of_rows
 from rpss_jax._api.fits.ending import Fitting
 from rpss_jax._api.fits.entries import Entries
 from rpss_jax._api.fits.linear import Projection
@@ -89,7 +89,7 @@ class _OneCurve:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _SeveralCurves:
-    """The residuals of several curves, from one vector: the shared parameters, then each curve's."""
+    """Several curves' residuals, from one vector: the shared parameters, then each curve's own."""
 
     curve: _OneCurve
     axes: tuple  # of the curves in their data
@@ -104,7 +104,7 @@ class _SeveralCurves:
             self.curve.of_parts(
                 vector[:shared],
                 own[row],
-                _of_rows(data, self.axes, row),
+                of_rows(data, self.axes, row),
                 (box[0][row], box[1][row]),
             )
             for row in range(count)
@@ -128,13 +128,17 @@ def start_of_each_curve(
     if not options.batched:
         box = box[0][0], box[1][0]
     axes = {"args": (options.axes["args"], 0)} if options.batched else {}
-    variables = _Variables(points, *space, region.space.log).taken(lambda a: a[..., ~linear])
+    variables = _Variables(points, space[0], space[1], space[2], region.space.log).taken(
+        lambda a: a[..., ~linear]
+    )
     invalid = {"points": kind.points, "invalid": kind.invalid}
     search = _WithoutErrors(**invalid, sizes=_sizes(kind, projection))
     found = _searched(curve, variables, options, (data, box), axes, search, projection.cost)
     own = found.x.reshape(count, -1)[:, : np.count_nonzero(~linear)]
     if options.on_host:
-        whole = _SeveralCurves(dataclasses.replace(curve, has_aux=True), options.axes.get("args"))
+        whole = _SeveralCurves(
+            dataclasses.replace(curve, has_aux=True), options.axes.get("args", ())
+        )
         aux = (
             whole(own.ravel(), data, box)[1]
             if options.batched
@@ -179,13 +183,14 @@ def start_of_all_curves(
         return module.concatenate(parts, axis=-1)[None]
 
     log = np.concatenate([region.space.log[shared], np.tile(region.space.log[own], len(rows))])
-    variables = _Variables(*map(as_one_problem, (points, *space)), log)
+    first, lower, upper, scale = map(as_one_problem, (points, *space))
+    variables = _Variables(first, lower, upper, scale, log)
     curve = _OneCurve(residuals, entries, projection, shared, own, projection is not None)
     fun = _SeveralCurves(
         dataclasses.replace(curve, has_aux=curve.has_aux and not options.on_host),
         options.axes["args"],
     )
-    data = _of_rows(options.args, fun.axes, rows)
+    data = of_rows(options.args, fun.axes, rows)
     box = tuple(rows_of(side, rows)[:, linear] for side in space[:2])
     cost = len(rows) * (1 if projection is None else projection.cost)
     search = _WithoutErrors(sizes=rows_of(_sizes(kind, projection), rows).max(keepdims=True))
@@ -258,7 +263,9 @@ def _searched(
     named = named if axes else {name: each[0] for name, each in named.items()}
     record, curve = options.record, getattr(fun, "curve", fun)
     assert isinstance(record, Squares)
-    reset = dict.fromkeys(("x0", "lower", "upper", "bounds", "scale", "fixed", "target"))
+    reset: dict[str, Any] = dict.fromkeys(
+        ("x0", "lower", "upper", "bounds", "scale", "fixed", "target")
+    )
     options = dataclasses.replace(
         options,
         **reset | named,
@@ -277,12 +284,6 @@ def _searched(
     if is_traced(found.fun):
         return jax.lax.stop_gradient(found)
     return jax.tree.map(np.asarray, found)
-
-
-def _of_rows(data: tuple, axes: tuple, rows: AnyArray) -> tuple:
-    """Return the `x`, `y` and `sigma` of one curve, or of an array of them."""
-    pairs = zip(data, axes, strict=True)
-    return tuple(each if axis is None else predictors.of_curve(each, rows) for each, axis in pairs)
 
 
 def _joined(parts: list[tuple[np.ndarray, AnyArray]], otherwise: AnyArray) -> AnyArray:

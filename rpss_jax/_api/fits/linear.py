@@ -58,7 +58,7 @@ class Projection:
         return (_at_their_best if module is np else _traced_once)(constant, rows, lower, upper)
 
     def bends(self, parts: tuple, data: tuple) -> AnyArray:
-        """Return whether the model is nonlinear in each named parameter, and then in all at once."""
+        """Return whether the model is nonlinear in each named parameter, and then in them all."""
         x, y, sigma = data
         module, at = (
             array_module(jax.tree.leaves((parts, data))),

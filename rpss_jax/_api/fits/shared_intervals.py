@@ -1,10 +1,9 @@
 """The profiles of a fit with shared parameters, at a cost in proportion to the curves."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from rpss_jax._api.fits.global_fit import GlobalFit
 from rpss_jax._api.fits.joint_descent import Ended, JointDescent
 from rpss_jax._base.warn import warn
 from rpss_jax._post import profile
@@ -21,11 +20,11 @@ _NUMBERS_AT_ONCE = 2**23
 
 
 def of(
-    fit: Any, state: JointState, status: Status, deviation: float, quantile: float
+    fit: GlobalFit, state: JointState, status: Status, deviation: float, quantile: float
 ) -> tuple[np.ndarray, tuple, Status]:
     """Return each curve's profile points, the ends of its intervals, and the status after them.
 
-    `fit` is the `GlobalFit`, and `deviation` that of its residuals, in its unit.
+    `deviation` is that of the residuals, in the fit's unit.
     """
     box, descent, is_sound = fit.box, fit.descent, status is Status.CONVERGED
     points = np.full((*state.x.shape, 2, profile.POINTS, 2), np.nan)
@@ -39,7 +38,7 @@ def of(
     return points, ends_of(points, box, space.lower, space.log, unlimited), status
 
 
-def _projected(fit: Any, state: JointState, rows: np.ndarray, deviation: float) -> Projected:
+def _projected(fit: GlobalFit, state: JointState, rows: np.ndarray, deviation: float) -> Projected:
     """Return χ² as a function of the shared parameters, for the curves in `rows`."""
     descent, shared = fit.descent, fit.shared
     box = Box(*(np.asarray(side, float) for side in fit.box))

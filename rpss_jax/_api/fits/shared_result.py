@@ -1,31 +1,29 @@
 """The verdict, the errors and the result of a global fit, once its descent has ended."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
 
 from rpss_jax._api.fits import shared_intervals
-from rpss_jax._api.fits.ending import Profiled
-from rpss_jax._api.fits.joint_descent import JointDescent, widened
+from rpss_jax._api.fits.global_fit import GlobalFit
+from rpss_jax._api.fits.joint_descent import widened
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._post import intervals
-from rpss_jax._post.all_curves import InJax, OnTheHost, with_derivatives
+from rpss_jax._post.all_curves import InJax, with_derivatives
 from rpss_jax._post.differences import Place, by_differences, least_evaluations, norms
 from rpss_jax._post.errors import MOST_ERROR
 from rpss_jax._post.joint import JointState, total_rounding
-from rpss_jax._post.quadratic import Box, Errors, Quadratic, diagonal, marked_errors
+from rpss_jax._post.quadratic import Errors, Quadratic, diagonal, marked_errors
 from rpss_jax._post.robust import Loss, Scatter
 from rpss_jax._post.sharing import eliminated, joint_errors
 from rpss_jax._problem.layout import Layout, arrays_on_device
-from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Squares
-from rpss_jax._problem.region import Region
 from rpss_jax._result import Runs
 from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import FIXED, FREE, UNDETERMINED
-from rpss_jax._run.evaluator import PlainEvaluator, repeat_in_numpy
+from rpss_jax._run.evaluator import repeat_in_numpy
 from rpss_jax._status import Status
 
 _CLEAR = 0.05  # A change in χ² that counts.
@@ -33,29 +31,8 @@ _GROWN = 1e3  # An undetermined parameter that is so many times its first size h
 _MOST_NUMBERS = 2**24  # in a Jacobian that is measured again
 
 
-class Prepared(Protocol):
-    """What this module reads of `shared.GlobalFit`."""
-
-    residuals: Any
-    options: Options
-    kind: Profiled
-    shared: np.ndarray
-    traced: bool
-    layout: Layout
-    region: Region
-    box: Box
-    unit: AnyArray
-    points: AnyArray
-    free: AnyArray
-    curves: InJax | OnTheHost
-    descent: JointDescent
-
-    def evaluating(self, residuals: Any) -> InJax | OnTheHost: ...
-    def plain_evaluator(self, residuals: Any) -> PlainEvaluator: ...
-
-
 def finished(
-    fit: Prepared, state: JointState, of_curves: Status | None, is_last: bool = True
+    fit: GlobalFit, state: JointState, of_curves: Status | None, is_last: bool = True
 ) -> Fit:
     """Return the flat result, with its errors, its verdict and any intervals.
 
@@ -93,11 +70,11 @@ def finished(
     )
     ends = tuple(_without_unused(fit, each) for each in ends)
     points = points.astype(fit.layout.dtype)
-    more = {"interval": ends, "_profile": points, "_level": fit.kind.level}
+    more: dict[str, Any] = {"interval": ends, "_profile": points, "_level": fit.kind.level}
     return dataclasses.replace(_result(fit, state, errors, np.int32(status)), **more)
 
 
-def so_far(fit: Prepared, state: JointState, status: Status) -> Fit:
+def so_far(fit: GlobalFit, state: JointState, status: Status) -> Fit:
     """Return the flat result at a point that is no minimum, and so has no errors."""
     unknown = np.full(state.x.shape, np.nan)
     marks = np.where(fit.box.lower < fit.box.upper, FREE, FIXED).astype(np.int8)
@@ -108,7 +85,7 @@ def so_far(fit: Prepared, state: JointState, status: Status) -> Fit:
     return dataclasses.replace(result, interval=(result.stderr,) * 2, _level=fit.kind.level)
 
 
-def _scatter(fit: Prepared, state: JointState) -> Scatter:
+def _scatter(fit: GlobalFit, state: JointState) -> Scatter:
     """Return the scatter of all the residuals together, in the fit's unit."""
     record, problem, curves = fit.options.record, fit.descent.problem, fit.descent.curves
     assert isinstance(record, Squares)
@@ -127,7 +104,7 @@ def _scatter(fit: Prepared, state: JointState) -> Scatter:
     return Scatter(*(module.where(is_known, module.maximum(a[0], least), np.inf) for a in found))
 
 
-def _errors(fit: Prepared, state: JointState, deviation: AnyArray) -> Errors:
+def _errors(fit: GlobalFit, state: JointState, deviation: AnyArray) -> Errors:
     """Return each curve's errors, for residuals of this `deviation`."""
     module, descent, model = array_module([state.x]), fit.descent, state.model
     box, residuals = descent.problem.box, fit.kind.information or fit.residuals
@@ -152,7 +129,7 @@ def _errors(fit: Prepared, state: JointState, deviation: AnyArray) -> Errors:
     return marked_errors(errors.stderr * deviation, errors.raw_correlation, marks.astype(np.int8))
 
 
-def _measured_closely(fit: Prepared, state: JointState, residuals: Any) -> Quadratic | None:
+def _measured_closely(fit: GlobalFit, state: JointState, residuals: Any) -> Quadratic | None:
     """Return the models from the Jacobian that an ordinary fit's errors use, if that is affordable.
 
     It tries several finite-difference steps, and so tells a strong correlation from a perfect one.
@@ -182,7 +159,7 @@ def _measured_closely(fit: Prepared, state: JointState, residuals: Any) -> Quadr
     return Quadratic.normalized(raw, fit.box.sizes_at(state.x))
 
 
-def _probes_disagree(fit: Prepared, state: JointState, errors: Errors, rise: AnyArray) -> AnyArray:
+def _probes_disagree(fit: GlobalFit, state: JointState, errors: Errors, rise: AnyArray) -> AnyArray:
     """Return whether the sum fails to rise at a standard error to the sides of a shared parameter.
 
     The other parameters follow along the valley. The sum falls, or stays level, where the descent
@@ -207,7 +184,7 @@ def _probes_disagree(fit: Prepared, state: JointState, errors: Errors, rise: Any
     return disagrees
 
 
-def _without_unused(fit: Prepared, table: AnyArray, absent: Any = np.nan) -> AnyArray:
+def _without_unused(fit: GlobalFit, table: AnyArray, absent: Any = np.nan) -> AnyArray:
     """Return `table` (curves, n) or (curves, n, n), without the own parameters of unused curves."""
     is_used, module = fit.descent.problem.is_used, array_module([table])
     table = widened(table, fit.layout.dtype)
@@ -218,7 +195,7 @@ def _without_unused(fit: Prepared, table: AnyArray, absent: Any = np.nan) -> Any
     return module.where(is_kept, table, absent).astype(table.dtype)
 
 
-def _result(fit: Prepared, state: JointState, errors: Errors, status: AnyArray) -> Fit:
+def _result(fit: GlobalFit, state: JointState, errors: Errors, status: AnyArray) -> Fit:
     """Return the result with an axis of curves in all that is shaped like the parameters."""
     module, descent, dtype = array_module([state.x]), fit.descent, fit.layout.dtype
     unit = descent.curves.unit.astype(state.x.dtype)
@@ -253,7 +230,7 @@ def _result(fit: Prepared, state: JointState, errors: Errors, status: AnyArray) 
     )
 
 
-def presented(flat: Fit, fit: Prepared, names: tuple[str, ...], lead: tuple[int, ...]) -> Fit:
+def presented(flat: Fit, fit: GlobalFit, names: tuple[str, ...], lead: tuple[int, ...]) -> Fit:
     """Return the result as the user sees it.
 
     In a dict, a shared parameter has no axes of curves. In an array it is repeated for each.
