@@ -1,1 +1,1 @@
-"""One loop that advances many starts, and the launchers that call it."""
+"""The loop that advances many starts, its launchers, and the runner of the later stages."""

@@ -1,6 +1,7 @@
-"""The launcher for a solver that knows nothing of `fun`. Python calls the two in turn.
+"""The launcher that compiles the solver apart from `fun`, and calls the two in turn from Python.
 
-So a new `fun` compiles only itself, or nothing if it is outside JAX, and the solver stays on disk.
+The solver's programs do not depend on `fun`, so they are cached on disk and reused. A new `fun`
+then compiles only itself, or nothing at all if it is written outside JAX.
 """
 
 import concurrent.futures
@@ -37,41 +38,50 @@ from rpss_jax._solvers.lane import NEED_BEGIN, NEED_REGROUP, NEED_RESTART
 from rpss_jax._solvers.noisy.search import Noisy
 from rpss_jax._solvers.solver import Solver, serve_fully
 
-# What evaluates a tick's points for a solver that was compiled apart from `fun`.
-
 
 class Request(NamedTuple):
-    """What the lanes want."""
+    """The points that the lanes want evaluated in the next tick."""
 
-    asked: Asked  # with an axis of lanes
-    problems: Any  # (lanes,)
+    asked: Asked  # with a leading axis of lanes
+    problems: Any  # (lanes,): the index of each lane's problem
 
 
 class Caller(Protocol):
+    """An evaluator of each tick's points, for a solver that was compiled apart from `fun`."""
+
     def __call__(self, request: Request, was_served: bool) -> Evaluation:
-        """For each lane. Only a lane that `was_served` can have taken another problem."""
+        """Return the evaluations of every lane's points.
+
+        `was_served` says that lanes may have taken new jobs since the last call. If it is False,
+        every lane still has the same problem.
+        """
 
     def credit(self, outcomes: Outcomes) -> None:
-        """Enter what it found in a tick that was cut short. The lanes are the last rows."""
+        """Add the evaluations that an interrupted tick completed to `outcomes`, in place.
+
+        The last rows of `outcomes` are those of the lanes.
+        """
 
 
 def blank_evaluations(shapes: Evaluation, lanes: int, width: int) -> Evaluation:
-    """Zeros, for each point of a tick."""
+    """Return an `Evaluation` of zeros, with leading axes (lanes, width)."""
     return jax.tree.map(lambda part: np.zeros((lanes, width, *part.shape), part.dtype), shapes)
 
 
 class PythonCaller:
-    """For an objective outside JAX, which is called only at the points that are wanted."""
+    """The `Caller` for an objective outside JAX. It evaluates only the wanted points."""
 
     def __init__(self, solver: Solver, objective: HostObjective, block: Block) -> None:
-        self._objective, self._is_noisy = objective, isinstance(solver, Noisy)
+        self._objective = objective
+        self._is_noisy = isinstance(solver, Noisy)
         self._shape = block.lanes, solver._width
         self._lanes: Any = np.zeros(0, np.intp)
         self._points: Any = np.zeros(0)
         self._found: list[Evaluation] = []
 
     def __call__(self, request: Request, was_served: bool) -> Evaluation:
-        asked, shapes = request.asked, self._objective.shapes
+        asked = request.asked
+        shapes = self._objective.shapes
         wanted = np.asarray(asked.wanted).nonzero()
         self._lanes, self._points, self._found = wanted[0], np.asarray(asked.points)[wanted], []
         words = None if asked.words is None else np.asarray(asked.words)[wanted]
@@ -89,19 +99,21 @@ class PythonCaller:
 
     def credit(self, outcomes: Outcomes) -> None:
         for lane, x, told in zip(self._lanes.tolist(), self._points, self._found, strict=False):
-            # Only a lane can tell whether a point is feasible, or just lucky.
+            # Only the solver can judge whether a point is feasible, or is low merely through noise.
+            # In those cases the evaluation is counted, but cannot become the best.
             is_plain = told.inequalities is None and not self._is_noisy
             outcomes.count_in(lane - self._shape[0], x, told.value if is_plain else np.inf)
 
 
 class CompiledFun:
-    """A JAX objective at all the points of a tick, as a program of its own."""
+    """A JAX objective, compiled by itself to evaluate all the points of one tick."""
 
     def __init__(self, solver: Solver, batch: Batch, block: Block, home: Any) -> None:
-        """`home` is the solver's device."""
+        """Compile the objective, for the solver's device `home` if the two may share it."""
         objective = batch.objective
         assert isinstance(objective, Objective)
-        hooks, self.batch = hooks_for(default_platform()), batch
+        hooks = hooks_for(default_platform())
+        self.batch = batch
         self.device = home if hooks.may_share_a_device(objective) else None
         self.common = tuple(placed(each, self.device) for each in common_operands(batch))
         shape = block.lanes, solver._width
@@ -125,13 +137,17 @@ class CompiledFun:
 
 
 class CompiledCaller:
+    """The `Caller` for a `CompiledFun`. It fetches data anew only if a lane's problem changes."""
+
     def __init__(self, fun: CompiledFun) -> None:
-        self._fun, self._problems = fun, b""
+        self._fun = fun
+        self._problems = b""
         self._is_mapped = any(fun.batch.objective.mapped)  # type: ignore[union-attr]
         self._own: tuple = (None,) * len(fun.common)
 
     def __call__(self, request: Request, was_served: bool) -> Evaluation:
-        fun, (points, wanted, words) = self._fun, request.asked
+        fun = self._fun
+        (points, wanted, words) = request.asked
         if was_served and self._is_mapped:
             problems = np.asarray(request.problems)
             if problems.tobytes() != self._problems:
@@ -145,23 +161,27 @@ class CompiledCaller:
         return on_host(fun.program(on_host(asked), self._own, fun.common))
 
     def credit(self, outcomes: Outcomes) -> None:
-        """A program gives all its values or none."""
+        """Do nothing, since a compiled program returns either all its values or none."""
 
 
 def _evaluate(
     objective: Objective, block: Block, asked: Asked, own: tuple, common: tuple
 ) -> Evaluation:
+    """Evaluate every lane's points, given the per-problem (`own`) and `common` operands."""
     loop = Loop(None, block, objective, common)  # type: ignore[arg-type]
     if objective.observable:
         return loop.evaluate(asked, own)
     return each_of(block.lanes, loop.evaluate_lane)(asked, own)
 
 
-_SECONDS_PER_CALL = 0.2
-_PAUSE, _EVALUATE, _SERVE, _REGROUP = range(4)  # what is to follow a step
+_SECONDS_PER_CALL = 0.2  # after which `ApartLauncher.call` starts no further tick
+# What Python must do after a step: return, evaluate `fun`, run `_serve`, or run `_regroup`.
+_PAUSE, _EVALUATE, _SERVE, _REGROUP = range(4)
 
 
 class _State(NamedTuple):
+    """The state that the solver's compiled steps pass from one to the next."""
+
     solver: Solver
     pool: Pool
     queue: Queue
@@ -169,7 +189,11 @@ class _State(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """Several programs compile side by side, and a call takes time for all that one holds."""
+    """The solver's compiled steps.
+
+    They are separate programs because those compile in parallel, and because the cost of calling a
+    program grows with everything that it contains.
+    """
 
     tick: Program
     serve: Program
@@ -177,15 +201,21 @@ class _Steps(NamedTuple):
 
 
 class ApartLauncher:
-    """Lanes regroup, restart and refill after every tick, so that none is ever idle."""
+    """The launcher that alternates between the solver's programs and `fun`.
+
+    Lanes regroup, restart and take new jobs after every tick, so that none is ever idle.
+    """
 
     shards_per_call = 1
 
     def __init__(self, solver: Solver, batch: Batch, plan: Plan, sample: Window) -> None:
-        self._solver, self._block, self._size = solver, plan.block, batch.layout.size
-        objective, self._device = batch.objective, hooks_for("cpu").home()
+        self._solver = solver
+        self._block = plan.block
+        self._size = batch.layout.size
+        objective = batch.objective
+        self._device = hooks_for("cpu").home()
         self._x64 = isinstance(objective, HostObjective) or setting("jax_enable_x64")
-        self.most_ticks = math.inf  # in one call
+        self.most_ticks = math.inf  # the limit on the ticks of one call
         self._caller: Callable[[], Caller]
         told = blank_evaluations(objective.shapes, plan.block.lanes, solver._width).condensed()
         with self._at_home():
@@ -198,28 +228,37 @@ class ApartLauncher:
             self._caller = functools.partial(CompiledCaller, fun)
 
     def call(self, held: Pool, windows: list[Window]) -> Reply:
-        (window,), (tick, serve, _), evaluate = windows, self.kept.program, self._caller()
+        """Run ticks until the window's work is done, or a limit on ticks or time is reached."""
+        (window,) = windows
+        (tick, serve, _) = self.kept.program
+        evaluate = self._caller()
         step = self._step if self._x64 == setting("jax_enable_x64") else self._step_in_float64
         state, request, _, _ = step(serve, serve.hold(self._state(held, window)), None)
         ticks_per_round = self._solver._ticks_per_regroup(self._size)
         most = min(int(window.most_rounds) * ticks_per_round, self.most_ticks)
-        ticks, deadline = 0, time.monotonic() + _SECONDS_PER_CALL
-        was_served, is_broken, error = True, False, None
+        ticks = 0
+        deadline = time.monotonic() + _SECONDS_PER_CALL
+        was_served = True
+        is_mid_tick = False
+        error = None
         try:
             while ticks < most and time.monotonic() < deadline:
-                is_broken = True
+                is_mid_tick = True
                 told = evaluate(request, was_served)
                 state, request, follows, was_served = step(tick, state, told)
-                ticks, is_broken = ticks + 1, False
+                ticks = ticks + 1
+                is_mid_tick = False
                 if follows == _PAUSE:
                     break
-        except BaseException as caught:  # the run saves what it has, and raises it again
+        except BaseException as caught:  # the run saves its progress, then re-raises this
             error = caught
         _, pool, queue, _ = serve.release(state)
-        said = report(pool, queue, ticks // ticks_per_round + 1)
-        if is_broken:  # the lanes stay at its start, so that a resumed run repeats the tick whole
-            evaluate.credit(said.outcomes)
-        return Reply(pool, [said], error, ticks)
+        progress = report(pool, queue, ticks // ticks_per_round + 1)
+        # The lanes stay as they were before an interrupted tick, so a resumed run repeats all of
+        # it.
+        if is_mid_tick:
+            evaluate.credit(progress.outcomes)
+        return Reply(pool, [progress], error, ticks)
 
     def hold(self, pools: list[Pool]) -> Pool:
         return pools[0]
@@ -228,9 +267,14 @@ class ApartLauncher:
         return [held]
 
     def _step(self, first: Program, state: Any, told: Any) -> tuple[Any, Request, int, bool]:
-        """Call the `first` program, and then serve the lanes until none waits."""
+        """Call the `first` program, and then serve or regroup the lanes until none is waiting.
+
+        Return the new state, the next request, the next action (`_PAUSE` or `_EVALUATE`), and
+        whether `_serve` ran after `first`.
+        """
         state, (follows, request) = first.step(told, state)
-        was_served, steps = False, self.kept.program
+        was_served = False
+        steps = self.kept.program
         # A lane that ends as it is served makes room for another, which must be served too.
         while (follows := np.asarray(follows).item()) >= _SERVE:
             was_served |= follows == _SERVE
@@ -247,25 +291,30 @@ class ApartLauncher:
         return _State(self._solver, pool, queue, window)
 
     def _build(self, name: tuple, sample: Window, told: Evaluation) -> Kept:
-        block, pool = self._block, free_pool(self._solver, self._block, sample.jobs)
+        """Compile the solver's steps in parallel, or load them from the disk cache."""
+        block = self._block
+        pool = free_pool(self._solver, self._block, sample.jobs)
         form = FORMS[block.form]
         for_a_regroup = functools.partial(form.compiled_regroup, pool)
 
         def compiled(step: Callable[..., Any], turn: Turn) -> Program:
             keep = functools.partial(disk.stored, (step, name), self._device)
             compile_step = for_a_regroup if step is _regroup else form.compiled
-            run, given = functools.partial(step, block), told if step is _tick else None
+            run = functools.partial(step, block)
+            given = told if step is _tick else None
             try:
                 with self._at_home():
                     state = self._state(pool, sample)
                     return compile_step(run, given, state, None, keep=keep, turn=turn)
             finally:
-                turn.over.set()  # one that comes from the disk never takes its turn
+                turn.over.set()  # a program loaded from disk never enters its turn
 
         longest_first: list[Callable[..., Any]] = [_regroup] if self._solver._regroups else []
         longest_first += [_serve, _tick]
-        turn, programs = None, []
-        # A thread inherits none of the caller's modes, nor its stack, which a program would record.
+        turn = None
+        programs = []
+        # A new thread inherits neither the caller's JAX modes nor its call stack, which would
+        # otherwise be recorded in the program.
         with concurrent.futures.ThreadPoolExecutor(len(longest_first)) as threads:
             for step in longest_first:
                 turn = Turn(turn)
@@ -274,23 +323,27 @@ class ApartLauncher:
 
     @contextlib.contextmanager
     def _at_home(self) -> Iterator[None]:
+        """Use the solver's device and precision, and JAX's ordinary modes, in this context."""
         with jax.enable_x64(self._x64), jax.default_device(self._device), modes.ordinary():
             yield
 
 
 def _tick(block: Block, form: type[Loop], told: Evaluation, state: _State, _: None) -> tuple:
-    """Tell each lane what was found at its points."""
-    solver, loop, dtype = state.solver, form(state.solver, block), state.pool.job.x.dtype
+    """Give each lane the evaluations of its points, and propose its next points."""
+    solver = state.solver
+    loop = form(state.solver, block)
+    dtype = state.pool.job.x.dtype
 
     def tell(pool: Pool, told: Evaluation) -> tuple[Pool, Array]:
         pool = lanes.tell(solver, pool, lanes.ask(solver, pool), told)
         return lanes.record(solver, pool), lanes.ask(solver, pool).points
 
     pool, points = loop.each(tell)(state.pool, jax.tree.map(lambda part: part.astype(dtype), told))
-    return _handed_back(loop, state._replace(pool=pool), points)
+    return _step_outputs(loop, state._replace(pool=pool), points)
 
 
 def _regroup(block: Block, form: type[Loop], told: None, state: _State, _: None) -> tuple:
+    """Regroup the lanes that are waiting for a regroup."""
     return _served(form(state.solver, block), state, (NEED_REGROUP,))
 
 
@@ -303,6 +356,8 @@ def _serve(block: Block, form: type[Loop], told: None, state: _State, _: None) -
 
 
 def _served(loop: Loop, state: _State, needs: tuple) -> tuple:
+    """Carry out any of these `needs` that a lane has, and propose each lane's next points."""
+
     def serve(pool: Pool) -> tuple[Pool, Array]:
         job = pool.job
         pool = pool._replace(
@@ -311,12 +366,14 @@ def _served(loop: Loop, state: _State, needs: tuple) -> tuple:
         return pool, lanes.ask(state.solver, pool).points
 
     pool, points = loop.each(serve)(state.pool)
-    return _handed_back(loop, state._replace(pool=pool), points)
+    return _step_outputs(loop, state._replace(pool=pool), points)
 
 
-def _handed_back(loop: Loop, state: _State, points: Array) -> tuple[_State, tuple[Array, Request]]:
-    """The state, what is to follow, and which points are wanted."""
-    pool, queue, window = loop.halt_teammates(state.pool), state.queue, state.window
+def _step_outputs(loop: Loop, state: _State, points: Array) -> tuple[_State, tuple[Array, Request]]:
+    """Return a step's outputs: the state, Python's next action, and the points to evaluate."""
+    pool = loop.halt_teammates(state.pool)
+    queue = state.queue
+    window = state.window
     wanted = jax.vmap(functools.partial(lanes.wanted, state.solver))(pool)
     words = jax.vmap(functools.partial(lanes.key_words, state.solver))(pool)
     vacant = (queue.taken < window.waiting) & loop.free_teams(pool).any()

@@ -17,17 +17,18 @@ from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._run.plan import power_of_two_below
 from rpss_jax._run.programs import run_compiled
 
+# The standard numbers of problems in a block.
 _WIDTHS_ON_A_CPU = (2**11, 2**14)
 _WIDTHS_ELSEWHERE = (2**11, 2**14, 2**17)
-_NUMBERS_ON_A_CPU = 2**22  # that the arrays of one block may hold
+_NUMBERS_ON_A_CPU = 2**22  # the most array elements that one block may hold
 _NUMBERS_ELSEWHERE = 2**26
 
 
 def for_all_problems(function: Callable[..., Any], static: tuple, count: int, given: Any) -> Any:
-    """Return `function(*static, given)` for `count` problems, in NumPy unless it is traced.
+    """Return `function(*static, given)` for `count` problems, as NumPy arrays unless traced.
 
-    `function` must work on NumPy's arrays and on JAX's, and treat each problem by itself. A small
-    batch is left to NumPy, which has nothing to compile.
+    `function` must work on both NumPy and JAX arrays, and treat each problem independently. A small
+    batch on the host runs in NumPy, which avoids compiling.
     """
     leaves = jax.tree.leaves(given)
     if any(map(is_traced, leaves)):
@@ -43,13 +44,13 @@ def for_all_problems(function: Callable[..., Any], static: tuple, count: int, gi
 
 
 def works_on_the_device(rows: int) -> bool:
-    """Return whether compiled programs, rather than NumPy, keep the books of so many rows."""
+    """Return whether compiled programs, rather than NumPy, do the bookkeeping of `rows` rows."""
     is_plain = jax.sharding.get_abstract_mesh().empty
     return is_plain and hooks_for(default_platform()).works_on_the_device(rows)
 
 
 def block_width(count: int, numbers: int, platform: str) -> int:
-    """Return how many of `count` problems go into a block, if each needs so many `numbers`."""
+    """Return how many of `count` problems form a block, if each takes `numbers` array elements."""
     is_cpu = platform == "cpu"
     widths = _WIDTHS_ON_A_CPU if is_cpu else _WIDTHS_ELSEWHERE
     width = max((each for each in widths if each <= count), default=count)
@@ -58,7 +59,7 @@ def block_width(count: int, numbers: int, platform: str) -> int:
 
 
 def own_rows(tree: Any, rows: AnyArray) -> Any:
-    """Return those `rows` of each array that has one for every problem. Common arrays stay."""
+    """Select `rows` of each per-problem array in `tree`, and leave common arrays unchanged."""
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else rows_of(leaf, rows), tree)
 
 
@@ -73,6 +74,7 @@ def _on_a_block(function: Callable[..., Any], static: tuple, width: int, given: 
 
 
 def _compiled_for_all(function: Callable[..., Any], static: tuple, count: int, given: Any) -> Any:
+    """Run `function` as a compiled program on one block after another, and join the results."""
     numbers = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(given))
     width = block_width(count, numbers, default_platform())
 
@@ -92,7 +94,8 @@ def _compiled_for_all(function: Callable[..., Any], static: tuple, count: int, g
     results = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), found)
     for first, following in zip(firsts, [*firsts[1:], None], strict=True):
         parts = jax.tree.leaves(found)
-        found = None if following is None else launch(following)  # it runs while these are copied
+        # The next block runs on the device while this block's results are copied.
+        found = None if following is None else launch(following)
         for result, part in zip(jax.tree.leaves(results), parts, strict=True):
             result[first : first + width] = np.asarray(part)
     return results

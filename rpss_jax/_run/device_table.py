@@ -1,4 +1,7 @@
-"""The outcomes of a large search, collected on the device, so that Python sees only the end."""
+"""A table that collects the outcomes of a large search on the device.
+
+The outcomes are copied to the host only when they are read, which is usually once, at the end.
+"""
 
 import concurrent.futures
 from collections.abc import Callable
@@ -17,9 +20,9 @@ from rpss_jax._solvers.lane import Kept
 
 
 class DeviceTable:
-    """A row for each start, like a table of `Outcomes` in NumPy, for the first stage of a search.
+    """A table of `Outcomes` on the device, with a row per start, for a search's first stage.
 
-    Each call's report overwrites the table in place. A thread of its own does all the writing and
+    Each call's report overwrites the table in place. A dedicated thread does all the writing and
     reading, since Ctrl-C in the middle of a write would lose the whole table.
     """
 
@@ -31,11 +34,10 @@ class DeviceTable:
         self._length = power_of_two_below(2 * self._rows - 1)
         self._columns = batch.layout.size, marks, tuple(task.stages[0]._kept), batch.layout.dtype
         self._table: Outcomes | None = None
-        self._read: Outcomes | None = None  # what was last fetched, until the next report
+        self._read: Outcomes | None = None  # the fetched table, cached until the next report
         self._thread = concurrent.futures.ThreadPoolExecutor(1, thread_name_prefix="rpss")
-        self._last = self._thread.submit(
-            modes.carried_over(self._on_the_device)
-        )  # while `fun` compiles
+        # Allocate the table in the background, while `fun` compiles.
+        self._last = self._thread.submit(modes.carried_over(self._on_the_device))
 
     def enter(self, found: Outcomes) -> None:
         """Write the outcomes that one call has reported."""
@@ -46,15 +48,17 @@ class DeviceTable:
         return self._then(self._fetch).result()
 
     def _then(self, work: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
-        """Hand `work` to the thread, once its last has ended. That raises any error of the last."""
+        """Wait for the thread's previous task, raise any error from it, and then submit `work`."""
         self._last.result()
         self._last = self._thread.submit(modes.carried_over(work), *arguments)
         return self._last
 
     def _enter(self, found: Outcomes) -> None:
         table = self._on_the_device()
-        if self._read is not None:  # which may still be in use, and shares the table's memory
-            table, self._read = jax.tree.map(jnp.copy, table), None
+        # The fetched table may still be in use, and shares memory that the write would overwrite.
+        if self._read is not None:
+            table = jax.tree.map(jnp.copy, table)
+            self._read = None
         self._table = run_compiled(_entered, (self._hands_on,), table, found, donates=True)
 
     def _fetch(self) -> Outcomes:
@@ -63,12 +67,15 @@ class DeviceTable:
         return self._read
 
     def _on_the_device(self) -> Outcomes:
+        """Return the table on the device, allocating it on first use."""
         if self._table is None:
             self._table = run_compiled(_blank, (self._length, *self._columns))
         return self._table
 
     def _fetched(self, table: Outcomes) -> Outcomes:
-        rows, sizes = self._rows, self._batch.sizes
+        """Copy `table` to the host. A start that has not begun gets its given point as `x`."""
+        rows = self._rows
+        sizes = self._batch.sizes
 
         def copied(part: jax.Array | None) -> np.ndarray | None:
             return None if part is None else np.asarray(part)[:rows].copy()
@@ -93,7 +100,10 @@ def _blank(length: int, size: int, marks: int, kept: tuple, dtype: np.dtype) -> 
 
 
 def _entered(hands_on: bool, table: Outcomes, found: Outcomes) -> Outcomes:
-    """Write the rows of `found` at their places. If it `hands_on`, stalled starts run again."""
+    """Return `table` with each outcome in `found` written to its start's row.
+
+    `hands_on` says that another stage follows, so stalled starts are marked as running again.
+    """
     found = found.reopened() if hands_on else found
     rows = jnp.where(found.row < 0, len(table.counts), found.row)
 

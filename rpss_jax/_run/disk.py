@@ -1,7 +1,8 @@
-"""Compiled programs, kept on disk from one process to the next.
+"""A disk cache of compiled programs, which later processes reuse.
 
-A file is machine code, and loading it runs it. So it must be the user's own, closed to others, and
-match a digest of both its contents and its name. Whatever goes wrong here only costs a compilation.
+A cached file is machine code, and loading it runs that code. So a file is loaded only if the user
+owns it, nobody else can write to it, and it matches a digest of both its contents and its name. Any
+failure here only costs a compilation.
 """
 
 import contextlib
@@ -27,12 +28,13 @@ from rpss_jax._base.caches import CODE_TAG
 from rpss_jax._jax import interfaces
 from rpss_jax._problem.objective import Objective
 
-FOLDER = "RPSS_JAX_CACHE"
-_MOST_BYTES = 2**28
-_SUFFIX, _PARTIAL = ".solver", ".partial"
+FOLDER = "RPSS_JAX_CACHE"  # the environment variable that names the folder; "0" disables the cache
+_MOST_BYTES = 2**28  # the limit on the total size of the cached files
+_SUFFIX = ".solver"
+_PARTIAL = ".partial"
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _OPEN_TO_OTHERS = stat.S_IWGRP | stat.S_IWOTH
-# What Linux says of a processor's kind, on x86, Arm, POWER and RISC-V.
+# The fields of /proc/cpuinfo that identify the processor model, on x86, Arm, POWER and RISC-V.
 _PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "model name", "stepping", "flags")
 _PROCESSOR_FIELDS += ("Features", "CPU implementer", "CPU part", "cpu", "isa")  # type: ignore[assignment]
 
@@ -42,11 +44,11 @@ class _NotOurs(Exception):
 
 
 def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
-    """The compiled program of this `name` from the disk, or else `build()`, which is then kept."""
+    """Load the program called `name` from disk, or else compile it with `build` and save it."""
     path = _path(name, device)
     if path is None:
         return build()
-    # Damage can surface as nearly any error of pickle or XLA.
+    # A damaged file can cause nearly any error of pickle or XLA.
     with contextlib.suppress(Exception):
         return interfaces.loaded(pickle.loads(_read(path)), device)
     with interfaces.hits_of_jaxs_cache() as hits:
@@ -59,6 +61,7 @@ def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
 
 
 def _path(name: Any, device: Any) -> Path | None:
+    """Return the cache file for a program, or None if the program cannot or may not be cached."""
     given = os.environ.get(FOLDER)
     if given == "0" or not (CODE_TAG and interfaces.is_tested()):
         return None
@@ -74,12 +77,13 @@ def _path(name: Any, device: Any) -> Path | None:
         return (
             root / "solvers" / (key + _SUFFIX) if _is_private((root / "solvers").stat()) else None
         )
-    except (_NotOurs, OSError, RuntimeError):  # the last if there is no home folder
+    except (_NotOurs, OSError, RuntimeError):  # a RuntimeError if there is no home folder
         return None
 
 
 @functools.cache
 def _processor() -> tuple:
+    """Return a description of the CPU, since machine code for one may not run on another."""
     kind = platform.system(), platform.machine()
     if sys.platform == "darwin":
         return kind, subprocess.getoutput("/usr/sbin/sysctl -n machdep.cpu.brand_string")
@@ -90,7 +94,7 @@ def _processor() -> tuple:
 
 
 def _words(value: Any) -> Iterator[str]:
-    """A description that is the same in every process."""
+    """Yield strings that describe `value` identically in every process, or raise `_NotOurs`."""
     if value is None or isinstance(value, str | int | float | np.dtype | np.generic):
         yield repr(value)
     elif isinstance(value, jax.tree_util.PyTreeDef):
@@ -107,7 +111,8 @@ def _words(value: Any) -> Iterator[str]:
         for part in value:
             yield from _words(part)
     else:
-        module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+        module = getattr(value, "__module__", "")
+        name = getattr(value, "__qualname__", "")
         is_builtin = isinstance(value, type) and module == "builtins"
         is_named = getattr(sys.modules.get(module), name, None) is value
         if not (is_builtin or (is_named and module.startswith("rpss_jax."))):
@@ -116,6 +121,7 @@ def _words(value: Any) -> Iterator[str]:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Return whether the user owns a file or folder, and nobody else can write to it."""
     if not hasattr(os, "geteuid"):  # Windows, where the user's own folders are closed to others
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & _OPEN_TO_OTHERS
@@ -126,22 +132,24 @@ def _digest(path: Path, contents: bytes) -> bytes:
 
 
 def _read(path: Path) -> bytes:
-    # The open file is examined, so that none can be swapped in after the check.
+    """Return a cached file's contents, after checking its owner, permissions and digest."""
+    # Check the open file rather than its path, so that no other can be swapped in afterwards.
     careful = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
     with open(path, "rb", opener=lambda name, flags: os.open(name, flags | careful)) as file:
         status = os.fstat(file.fileno())
         if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
             raise PermissionError(path)
-        digest, contents = file.read(_DIGEST_BYTES), file.read()
+        digest = file.read(_DIGEST_BYTES)
+        contents = file.read()
     if digest != _digest(path, contents):
         raise ValueError(f"{path} is damaged.")
     with contextlib.suppress(OSError):
-        os.utime(path)  # those that were used last are kept
+        os.utime(path)  # `_make_room` keeps the most recently used files
     return contents
 
 
 def _write(path: Path, contents: bytes) -> None:
-    """In one step, so that another process finds a whole file or none."""
+    """Write a cached file atomically, so that another process finds a whole file or none."""
     _make_room(path.parent, _DIGEST_BYTES + len(contents))
     partial = path.with_name(uuid.uuid4().hex + _PARTIAL)
     try:
@@ -153,11 +161,12 @@ def _write(path: Path, contents: bytes) -> None:
 
 
 def _make_room(folder: Path, needed: int) -> None:
+    """Delete the least recently used files until `needed` more bytes fit within the limit."""
     if needed > _MOST_BYTES:
         raise OSError("The program is larger than the folder may be.")
     files = []
     for file in folder.iterdir():
-        with contextlib.suppress(FileNotFoundError):  # another process may be at work
+        with contextlib.suppress(FileNotFoundError):  # another process may have removed it
             files += [(file.lstat(), file)] if file.suffix in (_SUFFIX, _PARTIAL) else []
     for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
         needed += status.st_size

@@ -1,7 +1,10 @@
-"""The user's function at points of our choosing, for the stages after the search.
+"""Evaluation of the user's function, and loops over lanes, for the stages after the search.
 
-A stage is written once, against the `Evaluator` protocol. With a `PlainEvaluator` its arithmetic is
-NumPy's and only `fun` is compiled. With a `TracedEvaluator` all of it is one JAX program.
+A stage is written once, against the `Evaluator` protocol. With a `PlainEvaluator` its arithmetic
+runs in NumPy and only `fun` is compiled. With a `TracedEvaluator` all of it is one JAX program.
+
+A stage's loop repeats a step until every lane is done. The same step runs either in NumPy, on the
+unfinished lanes only (`repeat_in_numpy`), or in a JAX loop (`repeat_in_jax`).
 """
 
 import contextlib
@@ -26,19 +29,14 @@ from rpss_jax._run.jobs import common_operands, own_operands
 from rpss_jax._run.plan import power_of_two_below
 from rpss_jax._run.programs import cached, placed
 
-# The loop of the stages after the search: it repeats a step until every lane is done.
-#
-# The same step runs in NumPy, on the lanes that are left, or in a JAX loop.
-
-
-# A named tuple of arrays with an axis of lanes. It has the fields `done`, `ticks` (the steps that
-# each lane has made) and `allowed` (the most that it may make).
+# A loop's state is a named tuple of arrays with a leading axis of lanes. It has the fields `done`,
+# `ticks` (the steps that each lane has made) and `allowed` (the most that it may make).
 State = TypeVar("State", bound=Any)
 Repeat = Callable[[Callable[[State], State], State], State]
 
 
 def where(condition: AnyArray, chosen: State, otherwise: State) -> State:
-    """Choose between two pytrees, lane by lane."""
+    """Return `chosen` in the lanes where `condition` holds, and `otherwise` in the rest."""
     if not is_traced(condition) and (condition.all() or not condition.any()):
         return chosen if condition.all() else otherwise
 
@@ -50,6 +48,7 @@ def where(condition: AnyArray, chosen: State, otherwise: State) -> State:
 
 
 def rows(tree: State, places: Any) -> State:
+    """Index every array of `tree` by `places`, along the axis of lanes."""
     return jax.tree.map(lambda leaf: leaf[places], tree)
 
 
@@ -71,7 +70,8 @@ def repeat_in_numpy(
             for whole, own in zip(jax.tree.leaves(state), jax.tree.leaves(part), strict=True):
                 whole[places[is_written]] = own[is_written]
         if not is_live.all():
-            places, part = places[is_live], rows(part, is_live)
+            places = places[is_live]
+            part = rows(part, is_live)
         if after_step is not None:
             after_step(state)
     return state
@@ -80,7 +80,7 @@ def repeat_in_numpy(
 def repeat_in_jax(step: Callable[[State], State], state: State, width: int) -> State:
     """Apply `step` to at most `width` unfinished lanes at a time, until none is left.
 
-    So the few lanes that take long do not keep all the others computing.
+    This way a few slow lanes do not force all the finished ones to keep computing.
     """
     state = jax.tree.map(jnp.asarray, state)
     count = len(state.done)
@@ -91,8 +91,8 @@ def repeat_in_jax(step: Callable[[State], State], state: State, width: int) -> S
             state,
         )
 
-    # As one matrix the lanes are moved by one gather and one scatter, rather than by dozens. Their
-    # integers number lanes or count steps, and are small enough for a float to hold.
+    # Packed into one matrix, the lanes move with one gather and one scatter, rather than dozens.
+    # Their integers are lane indices or step counts, small enough for a float to hold exactly.
     unravel = jax.vmap(ravel_pytree(rows(state, 0))[1])
     ravel = jax.vmap(lambda lane: ravel_pytree(lane)[0])
 
@@ -109,24 +109,27 @@ def repeat_in_jax(step: Callable[[State], State], state: State, width: int) -> S
 
 
 def _is_live(state: Any) -> AnyArray:
+    """Return, for each lane, whether it is unfinished and may make another step."""
     return ~state.done & (state.ticks < state.allowed)
 
 
 def _counted(step: Callable[[State], State], state: State) -> State:
+    """Apply `step`, add one to `ticks`, and cast the new state to the dtypes of the old."""
     new = step(state)._replace(ticks=state.ticks + 1)
     return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype, copy=False), new, state)
 
 
-_MOST_POINTS = 4096
-# A traced loop steps one lane in so many at a time, but never fewer lanes than the second number.
-_SHARE_OF_LANES, _LEAST_LANES = 16, 256
+_MOST_POINTS = 4096  # in one call of a `PlainEvaluator`'s compiled program
+# A traced loop steps 1 / `_SHARE_OF_LANES` of its lanes at a time, but at least `_LEAST_LANES`.
+_SHARE_OF_LANES = 16
+_LEAST_LANES = 256
 
-# The name of a part of the evaluation, or a function that computes one from a point and operands.
+# What to evaluate: the name of a field of `Evaluation`, or a function `(objective, x, operands)`.
 Part = str | Callable[[Objective, Array, Any], Array]
 
 
 class Evaluator(Protocol):
-    """All that a stage knows of a block of problems, which it numbers from 0."""
+    """A stage's only access to a block of problems, which are numbered from 0."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -143,13 +146,17 @@ class Evaluator(Protocol):
         """Return `part` (k, p, ...) at `points` (k, p, n), whose rows belong to `problems` (k,)."""
 
     def repeat(self, step: Callable[[State], State], state: State, evenly: bool = False) -> State:
-        """Apply `step` until every lane is done. `evenly` says that all take about as long."""
+        """Apply `step` until every lane is done.
+
+        `evenly` says that all the lanes need about as many steps, so they may be stepped together.
+        """
 
 
 class PlainEvaluator:
-    """Evaluates from Python. `spent` counts each problem's evaluations, even through Ctrl-C.
+    """The `Evaluator` that calls `fun` from Python, and returns NumPy arrays.
 
-    Its problems are those `rows` of the batch, or else all of them.
+    Its problems are the given `rows` of the batch, or by default all of them. `spent` counts each
+    problem's evaluations, and stays correct if Ctrl-C interrupts a call.
     """
 
     def __init__(
@@ -179,6 +186,7 @@ class PlainEvaluator:
         return repeat_in_numpy(step, state)
 
     def _on_the_host(self, points: np.ndarray, problems: np.ndarray, part: Part) -> np.ndarray:
+        """Evaluate an objective that is written outside JAX."""
         assert isinstance(self.objective, HostObjective)
         # These points must not count as candidates for the answer's `aux`.
         objective = dataclasses.replace(self.objective, lowest={}, early=[])
@@ -191,8 +199,10 @@ class PlainEvaluator:
         return np.array([getattr(each, str(part)) for each in found])
 
     def _by_a_program(self, points: np.ndarray, problems: np.ndarray, part: Part) -> np.ndarray:
+        """Evaluate a JAX objective in chunks of one width. The last chunk is padded."""
         width = self._width(part)
-        program, pieces = self._program(part, width), []
+        program = self._program(part, width)
+        pieces = []
         for first in range(0, len(points), width):
             places = np.minimum(np.arange(first, first + width), len(points) - 1)
             own = own_operands(self._batch, self._rows[problems[places]])
@@ -206,16 +216,20 @@ class PlainEvaluator:
         return tuple(map(placed, common_operands(self._batch)))
 
     def _width(self, part: Part) -> int:
-        """Return the points in one call. The batch alone decides, so stages share a program."""
+        """Return how many points one call of the compiled program evaluates.
+
+        The width does not depend on the block of problems, so different stages share a program.
+        """
         assert isinstance(self.objective, Objective)
         problems = self._batch.sizes.problems
         if self.objective.observable or problems == 1:
             return 1
-        copies = 1 if isinstance(part, str) else 2 * self.size  # for derivatives
+        copies = 1 if isinstance(part, str) else 2 * self.size  # derivatives take more memory
         most = min(_MOST_POINTS, self.objective.points_at_once, 8 * problems)
         return power_of_two_below(max(1, most // copies))
 
     def _program(self, part: Part, width: int) -> Any:
+        """Return the cached program that evaluates `part` at `width` points."""
         objective = self.objective
         assert isinstance(objective, Objective)
 
@@ -226,7 +240,7 @@ class PlainEvaluator:
             return objective.map(at, points, own)
 
         def build() -> Any:
-            # A part that takes derivatives is given their units after the point.
+            # A part that takes derivatives gets rows of length 2n: the point, then their units.
             columns = self.size if isinstance(part, str) else 2 * self.size
             points = np.zeros((width, columns), self.dtype)
             given = points, own_operands(self._batch, np.zeros(width, np.intp)), self._common
@@ -238,12 +252,15 @@ class PlainEvaluator:
 
 @dataclasses.dataclass(frozen=True)
 class TracedEvaluator:
-    """Evaluates within a trace. `own` and `common` are the operands, from `Objective.split`."""
+    """The `Evaluator` that evaluates `fun` inside a JAX trace.
+
+    `own` holds the per-problem operands and `common` the shared ones, as from `Objective.split`.
+    """
 
     objective: Objective
     own: tuple
     common: tuple
-    x64: bool  # the mode in which `fun` was traced; a stage's own arithmetic may be wider
+    x64: bool  # whether `fun` was traced in 64-bit mode; a stage may use float64 even if not
 
     @property
     def dtype(self) -> np.dtype:
@@ -266,11 +283,12 @@ class TracedEvaluator:
     def repeat(self, step: Callable[[State], State], state: State, evenly: bool = False) -> State:
         count = len(state.done)
         width = count if evenly else max(_LEAST_LANES, count // _SHARE_OF_LANES)
-        # Where calls of `fun` can be seen, an idle lane must make none.
+        # If `fun` has side effects, an idle lane must not call it, so lanes are stepped one by one.
         return repeat_in_jax(step, state, 1 if self.objective.observable else width)
 
 
 def _part(objective: Objective, part: Part, x: Array, operands: Any) -> Array:
+    """Return the requested `part` of the evaluation at the point `x`."""
     if isinstance(part, str):
         return getattr(objective.evaluate(x, operands), part)
     return part(objective, x, operands)

@@ -1,4 +1,7 @@
-"""The best value so far, at ticks that grow geometrically, so that its size is bounded."""
+"""The history of each start's best value, in an array of bounded size.
+
+The value is recorded at *marks*: tick counts that grow geometrically.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +10,12 @@ from jax import Array, lax
 from rpss_jax._base.arrays import AnyArray, is_traced
 from rpss_jax._problem.batch import Sizes
 
-# Every tick up to 16, then eight in each doubling, up to 2**34.
+# There is a mark at every tick up to 16, and then eight in each doubling, up to 2**34.
 MARKS = np.concatenate([np.arange(1, 9)] + [np.arange(9, 17) << power for power in range(31)])
 
 
 def record(history: Array, ticks: Array, best: Array) -> Array:
-    """Note `best` at the first mark that is not before `ticks`, a float32."""
+    """Return `history` with `best` written at the first mark at or after `ticks`, a float32."""
     before = jnp.ceil(ticks) - 1
     # A float32's exponent and first three bits of mantissa count eighths of a doubling.
     eighths = (lax.bitcast_convert_type(before, np.int32) >> 20) - ((127 + 2) << 3)
@@ -21,13 +24,16 @@ def record(history: Array, ticks: Array, best: Array) -> Array:
 
 
 def marks_within(sizes: Sizes, width: int) -> int:
-    """How many marks a start can pass with its share of the budget."""
+    """Return how many marks a start's share of the budget can reach, at `width` points a tick."""
     evaluations = -(-sizes.max_evals // sizes.starts)
     return min(len(MARKS), int(np.searchsorted(MARKS * width, evaluations)) + 1)
 
 
 def read(recorded: AnyArray, nfev: AnyArray, width: int) -> tuple[AnyArray, AnyArray]:
-    """Evaluations and values at each mark. Past a start's end, both repeat its last."""
+    """Return the number of evaluations and the best value at each mark.
+
+    At marks beyond the end of a start, both repeat their final values.
+    """
     marks = np.minimum(MARKS[: recorded.shape[-1]] * width, np.iinfo(nfev.dtype).max)
     if is_traced(recorded):
         best = lax.cummin(recorded, axis=recorded.ndim - 1)

@@ -1,4 +1,7 @@
-"""Ctrl-C, which ends a call with its results so far. A second one soon after ends the program."""
+"""The handling of Ctrl-C.
+
+One Ctrl-C ends a call, which returns its results so far. A second one soon after ends the program.
+"""
 
 import contextlib
 import contextvars
@@ -11,26 +14,27 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_SECONDS_TO_INSIST = 2.0
+_SECONDS_TO_INSIST = 2.0  # a second Ctrl-C within this time is raised to the caller
 
 _passes_on = contextvars.ContextVar("whether Ctrl-C is left to the caller", default=False)
-_last_signal = -math.inf
+_last_signal = -math.inf  # the `time.monotonic()` of the last Ctrl-C that was caught
 
 
 @dataclasses.dataclass
 class Interrupt:
-    """What became of a block that `catching` guards."""
+    """A record of whether the code inside `catching` was interrupted."""
 
-    was_caught: bool = False
+    was_caught: bool = False  # whether a `KeyboardInterrupt` was suppressed
     was_signalled: bool = False  # whether it came from the keyboard, not from a `raise` in `fun`
 
 
 @contextlib.contextmanager
 def catching(has_results: Callable[[], bool] = lambda: True) -> Iterator[Interrupt]:
-    """Leave the block quietly at a `KeyboardInterrupt`, and note that in the yielded record.
+    """Suppress a `KeyboardInterrupt` in the `with` block, and note it in the yielded record.
 
-    It is raised again if there are no results to return yet, or if the user pressed Ctrl-C just
-    before. Without that rule, a loop over many calls could never be broken.
+    The interrupt is re-raised inside `passing_on`, if there are no results to return yet, or if the
+    user pressed Ctrl-C just before. Without that last rule, a loop over many calls could never be
+    broken.
     """
     global _last_signal
     interrupt = Interrupt()
@@ -61,7 +65,7 @@ def passing_on() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _noting_signals(interrupt: Interrupt) -> Iterator[None]:
-    """Note each SIGINT on its way to the program's own handler, which is put back afterwards."""
+    """Record each SIGINT, and pass it to the program's handler, which is restored on exit."""
     handler = signal.getsignal(signal.SIGINT)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield

@@ -1,4 +1,7 @@
-"""What a plain run needs of whatever calls the loop, and the launcher for one device."""
+"""The `Launcher` protocol, and the launcher for one device.
+
+A launcher compiles the loop, and calls it on behalf of a plain (untraced) run.
+"""
 
 import dataclasses
 import functools
@@ -17,55 +20,69 @@ from rpss_jax._run.pool import Pool, free_pool
 from rpss_jax._run.programs import cached, on_disk, placed, shapes_of
 from rpss_jax._solvers.solver import Solver
 
-_SMALL_BYTES = 2**14
+_SMALL_BYTES = 2**14  # an operand up to this size stays in NumPy between calls
 
 
 class Reply(NamedTuple):
+    """The result of one call of a launcher."""
+
     held: Any  # the pools, in the launcher's own form
-    reports: list[Report]  # one for each pool; in NumPy, but for outcomes that stay on the device
-    error: BaseException | None = None  # what cut the call short; the rest is still valid
-    ticks: int = 0  # that were made apart from `fun`
+    reports: list[Report]  # one per pool, in NumPy, except that outcomes may stay on the device
+    error: BaseException | None = None  # what cut the call short; the other fields are still valid
+    ticks: int = 0  # how many ticks ran; only `ApartLauncher` counts them
 
 
 @dataclasses.dataclass
 class Kept:
-    """What a launcher keeps for the next run of the same shapes."""
+    """What a launcher caches for the next run with the same shapes."""
 
     program: Any
-    free: Any  # the pools of one call before any job, as they are held
-    rounds_per_call: int = 1  # learnt from the clock
+    free: Any  # the empty pools with which a run begins, in the launcher's own form
+    rounds_per_call: int = 1  # adjusted from the measured time of earlier calls
 
 
 class Launcher(Protocol):
+    """The interface through which a plain run calls the compiled loop."""
+
     kept: Kept
     shards_per_call: int
 
     def call(self, held: Any, windows: list[Window]) -> Reply:
-        """Advance so many shards together. Threads may call it at once, each for its own."""
+        """Advance `shards_per_call` shards together, each with its own window.
+
+        Several threads may call this at once, each for its own shards.
+        """
 
     def hold(self, pools: list[Pool]) -> Any:
-        """The pools of one call, from NumPy."""
+        """Convert the NumPy pools of one call's shards to the form that `call` takes."""
 
     def release(self, held: Any) -> list[Pool]:
-        """The reverse of `hold`."""
+        """Convert held pools back to NumPy. This is the inverse of `hold`."""
 
 
 def run_block(
     objective: Objective, block: Block, loop: type[Loop], common: tuple, pool: Pool, given: tuple
 ) -> tuple[Pool, Report]:
+    """Run `loop` on one block's `pool`. `given` is the pair (solver, window)."""
     solver, window = given
     return loop(solver, block, objective, common).run(pool, window)
 
 
 class DeviceLauncher:
+    """The launcher for one device, with `fun` compiled into the loop."""
+
     shards_per_call = 1
 
     def __init__(
         self, solver: Solver, batch: Batch, plan: Plan, sample: Window, fetches: bool = True
     ) -> None:
-        """Unless it `fetches` them, the outcomes of each call stay on the device."""
+        """Compile the loop for windows shaped like `sample`, or find it in a cache.
+
+        If `fetches` is False, the outcomes of each call stay on the device.
+        """
         self._fetches = fetches
-        objective, block = batch.objective, plan.block
+        objective = batch.objective
+        block = plan.block
         assert isinstance(objective, Objective)
         self._solver = solver
         self._common = tuple(map(_placed, common_operands(batch)))
@@ -73,7 +90,8 @@ class DeviceLauncher:
         name = objective, block, shapes_of((solver, sample))
 
         def build() -> Kept:
-            run, form = functools.partial(run_block, objective, block), FORMS[block.form]
+            run = functools.partial(run_block, objective, block)
+            form = FORMS[block.form]
             pool = free_pool(solver, block, sample.jobs)
             keep = on_disk((run_block, name))
             program = form.compiled(run, self._common, pool, (solver, sample), keep=keep)
@@ -96,6 +114,6 @@ class DeviceLauncher:
 
 
 def _placed(operand: Any) -> Any:
-    """Large data go to the device once; for small ones that would cost more than it saves."""
+    """Put a large operand on the device once. For a small one that costs more than it saves."""
     is_small = isinstance(operand, np.ndarray) and operand.nbytes <= _SMALL_BYTES
     return operand if is_small else placed(operand)

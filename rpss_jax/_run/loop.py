@@ -1,8 +1,11 @@
 """The reference loop: `vmap` of one lane's steps, inside `lax` loops. Accelerators run it.
 
-A *round* gives free lanes new jobs, restarts the lanes that wait for that, and then runs a few
-*stages*, each a regroup and some ticks. Within a round every loop has a fixed length and nothing
-branches, since a GPU would have to ask the host which way to go.
+A *round* gives free lanes new jobs, restarts the lanes that are waiting for a restart, and then
+runs a few *stages*. In this module a stage is one regroup followed by some ticks, and not a solver.
+Within a round every loop has a fixed length and nothing branches, since a GPU would have to ask the
+host which way to go.
+
+`_solvers/lane.py` defines regroups, and `_run/plan.py` defines teams.
 """
 
 import dataclasses
@@ -20,7 +23,7 @@ from rpss_jax._base.arrays import AnyArray, array_module, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._run import pool as lanes
-from rpss_jax._run.jobs import Window
+from rpss_jax._run.jobs import Job, Window
 from rpss_jax._run.outcomes import Outcomes
 from rpss_jax._run.plan import REFERENCE, Block
 from rpss_jax._run.pool import Asked, Pool
@@ -30,50 +33,58 @@ from rpss_jax._solvers.solver import Solver, serve_need
 from rpss_jax._status import Status
 
 # Longer rounds spread the cost of refilling; shorter ones leave finished lanes idle for less.
-# Teams share once a round, so its length is part of their answer, and the same in every form.
+# A team shares its best point once a round, so the length of a round affects the answer, and must
+# be the same in every form of the loop.
 _TICKS_PER_ROUND = 24
-TICKS_WITHOUT_REGROUPS = 6  # in a round: that is Gauss-Newton steps, of which most fits take a few
-# An early narrowing should come soon, and the last should leave few lanes for the longest wait.
-_NARROWING, _LAST_NARROWING = 4, 8
+# The ticks in a round for a solver that neither regroups nor restarts. These are Gauss-Newton
+# steps, of which most fits take only a few.
+TICKS_WITHOUT_REGROUPS = 6
+# The factors by which a block narrows. An early narrowing should come soon, and the last should
+# leave few lanes running while the slowest starts finish.
+_NARROWING = 4
+_LAST_NARROWING = 8
 
 
 class Queue(NamedTuple):
-    """How far one call has come in its window."""
+    """The progress of one call through its window of jobs."""
 
-    taken: Array  # teams
-    evicted: Outcomes | None  # for each job taken, the outcome of the one whose lane it got
+    taken: Array  # how many teams have been taken from the window
+    evicted: Outcomes | None  # for each job taken, the outcome of the job that it replaced
 
 
-Carry = tuple[Pool, Queue, Array]  # with the count of rounds
+Carry = tuple[Pool, Queue, Array]  # the last item counts rounds
 
 
 class Report(NamedTuple):
-    """What a call brings back."""
+    """What one call of the loop reports to its launcher."""
 
     outcomes: Outcomes  # of the jobs that were evicted, then of those in the lanes
-    taken: AnyArray
-    rounds: AnyArray
+    taken: AnyArray  # how many teams were taken from the window
+    rounds: AnyArray  # how many rounds ran
     busy: AnyArray  # whether any lane is unfinished
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """One block of lanes at work. A speed-up is a subclass that visits the same points."""
+    """The loop that advances one block of lanes.
+
+    Each speed-up is a subclass, called a *form*, that visits the same points.
+    """
 
     solver: Solver
     block: Block
     objective: Objective | None = None  # None if Python evaluates the points
-    common: tuple = ()  # its operands, with None in place of those that each job carries
-    axes: tuple[str, ...] = ()  # of a mesh whose devices stop together
-    is_narrowed: bool = False
+    common: tuple = ()  # the objective's shared operands, with None for those that jobs carry
+    axes: tuple[str, ...] = ()  # the names of the mesh axes whose devices stop together
+    is_narrowed: bool = False  # whether this loop runs the last teams of a wider block
 
-    form: ClassVar[str] = REFERENCE
+    form: ClassVar[str] = REFERENCE  # this class's key in `FORMS`
 
     def __init_subclass__(cls) -> None:
         FORMS.setdefault(cls.form, cls)
 
     def run(self, pool: Pool, window: Window) -> tuple[Pool, Report]:
-        """Rounds, until the window's orders are met."""
+        """Run rounds until the window's work is done or its limit on rounds is reached."""
 
         first = self.enter(pool), self.new_queue(pool, window), jnp.int32(0)
         pool, queue, rounds = self.drain(*first, window)
@@ -81,7 +92,7 @@ class Loop:
         return pool, report(pool, queue, rounds)
 
     def drain(self, pool: Pool, queue: Queue, rounds: Array, window: Window) -> Carry:
-        """Once the queue is empty and few teams are left, they move into a narrower block."""
+        """Run rounds, moving to a narrower block once the queue is empty and few teams remain."""
         narrower = self.narrower()
 
         def goes_on(carry: Carry) -> Array:
@@ -108,6 +119,7 @@ class Loop:
         return jax.tree.map(lambda old, new: old.at[rows].set(new), pool, left), queue, rounds
 
     def narrower(self) -> "Loop | None":
+        """Return the loop for the next narrower block, or None if there is none."""
         further = self.block.narrowings - 1
         teams = self.block.teams // (_NARROWING if further else _LAST_NARROWING)
         if further < 0 or not teams:
@@ -116,11 +128,12 @@ class Loop:
         return dataclasses.replace(self, block=block, is_narrowed=True)
 
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
+        """Run one round: refill free lanes, advance all, and stop teams that met their target."""
         pool, queue = self.between_rounds(pool, queue, window)
         return self.halt_teammates(self.advance(pool)), queue
 
     def advance(self, pool: Pool) -> Pool:
-        """The part of a round in which lanes do not affect each other."""
+        """Run the part of a round in which the lanes do not affect each other."""
         solver = self.solver
         ticks = solver._ticks_per_regroup(pool.lane.best_x.shape[-1])
 
@@ -134,20 +147,24 @@ class Loop:
         return self.repeat(stages_in_a_round(ticks), stage, pool, regroups=True)
 
     def tick(self, pool: Pool) -> Pool:
+        """Run one tick in every lane: propose points, evaluate them, and update."""
         asked = self.ask(pool)
         return self.tell(pool, asked, self.evaluate(asked, pool.job.operands))
 
     def ask(self, pool: Pool) -> Asked:
+        """Return the points that each lane proposes."""
         return self.each(functools.partial(lanes.ask, self.solver))(pool)
 
     def evaluate(self, asked: Asked, operands: tuple) -> Evaluation:
-        """`fun` at every lane's points, given each lane's own `operands`."""
+        """Evaluate `fun` at every lane's points, given each lane's own `operands`."""
         if self.objective is not None and self.objective.observable:
-            # Calls of `fun` can be seen, so an idle lane must make none.
+            # `fun` has side effects, so an idle lane must not call it.
             return lax.map(lambda lane: self.evaluate_lane(*lane), (asked, operands))
         return self.each(self.evaluate_lane)(asked, operands)
 
     def tell(self, pool: Pool, asked: Asked, told: Evaluation) -> Pool:
+        """Update each lane and its history with the evaluations `told` of its points."""
+
         def tell_lane(pool: Pool, asked: Asked, told: Evaluation) -> Pool:
             return lanes.record(self.solver, lanes.tell(self.solver, pool, asked, told))
 
@@ -157,13 +174,16 @@ class Loop:
         """Begin, regroup or restart the lanes that have this `need`."""
 
         def serve_lane(pool: Pool) -> Pool:
-            lane, job = pool.lane, pool.job
+            lane = pool.lane
+            job = pool.job
             served = serve_need(int(need), self.solver, lane, job.space, job.persists)
             return pool._replace(lane=select(lane.need == need, served, lane))
 
         return self.each(serve_lane)(pool)
 
     def evaluate_lane(self, asked: Asked, operands: tuple) -> Evaluation:
+        """Evaluate one lane's points. If `fun` has side effects, skip those that are not wanted."""
+
         def at(x: Array, words: Array | None) -> Evaluation:
             return self.evaluate_point(x, operands, words)
 
@@ -178,13 +198,14 @@ class Loop:
         assert self.objective is not None
         return self.objective.evaluate(x, merged(operands, self.common), words)
 
-    # Between rounds.
+    # The following methods do the bookkeeping between rounds.
 
     def between_rounds(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
         """Give free lanes new jobs, and tell each lane the best point of its team."""
-        # A lane's `search` is large, and is made anew when the lane begins.
+        # The refill skips the solver's state, which is large and is made anew when a lane begins.
         refilled, queue = self.refill(pool.with_search(None), queue, window)
-        pool, block = refilled.carried().with_search(pool.lane.search), self.block
+        pool = refilled.carried().with_search(pool.lane.search)
+        block = self.block
         if not self.solver._shares or block.team == 1:
             return pool, queue
         leaders = jax.vmap(operations.best_row)(self._by_team(pool.lane.best_fun))
@@ -195,8 +216,12 @@ class Loop:
         return pool._replace(lane=pool.lane._replace(leader_x=x, leader_fun=value)), queue
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
-        """Free teams take the next jobs, and leave their outcomes in the places of those."""
-        team, free = self.block.team, self.free_teams(pool)
+        """Give the next jobs in the window to the free teams.
+
+        The outcome of each replaced job is saved in `queue.evicted`, at the new job's row.
+        """
+        team = self.block.team
+        free = self.free_teams(pool)
         place = queue.taken + jnp.cumsum(free, dtype=np.int32) - 1
         takes = free & (place < window.waiting)
         # Lanes that take nothing point past the window: reads are clipped, and writes dropped.
@@ -220,9 +245,12 @@ class Loop:
         return pool._replace(lane=pool.lane.finish(halted, code(Status.STOPPED)))
 
     def new_queue(self, pool: Pool, window: Window, spare: int = 0) -> Queue:
-        evicted, module = None, array_module([pool.limit])
+        """Return a queue from which nothing is taken yet, with `spare` extra rows for outcomes."""
+        evicted = None
+        module = array_module([pool.limit])
         if self.block.window:
-            (_, size), (_, marks) = window.jobs.x.shape, pool.history.shape
+            (_, size) = window.jobs.x.shape
+            (_, marks) = pool.history.shape
             columns = size, marks, self.solver._kept
             evicted = Outcomes.blank(
                 len(window.jobs.x) + spare, *columns, pool.history.dtype, module
@@ -230,49 +258,60 @@ class Loop:
         return Queue(module.zeros((), np.int32), evicted)
 
     def has_work(self, pool: Pool, queue: Queue, window: Window) -> Array:
-        """Lanes are run dry only in the last window. Before that, it is time to fetch the next."""
+        """Return whether this call should run another round.
+
+        Only the last window runs until every lane has finished. Any other ends as soon as its jobs
+        are taken, so that the next window can be fetched.
+        """
         busy = jnp.any(pool.lane.need != NEED_NOTHING)
         return (queue.taken < window.waiting) | (window.is_last & busy)
 
     def free_teams(self, pool: Pool) -> Array:
+        """Return, for each team, whether all its lanes have finished."""
         return self._by_team(pool.lane.need == NEED_NOTHING).all(axis=1)
 
-    def fresh_lane(self, job: Any) -> Pool:
+    def fresh_lane(self, job: Job) -> Pool:
         return lanes.fresh_lane(self.solver, job, self.block.history)
 
     def _lanes_of(self, first: Array) -> Array:
-        """All the lanes of the teams with these `first` ones."""
+        """Return the indices of all the lanes of the teams whose first lanes are `first`."""
         return (first[:, None] + jnp.arange(self.block.team, dtype=np.int32)[None, :]).reshape(-1)
 
     def _by_team(self, leaf: Array) -> Array:
         return leaf.reshape(self.block.teams, self.block.team)
 
     def _anywhere(self, flag: Array) -> Array:
-        """Whether `flag` holds on any of the devices that stop together."""
+        """Return whether `flag` holds on any of the devices that stop together."""
         if not (self.axes and self.block.coupled):
             return flag
         return lax.pmax(flag.astype(np.int32), self.axes) > 0
 
-    # How lanes are mapped, loops are run and programs are made: what speed-ups mostly change.
+    # The speed-ups mostly override the following methods, which map over lanes, run loops, and
+    # compile programs.
 
     def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """One lane's `function`, for all the lanes."""
+        """Map a `function` of one lane over all the lanes."""
         return jax.vmap(function)
 
     def repeat(self, times: int, step: Callable, pool: Pool, regroups: bool = False) -> Pool:
-        """`step` changes the lanes that need values and, if it `regroups`, those that need that."""
+        """Apply `step` to `pool` the given number of `times`.
+
+        `step` changes only the lanes that need values and, if `regroups` is true, those that need a
+        regroup. A subclass may use that to skip work.
+        """
         return lax.fori_loop(0, times, lambda _, pool: step(pool), pool)
 
     def enter(self, pool: Pool) -> Pool:
-        """`pool` as the rounds hold it."""
+        """Convert `pool` to the layout that this form uses during its rounds."""
         return pool
 
     def leave(self, pool: Pool) -> Pool:
+        """Convert `pool` back to the standard layout. This is the inverse of `enter`."""
         return pool
 
     @classmethod
     def inlined(cls, run: Callable[..., Any], objective: Objective) -> Callable[..., Any]:
-        """A whole search, as it enters the user's own trace."""
+        """Return `run`, a whole search, in the form in which it enters the user's own trace."""
         return run
 
     @classmethod
@@ -284,7 +323,18 @@ class Loop:
         keep: Keep = at_once,
         turn: Turn | None = None,
     ) -> Program:
-        """`run(Loop, common, state, given)` for a plain call, perhaps within `around`."""
+        """Compile `run(cls, common, state, given)` for a plain call.
+
+        Args:
+            run: The function to compile, which takes this class as its first argument.
+            *arguments: Examples of `common`, `state` and `given`.
+            around: A wrapper, such as `shard_map`, to apply to the function before `jit`.
+            keep: A cache that either supplies the program or calls the function that builds it.
+            turn: When to trace, if several programs are being compiled in parallel.
+
+        Returns:
+            The compiled program.
+        """
         function = functools.partial(run, cls)
         jitted = jax.jit(around(function) if around else function)
 
@@ -299,32 +349,41 @@ class Loop:
     def compiled_regroup(
         cls, pool: Pool, run: Callable[..., Any], *arguments: Any, **keywords: Any
     ) -> Program:
-        """The same, for a program that only regroups the lanes of such a `pool`."""
+        """Compile, as `compiled` does, a program that only regroups the lanes of such a `pool`."""
         return cls.compiled(run, *arguments, **keywords)
 
     @classmethod
     def for_any_block(cls) -> str:
-        """This form or, if it suits only blocks of its own choosing, the nearest that suits all."""
+        """Return the name of this form, or of the nearest one that suits a block of any shape.
+
+        The two differ for a form that works only on blocks whose shape it chose itself.
+        """
         return cls.form
 
 
+# Every form of the loop, by name. A subclass of `Loop` registers itself here.
 FORMS: dict[str, type[Loop]] = {REFERENCE: Loop}
 
 
 def stages_in_a_round(ticks: int) -> int:
-    """With so many `ticks` in each."""
+    """Return how many stages, each a regroup and `ticks` ticks, make up a round."""
     return max(1, round(_TICKS_PER_ROUND / ticks))
 
 
 def report(pool: Pool, queue: Queue, rounds: AnyArray) -> Report:
-    outcomes, module = pool.outcomes, array_module([pool.limit])
+    """Return a call's report, with the outcomes of the replaced jobs and of the current ones."""
+    outcomes = pool.outcomes
+    module = array_module([pool.limit])
     if queue.evicted is not None:
         outcomes = jax.tree.map(lambda *pair: module.concatenate(pair), queue.evicted, outcomes)
     return Report(outcomes, queue.taken, rounds, (pool.lane.need != NEED_NOTHING).any())
 
 
 def each_of(count: int, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap` over `count` items. A single one keeps its real branches and cheap indexing."""
+    """Map `function` over a leading axis of length `count`, as `jax.vmap` does.
+
+    A single item is not vectorized, so that it keeps real branches and cheap indexing.
+    """
     if count > 1:
         return jax.vmap(function)
 

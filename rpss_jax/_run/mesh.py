@@ -1,4 +1,8 @@
-"""The launcher for a mesh: a block on each device, in one process or in many."""
+"""The launcher for a device mesh, and helpers for arrays that are sharded over one.
+
+The launcher runs a block on each device, in one process or in many. The helpers handle arrays that
+are split among the devices along an axis of problems.
+"""
 
 import dataclasses
 import functools
@@ -23,11 +27,12 @@ from rpss_jax._run.pool import Pool, free_pool
 from rpss_jax._run.programs import cached, shapes_of
 from rpss_jax._solvers.solver import Solver
 
-# Arrays that are dealt out among devices along an axis of problems.
-
 
 def sharding_of(leaf: Any) -> NamedSharding | None:
-    """None unless `leaf` is on a mesh of several devices. A tracer shows only explicit axes."""
+    """Return the sharding of `leaf` if it is on a mesh of several devices, or else None.
+
+    A tracer shows its sharding only along the mesh's explicit axes.
+    """
     if not isinstance(leaf, jax.Array):
         return None
     sharding = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
@@ -35,7 +40,7 @@ def sharding_of(leaf: Any) -> NamedSharding | None:
 
 
 def splitting(leaf: Any, axis: int) -> Any:
-    """The mesh axis, or the tuple of them, among which this `axis` of `leaf` is split, or None."""
+    """Return the mesh axis, or tuple of axes, over which `axis` of `leaf` is split, or None."""
     sharding = sharding_of(leaf)
     if sharding is None or axis >= len(sharding.spec) or not (entry := sharding.spec[axis]):
         return None
@@ -44,36 +49,38 @@ def splitting(leaf: Any, axis: int) -> Any:
 
 
 def is_split(leaf: Any) -> bool:
+    """Return whether any axis of `leaf` is split among several devices."""
     return sharding_of(leaf) is not None and any(splitting(leaf, at) for at in range(leaf.ndim))
 
 
 def is_partly_elsewhere(leaf: Any) -> bool:
-    """Whether some of `leaf` is known to be held only by another process."""
+    """Return whether part of `leaf` is known to be held only by another process."""
     is_array = isinstance(leaf, jax.Array) and not is_traced(leaf)
     return is_array and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """So many rows, split among the `axes` of a `mesh`."""
+    """An axis of `count` rows that is split over the given `axes` of a `mesh`."""
 
     mesh: Any
     axes: Any
     count: int
 
     def along(self, axis: int) -> NamedSharding:
+        """Return the sharding of an array that has these rows along `axis`."""
         return NamedSharding(self.mesh, PartitionSpec(*[None] * axis, self.axes))
 
     @functools.cached_property
     def held(self) -> np.ndarray:
-        """The numbers of those that this process holds, in order."""
+        """The indices of the rows that this process holds, in increasing order."""
         is_held = np.zeros(self.count, bool)
         for index in self.along(0).addressable_devices_indices_map((self.count,)).values():
             is_held[index] = True
         return np.flatnonzero(is_held)
 
     def part_of(self, name: str, leaf: AnyArray, axis: int) -> AnyArray:
-        """The rows of `leaf` that this process holds."""
+        """Return the rows of `leaf` that this process holds. `name` is for the error message."""
         if is_key(leaf):
             return _through_words(lambda words: self.part_of(name, words, axis), leaf)
         if not is_partly_elsewhere(leaf):
@@ -83,7 +90,8 @@ class Rows:
         missing = part.size
         for shard in {str(each.index): each for each in leaf.addressable_shards}.values():
             index = list(shard.index)
-            index[axis], first = self._places(index[axis]), index[axis].start or 0
+            index[axis] = self._places(index[axis])
+            first = index[axis].start or 0
             found = np.asarray(shard.data).take(self.held[index[axis]] - first, axis)
             part[tuple(index)] = found
             missing -= found.size
@@ -95,12 +103,12 @@ class Rows:
         return part
 
     def joined(self, part: AnyArray) -> jax.Array:
-        """The whole array, from the `part` that each process has. Nothing passes between them."""
+        """Return the global array made of each process's `part`, without any communication."""
         if is_key(part):
             return _through_words(self.joined, part)
         part = np.asarray(part)
         dtype = jax.dtypes.canonicalize_dtype(part.dtype)
-        if dtype != part.dtype and dtype.kind == "i":  # counts stop at the limit, as under `jit`
+        if dtype != part.dtype and dtype.kind == "i":  # counts saturate, as they do under `jit`
             part = np.minimum(part, np.iinfo(dtype).max)
         return jax.make_array_from_callback(
             (self.count, *part.shape[1:]),
@@ -109,17 +117,21 @@ class Rows:
         )
 
     def _places(self, rows: slice) -> slice:
-        """Where those of `rows` that are held lie among the held."""
+        """Return the slice of `held` whose entries lie within the global slice `rows`."""
         return slice(*np.searchsorted(self.held, rows.indices(self.count)[:2]))
 
 
 def _through_words(function: Callable[[Any], Any], keys: jax.Array) -> jax.Array:
+    """Apply `function` to the raw data of typed random keys, and wrap the result as keys."""
     words = function(jax.random.key_data(keys))
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
 
 
 def read_mesh(mesh: Any) -> Mesh:
-    """`mesh` with automatic axes, so that the user's own types of array need say nothing of it."""
+    """Check the user's `mesh`, and return it with automatic axes unless it is the active mesh.
+
+    With automatic axes, the types of the user's arrays need not mention the mesh.
+    """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a mesh from `jax.make_mesh`, but it is {mesh!r}.")
     if jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
@@ -128,16 +140,17 @@ def read_mesh(mesh: Any) -> Mesh:
 
 
 def whole(leaf: Any) -> Any:
-    """An array whose type says that it is sharded, on every device."""
+    """Replicate `leaf` on every device if its type says that it is sharded."""
     if not isinstance(leaf, jax.Array) or not any((sharding := jax.typeof(leaf).sharding).spec):
         return leaf
     return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
 
 
 def unsharded(batch: Batch, mesh: Mesh | None) -> Batch:
-    """A traced `batch` whole on every device, as each shard cuts its own jobs from it.
+    """Replicate a traced `batch` on every device, since each shard cuts its own jobs from it.
 
-    Without a `mesh`, data that are common to all problems stay sharded, and so does `fun`.
+    Without a `mesh`, data that are common to all problems stay sharded, and so does the work of
+    `fun`.
     """
     assert isinstance(batch.objective, Objective)
     pairs = zip(batch.operands, batch.objective.mapped, strict=True)
@@ -147,17 +160,22 @@ def unsharded(batch: Batch, mesh: Mesh | None) -> Batch:
 
 
 def gather(tree: Any, mesh: Mesh) -> Any:
-    """Inside `shard_map`: every device's `tree`, along a new leading axis."""
+    """Stack every device's `tree` along a new leading axis. Call it inside `shard_map`."""
     return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names), tree)
 
 
 class MeshLauncher:
+    """The launcher that runs one shard on each device of a mesh, with `fun` in the loop."""
+
     def __init__(
         self, solver: Solver, batch: Batch, plan: Plan, sample: Window, mesh: Mesh
     ) -> None:
-        objective, block = batch.objective, plan.block
+        objective = batch.objective
+        block = plan.block
         assert isinstance(objective, Objective)
-        self.shards_per_call, self._solver, self._mesh = plan.shards, solver, mesh
+        self.shards_per_call = plan.shards
+        self._solver = solver
+        self._mesh = mesh
         self._spread = PartitionSpec(mesh.axis_names)
         self._common = self._place(common_operands(batch), PartitionSpec())
 
@@ -183,17 +201,19 @@ class MeshLauncher:
         return self._stack(pools)
 
     def release(self, held: Any) -> list[Any]:
-        stacked, shards = on_host(held), range(self.shards_per_call)
+        stacked = on_host(held)
+        shards = range(self.shards_per_call)
         return [jax.tree.map(lambda leaf, at=at: leaf[at], stacked) for at in shards]
 
     def _given(self, windows: list[Window]) -> tuple[Solver, Window]:
         return self._stack([(self._solver, window) for window in windows])
 
     def _stack(self, trees: list[Any]) -> Any:
+        """Stack one pytree per shard along a new leading axis, which is split over the mesh."""
         return self._place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees), self._spread)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        """Every process holds all of `tree`, and hands its own devices their parts."""
+        """Put `tree` on the mesh. Every process has all of it, and supplies its own devices."""
         sharding = NamedSharding(self._mesh, spec)
 
         def place(leaf: np.ndarray) -> jax.Array:
@@ -202,11 +222,15 @@ class MeshLauncher:
         return jax.tree.map(place, on_host(tree))
 
     def _on_each_device(self, advance: Callable[..., Any]) -> Callable[..., Any]:
-        mesh, spread, everywhere = self._mesh, self._spread, PartitionSpec()
+        """Wrap `advance` in `shard_map`. Each device keeps its pool, and gets every report."""
+        mesh = self._mesh
+        spread = self._spread
+        everywhere = PartitionSpec()
 
         def local(common: tuple, *own: Any) -> tuple:
             pool, report = advance(common, *jax.tree.map(lambda leaf: leaf[0], own))
             return jax.tree.map(lambda leaf: leaf[None], pool), gather(report, mesh)
 
-        given, returned = (everywhere, spread, spread), (spread, everywhere)
+        given = (everywhere, spread, spread)
+        returned = (spread, everywhere)
         return jax.shard_map(local, mesh=mesh, in_specs=given, out_specs=returned, check_vma=False)

@@ -1,9 +1,15 @@
-"""How a batch is laid out in teams, blocks and shards.
+"""The plan of a search: its stages, its layout, and whether `fun` is compiled into the loop.
 
-A *team* is a few starts of one problem that advance in step and share what they find. A *block*
-is the lanes that run at once. A *shard* is the part of the queue that one block works through, on
-one device or thread. Teams depend only on the call, so the answers do not depend on the machine;
-blocks and shards are chosen for speed.
+A search is a list of stages. Each solver takes the starts on which the one before it stalled.
+
+A *team* is a few starts of one problem that advance in step and share what they find. A *block* is
+the lanes that run at once. A *shard* is the part of the queue that one block works through, on one
+device or thread. Teams depend only on the call, so the answers do not depend on the machine; blocks
+and shards are chosen for speed.
+
+A *fused* search compiles `fun` into the loop, which takes seconds. A search that runs *apart* calls
+`fun` from Python. Only sizes and counts decide between them, never the clock or the contents of a
+cache, so that repeating a call gives bitwise the same result.
 """
 
 import collections
@@ -32,21 +38,21 @@ from rpss_jax._solvers.lane import code
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-# A search as stages: each solver takes the starts on which the one before it stalled.
-
 
 class Task(NamedTuple):
-    """What a launcher is to do."""
+    """A search to run: the solvers, the problems, and the options that affect the layout."""
 
-    stages: tuple[Solver, ...]  # all of one width, which sets the marks of a history
+    # The solvers, in order. All propose the same number of points per tick, since that sets the
+    # marks of a history.
+    stages: tuple[Solver, ...]
     batch: Batch
-    history: bool = False
+    history: bool = False  # whether to record each start's best value over time
     mesh: Mesh | None = None
-    fuse: bool | None = None
+    fuse: bool | None = None  # whether to compile `fun` into the loop; None chooses by size
 
 
 def unfinished_problems(table: Outcomes, problems: int) -> AnyArray:
-    """Whether each has a start that still runs, and none that has reached the target."""
+    """Return, for each problem, whether a start is still running and none has met the target."""
     status = table.status.reshape(problems, -1)
     if status.shape[1] == 1:
         return status[:, 0] == code(Status.RUNNING)
@@ -54,22 +60,22 @@ def unfinished_problems(table: Outcomes, problems: int) -> AnyArray:
     return (status == code(Status.RUNNING)).any(axis=1) & ~reached
 
 
-# Whether to compile `fun` into the loop, which takes seconds, or to call it from Python.
-#
-# Only sizes and counts decide, never the clock or what a cache holds, so a call keeps its bits.
-
-
-# Python's part in so many ticks takes about as long as compiling a search does.
+# Python's overhead in this many ticks takes about as long as compiling a fused search.
 _TICKS_WORTH_FUSING = 100_000
-_MANY_STARTS, _MANY_EVALUATIONS = 2048, 400_000
-# An accelerator waits for the host at every step that runs apart. From so many starts, or so many
-# points in one start's step, that wastes most of it.
+_MANY_STARTS = 2048  # on a CPU, a search with this many starts in all is fused
+_MANY_EVALUATIONS = 400_000  # several starts are fused if they are expected to use this many
+# An accelerator waits for the host at every step that runs apart. With this many starts, or this
+# many points in one start's step, the waiting wastes most of its time.
 _MANY_ON_AN_ACCELERATOR = 256
-_MANY_LEFT = 16  # problems that reach a later stage
-_USUAL_TICKS, _USUAL_TICKS_WITH_RESTARTS = 50, 1000  # for each variable
-_COSTLY_TICK = 1_000_000  # numbers computed: beside so many, Python's part is lost
-_LONG_LOOP, _TICKS_IN_A_CALL = 10, 1000  # calls; and what each counts for, beside its own ticks
+_MANY_LEFT = 16  # a later stage runs apart if at most this many problems reach it
+# The typical number of ticks that a start takes, per variable.
+_USUAL_TICKS = 50
+_USUAL_TICKS_WITH_RESTARTS = 1000
+_COSTLY_TICK = 1_000_000  # if a tick computes this many numbers, Python's overhead is negligible
+_LONG_LOOP = 10  # the fewest calls with the same `fun` after which `fuse=True` is suggested
+_TICKS_IN_A_CALL = 1000  # the fixed overhead of one call, expressed in ticks
 
+# For each objective, the calls and ticks that have run apart.
 _loops: weakref.WeakKeyDictionary[Objective, collections.Counter] = weakref.WeakKeyDictionary()
 _has_advised = False
 
@@ -77,7 +83,7 @@ _has_advised = False
 def runs_apart(solver: Solver, batch: Batch, fuse: bool | None, left: int | None) -> bool:
     """Return whether a plain call on one device keeps `fun` out of the solver's program.
 
-    In a later stage, only so many problems are `left`.
+    `left` is the number of problems that reach a later stage, or None in the first stage.
     """
     if not isinstance(batch.objective, Objective):
         return True
@@ -85,7 +91,8 @@ def runs_apart(solver: Solver, batch: Batch, fuse: bool | None, left: int | None
         return not fuse
     if not jax.sharding.get_abstract_mesh().empty:  # `fun` may spread itself over that mesh
         return False
-    starts, is_cpu = batch.sizes.problems * batch.sizes.starts, default_platform() == "cpu"
+    starts = batch.sizes.problems * batch.sizes.starts
+    is_cpu = default_platform() == "cpu"
     are_few = starts < (_MANY_STARTS if is_cpu else _MANY_ON_AN_ACCELERATOR)
     if not is_cpu and solver._width >= _MANY_ON_AN_ACCELERATOR:
         return False
@@ -99,16 +106,23 @@ def runs_apart(solver: Solver, batch: Batch, fuse: bool | None, left: int | None
 
 
 def is_costly(objective: Objective, points: int) -> bool:
+    """Return whether evaluating `points` points takes long enough to hide Python's overhead."""
     return objective.work * points >= _COSTLY_TICK
 
 
 def ticks_before_fusing(batch: Batch, points: int, fuse: bool | None) -> float:
-    """For a search that began apart, and evaluates so many `points` in a tick."""
+    """Return the ticks after which a search that began apart is fused, or inf for never.
+
+    `points` is the number of points that the search evaluates in one tick.
+    """
     return _TICKS_WORTH_FUSING if _would_gain(batch, points, fuse) else math.inf
 
 
 def advise_a_long_loop(batch: Batch, points: int, fuse: bool | None, ticks: int) -> None:
-    """Count a call that ran apart. A fused one may round otherwise, so it is for the user."""
+    """Count a call that ran apart, and suggest `fuse=True` once if there have been many.
+
+    A fused call may round differently, so the choice is left to the user.
+    """
     global _has_advised
     if _has_advised or not _would_gain(batch, points, fuse):
         return
@@ -125,27 +139,37 @@ def advise_a_long_loop(batch: Batch, points: int, fuse: bool | None, ticks: int)
 
 
 def _would_gain(batch: Batch, points: int, fuse: bool | None) -> bool:
+    """Return whether the user left `fuse` unset, and fusing would speed up the search."""
     objective = batch.objective
     if fuse is not None or not isinstance(objective, Objective):
         return False
     return not (objective.observable or is_costly(objective, points))
 
 
-REFERENCE = "reference"
-_TEAM = 8
-_ACCELERATOR_LANES, _APART_LANES = 2**17, 256
+REFERENCE = "reference"  # the name of the plain form of the loop
+_TEAM = 8  # the most starts in a team, unless they must stop together at a target
+_ACCELERATOR_LANES = 2**17  # the most lanes in a fused block
+_APART_LANES = 256  # the most lanes in a block that runs apart
 # Few problems reach a later stage, so its block is narrower.
-_LATER_SHARE, _LEAST_LATER_LANES, _LATER_LANES_APART = 16, 256, 4
-_LATER_LANES_ON_AN_ACCELERATOR = 16  # of a solver that runs apart
-_STANDARD_WIDTHS = (2**11, 2**14, 2**17)  # lanes
-_LEAST_WIDENED, _SMALL_LANE_BYTES = 256, 2**14
-_NARROWED_ON_A_CPU, _NARROWED_ELSEWHERE = (256, 1024, 8192), (8192,)  # lanes: once, and again
-_SHORT_WINDOW, _WINDOW, _LONG_WINDOW = 128, 4096, 16384
-_WINDOW_BYTES = 2**25
+_LATER_SHARE = 16  # if their number is unknown, one in this many is assumed to reach it
+_LEAST_LATER_LANES = 256  # the lowest limit on the lanes of a fused later stage
+_LATER_LANES_APART = 4  # the lanes of a later stage that runs apart, with `fun` on a CPU
+_LATER_LANES_ON_AN_ACCELERATOR = 16  # the same, with `fun` on an accelerator
+_STANDARD_WIDTHS = (2**11, 2**14, 2**17)  # the lane counts to which an accelerator pads a block
+_LEAST_WIDENED = 256  # a block with fewer lanes is not padded
+_SMALL_LANE_BYTES = 2**14  # a block whose lanes each take more memory is not padded
+# A block narrows once for each of these lane counts that it reaches.
+_NARROWED_ON_A_CPU = (256, 1024, 8192)
+_NARROWED_ELSEWHERE = (8192,)
+# The standard numbers of jobs in a window.
+_SHORT_WINDOW = 128
+_WINDOW = 4096
+_LONG_WINDOW = 16384
+_WINDOW_BYTES = 2**25  # a window is shortened to about this much memory
 # A state is held several times over: old and new, and within a regroup.
 _STATE_COPIES = 6
-_NUMBERS_FOR_A_POINT = 8  # beside its variables: its value, rank, weight and the like
-_SMALL = 64  # variables
+_NUMBERS_FOR_A_POINT = 8  # stored per point besides its variables: value, rank, weight and so on
+_SMALL = 64  # up to this many variables, the size of a state is estimated rather than traced
 
 _state_sizes = Cache("sizes of states")
 
@@ -158,10 +182,10 @@ class Block:
     teams: int  # teams that run at once
     window: int  # teams that one call can take from the queue; 0 if there is no queue
     coupled: bool  # every team serves one problem, and all stop when one reaches the target
-    history: bool
-    form: str = REFERENCE  # the name of its loop
+    history: bool  # whether each lane records its best value over time
+    form: str = REFERENCE  # the name of its form of the loop, a key of `FORMS`
     apart: bool = False  # whether it leaves the evaluations to Python
-    narrowings: int = 0  # how often its last few teams move into a narrower block
+    narrowings: int = 0  # how many times its last few teams move into a narrower block
 
     @property
     def lanes(self) -> int:
@@ -170,24 +194,43 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Shard s holds the teams numbered s, s + shards, s + 2 shards and so on."""
+    """The layout of one stage in blocks and shards.
+
+    Shard s holds the teams numbered s, s + shards, s + 2 * shards, and so on.
+    """
 
     block: Block
     shards: int
     teams_per_problem: int
-    teams: int
+    teams: int  # in all the shards together
     traced: bool  # the whole queue is one window, with no trip to Python
     on_mesh: bool  # each shard has a device; otherwise each has a thread
 
     def share_of(self, shard: Any, teams: Any = None) -> Any:
-        """How many of the teams, or of so many, fall to `shard`."""
+        """Return how many of `teams` teams, by default all of the plan's, belong to `shard`."""
         return ((self.teams if teams is None else teams) - shard + self.shards - 1) // self.shards
 
 
 def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> Plan:
-    """Lay a stage out for the device that it will run on. Only so many problems may be `left`."""
-    solver, batch, mesh = task.stages[stage], task.batch, task.mesh
-    team, problems = _team_size(solver, batch), batch.sizes.problems
+    """Lay out one stage of a search for the device on which it will run.
+
+    Args:
+        task: The search.
+        stage: The index of the solver in `task.stages`.
+        traced: Whether the search is part of the caller's trace.
+        left: How many problems are still unfinished, if that is known.
+
+    Returns:
+        The plan of the stage.
+
+    Raises:
+        ValueError: If the stage would not fit in memory.
+    """
+    solver = task.stages[stage]
+    batch = task.batch
+    mesh = task.mesh
+    team = _team_size(solver, batch)
+    problems = batch.sizes.problems
     teams_per_problem = ceil_divide(batch.sizes.starts, team)
     coupled = batch.sizes.has_target and teams_per_problem > 1
     apart = (
@@ -230,15 +273,19 @@ def make_plan(task: Task, stage: int, traced: bool, left: int | None = None) -> 
 
 
 def platform_of(mesh: Mesh | None) -> str:
+    """Return the kind of device in `mesh`, or the default kind if there is no mesh."""
     return default_platform() if mesh is None else mesh.devices.flat[0].platform
 
 
 def resized(plan: Plan, solver: Solver, batch: Batch, lanes: int, quick: bool = False) -> Plan:
-    """`plan` with blocks of at most so many `lanes`.
+    """Return `plan` with its block and its window sized for a limit of `lanes` lanes.
 
-    `quick` jobs take so little that Python's part in a call shows, so long queues get fewer calls.
+    The block exceeds the limit if one team does, or if its teams must stop together. `quick` says
+    that jobs are so short that Python's overhead per call matters, so a long queue gets longer
+    windows and fewer calls.
     """
-    block, each = plan.block, ceil_divide(plan.teams, plan.shards)
+    block = plan.block
+    each = ceil_divide(plan.teams, plan.shards)
     most = power_of_two_below(max(1, lanes // block.team))
     most = max(most, each) if block.coupled else most  # teams that stop together are held at once
     # Rounding sizes up lets batches of similar size share one compiled program.
@@ -271,7 +318,7 @@ def cores_in_quota(cgroup: Path) -> int | None:
 
 
 def lane_bytes(solver: Solver, batch: Batch, history: bool) -> int:
-    """Roughly the memory that one lane touches in a round."""
+    """Estimate the bytes of memory that one lane touches in a round."""
     objective = batch.objective
     numbers = _state_numbers(solver, batch) + history * len(MARKS)
     if isinstance(objective, Objective):
@@ -288,6 +335,7 @@ def ceil_divide(count: int, divisor: int) -> int:
 
 
 def power_of_two_below(count: int) -> int:
+    """Return the largest power of two that is at most `count`."""
     return 1 << (count.bit_length() - 1)
 
 
@@ -305,13 +353,20 @@ def _in_a_standard_width(plan: Plan, bytes_per_lane: int, most_lanes: int) -> Pl
 
 
 def _narrowings(block: Block, platform: str) -> int:
-    """Each compiles the round again, and pays only while a step's time depends on its lanes."""
+    """Return how many times `block` moves its last teams into a narrower block.
+
+    Each narrowing compiles the round again, and pays off only while the time of a step still
+    depends on the number of lanes.
+    """
     widths = _NARROWED_ON_A_CPU if platform == "cpu" else _NARROWED_ELSEWHERE
     return 0 if block.coupled else sum(block.lanes >= width for width in widths)
 
 
 def _later_lanes(plan: Plan, left: int | None) -> int:
-    """Room for those that are `left`, in a power of 4, so that other data seldom compile."""
+    """Return the limit on a later stage's lanes, with room for the `left` problems.
+
+    It is a power of 4, so that other data seldom need a new compilation.
+    """
     if left is None:  # as under `jit`
         lanes = plan.teams * plan.block.team // _LATER_SHARE
     else:
@@ -320,6 +375,7 @@ def _later_lanes(plan: Plan, left: int | None) -> int:
 
 
 def _team_size(solver: Solver, batch: Batch) -> int:
+    """Return how many starts of one problem form a team."""
     sizes = batch.sizes
     if sizes.has_target and sizes.problems > 1:
         return sizes.starts  # they stop together, so they must start together
@@ -329,11 +385,12 @@ def _team_size(solver: Solver, batch: Batch) -> int:
 
 
 def _refuse_if_too_large(plan: Plan, solver: Solver, batch: Batch, limit: int) -> None:
-    size, itemsize, sizes = batch.layout.size, batch.layout.dtype.itemsize, batch.sizes
-    lanes, starts = (
-        plan.block.lanes * (1 if plan.on_mesh else plan.shards),
-        sizes.problems * sizes.starts,
-    )
+    """Raise a ValueError if the estimated memory of `plan` exceeds `limit` bytes."""
+    size = batch.layout.size
+    itemsize = batch.layout.dtype.itemsize
+    sizes = batch.sizes
+    lanes = plan.block.lanes * (1 if plan.on_mesh else plan.shards)
+    starts = sizes.problems * sizes.starts
     ticks = lanes * _tick_numbers(solver, batch) * itemsize
     if ticks > limit:
         raise ValueError(
@@ -355,7 +412,7 @@ def _refuse_if_too_large(plan: Plan, solver: Solver, batch: Batch, limit: int) -
 
 
 def _tick_numbers(solver: Solver, batch: Batch) -> int:
-    """Roughly what one lane's points take, with all that `fun` computes of them."""
+    """Estimate the array elements in one lane's tick: its points, and what `fun` computes."""
     objective = batch.objective
     if isinstance(objective, Objective):
         each = 2 * objective.largest_array
@@ -365,6 +422,7 @@ def _tick_numbers(solver: Solver, batch: Batch) -> int:
 
 
 def _state_numbers(solver: Solver, batch: Batch) -> int:
+    """Estimate the array elements in one lane's solver state."""
     size = batch.layout.size
     if size <= _SMALL:  # not worth a trace
         return (size + 16) * (size + 4)
@@ -384,17 +442,20 @@ def _state_numbers(solver: Solver, batch: Batch) -> int:
 
 @functools.cache
 def memory_of(platform: str) -> int:
-    """Bytes on one device of this kind, or the machine's own if there is none to ask."""
+    """Return the bytes of memory on one device of `platform`.
+
+    If the device reports no limit, return the memory that this process may use on the host.
+    """
     with contextlib.suppress(RuntimeError):
         statistics = jax.local_devices(backend=platform)[0].memory_stats()
         if statistics and statistics.get("bytes_limit"):
             return statistics["bytes_limit"]
     if not hasattr(os, "sysconf"):
         return 2**34
-    import resource  # which Windows lacks too
+    import resource  # imported here since Windows lacks it, as it lacks `sysconf`
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with contextlib.suppress(OSError, ValueError):  # a container's, or "max"
+    with contextlib.suppress(OSError, ValueError):  # a container's limit; "max" if it has none
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limit for limit in limits if limit > 0)

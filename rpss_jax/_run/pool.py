@@ -1,4 +1,4 @@
-"""The lanes of a block, each with its job and its counts, and one lane's steps."""
+"""The state of a block's lanes, each with its job and its counts, and the steps of one lane."""
 
 from typing import Any, NamedTuple
 
@@ -32,20 +32,25 @@ from rpss_jax._status import Status
 
 
 class Asked(NamedTuple):
+    """The points that one lane proposes in a tick."""
+
     points: Array  # (width, n)
-    wanted: Array  # (width,), which of them the lane needs and can pay for
-    words: Array | None = None  # (width, 2), of a key for each, if `fun` is noisy
+    wanted: Array  # (width,): which points the lane needs, and has the budget for
+    words: Array | None = None  # (width, 2): a raw random key for each point, if `fun` is noisy
 
 
 class Pool(NamedTuple):
-    """One lane or, with a leading axis, a block's. All zeros is a pool whose lanes are free."""
+    """The state of one lane or, with a leading axis, of all the lanes in a block.
+
+    A pool that is all zeros has only free lanes.
+    """
 
     job: Job
     lane: Lane
-    spent: Count
+    spent: Count  # the evaluations used so far
     limit: Array  # the value of `spent.low` at which the budget is gone
-    iterations_high: Array  # the lane counts the low word
-    history: Array
+    iterations_high: Array  # the high word of the iteration count; `lane` has the low word
+    history: Array  # the best value at each mark; empty if no history is kept
 
     @property
     def outcomes(self) -> Outcomes:
@@ -61,10 +66,11 @@ class Pool(NamedTuple):
         return jnp.where(self.lane.need == NEED_VALUES, self.limit - self.spent.low, 0)
 
     def with_search(self, search: Any) -> "Pool":
+        """Return the pool with the solver's own state replaced by `search`."""
         return self._replace(lane=self.lane._replace(search=search))
 
     def carried(self) -> "Pool":
-        """With the counts' low words cut back, so that a round cannot overflow them."""
+        """Return the pool with its counts' low words carried, so a round cannot overflow them."""
         spent = self.spent.carried()
         high, low = Count(self.iterations_high, self.lane.iterations).carried()
         lane = self.lane._replace(iterations=low)
@@ -72,9 +78,10 @@ class Pool(NamedTuple):
 
 
 def fresh_lane(solver: Solver, job: Job, keeps_history: bool) -> Pool:
-    """A lane that has taken `job`, and whose search is yet to begin."""
+    """Return the state of a lane that has taken `job`, and has yet to begin its search."""
     x, key = place_start(job.x, job.space, job.seed, job.stream, job.start, job.keeps_x)
-    zero, marks = jnp.int32(0), len(history.MARKS) * keeps_history
+    zero = jnp.int32(0)
+    marks = len(history.MARKS) * keeps_history
     recorded = jnp.full(marks, jnp.inf, x.dtype)
     pool = Pool(
         job,
@@ -91,12 +98,16 @@ def fresh_lane(solver: Solver, job: Job, keeps_history: bool) -> Pool:
 
 
 def ask(solver: Solver, pool: Pool) -> Asked:
+    """Return one lane's next points, which of them it wants, and any random keys for them."""
     points = ask_lane(solver, pool.lane, pool.job.space)
     return Asked(points, wanted(solver, pool), key_words(solver, pool))
 
 
 def key_words(solver: Solver, pool: Pool) -> Array | None:
-    """They count a start's evaluations, so no two are the same."""
+    """Return a raw random key for each point of a tick, or None if `fun` is not noisy.
+
+    The keys derive from the start's count of evaluations, so no two evaluations share one.
+    """
     if not isinstance(solver, Noisy):
         return None
     job = pool.job
@@ -105,6 +116,7 @@ def key_words(solver: Solver, pool: Pool) -> Array | None:
 
 
 def wanted(solver: Solver, pool: Pool) -> Array:
+    """Return a mask of the tick's points that the solver needs and the budget allows."""
     most = solver._wanted(pool.lane, pool.job.space)
     count = pool.allowed if most is None else jnp.minimum(pool.allowed, most)
     return jnp.arange(solver._width, dtype=np.int32) < count
@@ -130,7 +142,7 @@ def record(solver: Solver, pool: Pool) -> Pool:
 
 
 def free_pool(solver: Solver, block: Block, jobs: Job) -> Pool:
-    """A pool of NumPy zeros, for jobs shaped like these."""
+    """Return a block's pool of free lanes, as NumPy zeros, for jobs shaped like `jobs`."""
 
     def fresh(solver: Solver, job: Job) -> Pool:
         pool = fresh_lane(solver, job, block.history)
@@ -144,8 +156,12 @@ def free_pool(solver: Solver, block: Block, jobs: Job) -> Pool:
 
 
 def _continued(pool: Pool, earlier: Outcomes) -> Pool:
-    """A fresh lane, moved to the best point of an `earlier` run, with that run's counts."""
-    size, recorded = len(pool.lane.best_x), pool.history
+    """Return a fresh lane moved to the best point of an `earlier` run, with that run's counts.
+
+    The lane is unchanged if its job is padding, or if the earlier run evaluated nothing.
+    """
+    size = len(pool.lane.best_x)
+    recorded = pool.history
     lane = pool.lane._replace(
         best_x=earlier.x(size),
         best_fun=earlier.fun,
@@ -158,7 +174,7 @@ def _continued(pool: Pool, earlier: Outcomes) -> Pool:
         independent_hits=earlier.independent_hits,
         independent_descents=earlier.independent_descents,
         iterations=earlier.iterations.low,
-        # With its first key it would repeat the restarts that it has made.
+        # With its original key, the lane would repeat the restarts that it has already made.
         key=random.fold_in(pool.lane.key, earlier.spent.low),
     ).finish(earlier.status != code(Status.RUNNING), earlier.status)
     recorded = jnp.concatenate([earlier.history(size), recorded])[: len(recorded)]
@@ -168,6 +184,10 @@ def _continued(pool: Pool, earlier: Outcomes) -> Pool:
 
 
 def _finish_if_spent(pool: Pool) -> Pool:
+    """Stop a lane whose budget is used up.
+
+    Its status is `MAX_EVALS`, unless its input is invalid or all its variables are fixed.
+    """
     job = pool.job
     status: Any = code(Status.MAX_EVALS)
     if job.space.bounded:
@@ -178,6 +198,7 @@ def _finish_if_spent(pool: Pool) -> Pool:
 
 
 def _limit(job: Job, spent: Count) -> Array:
+    """Return the value of `spent.low` at which the job's budget is used up."""
     limit = spent.low_at(job.budget)
     if not job.space.bounded:
         return limit

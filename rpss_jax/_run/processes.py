@@ -1,7 +1,7 @@
-"""The processes behind `workers=n`.
+"""The pool of worker processes that evaluates `fun` when `workers=n`.
 
-The standard pools do not fit. `multiprocessing.Pool` waits for ever if a simulation crashes its
-worker, and `ProcessPoolExecutor` cannot abandon a running call, as Ctrl-C must.
+The standard pools are unsuitable. `multiprocessing.Pool` waits for ever if a simulation crashes its
+worker, and `ProcessPoolExecutor` cannot abandon a running call, which Ctrl-C requires.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from rpss_jax._problem.host_objective import HostObjective
 from rpss_jax._problem.region import is_count
 from rpss_jax._run.plan import cores
 
-_SECONDS_TO_EXIT = 2.0
+_SECONDS_TO_EXIT = 2.0  # how long to wait for a worker to exit
 _ADVICE = (
     "With a count of `workers`, `fun` and `args` are pickled, so define `fun` at the top level of "
     "a module or script, not as a lambda, a closure or in a notebook. Or pass a `map` of your own."
@@ -27,7 +27,7 @@ _ADVICE = (
 
 
 def read_workers(workers: Any, stack: contextlib.ExitStack) -> Callable[..., Any]:
-    """The `map` that `workers` stands for. Any processes live as long as `stack`."""
+    """Return the `map` function that `workers` stands for. Closing `stack` ends its processes."""
     if callable(workers):
         return workers
     if workers is not None and not (is_count(workers) and (workers >= 1 or workers == -1)):
@@ -38,7 +38,7 @@ def read_workers(workers: Any, stack: contextlib.ExitStack) -> Callable[..., Any
 
 
 def with_workers(batch: Batch, workers: Any, stack: contextlib.ExitStack) -> Batch:
-    """Return `batch` with an objective that `workers` evaluate, if it is one on the host."""
+    """Return `batch` with its objective evaluated by `workers`, if that is a host objective."""
     if not isinstance(batch.objective, HostObjective):
         return batch
     objective = dataclasses.replace(batch.objective, map=read_workers(workers, stack))
@@ -46,16 +46,16 @@ def with_workers(batch: Batch, workers: Any, stack: contextlib.ExitStack) -> Bat
 
 
 class RemoteTraceback(Exception):
-    """Where an exception was raised in a worker."""
+    """The traceback of an exception in a worker, attached as that exception's cause."""
 
 
 class Processes:
-    """Up to `most` processes, started as there is work for them. Use it in a `with` block."""
+    """A pool of up to `most` processes, started on demand. Use it in a `with` block."""
 
     def __init__(self, most: int) -> None:
         self._most = most
         self._processes: dict[Connection, Any] = {}
-        self._busy: dict[Connection, int] = {}
+        self._busy: dict[Connection, int] = {}  # the index of the item that each busy worker has
 
     def __enter__(self) -> "Processes":
         return self
@@ -71,7 +71,7 @@ class Processes:
             process.join()
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """`function` of each item, in order."""
+        """Yield `function(item)` for each item, in order, computed by the workers."""
         replies: dict[int, bytes] = {}
         sent = 0
         for index in range(len(items)):
@@ -90,6 +90,7 @@ class Processes:
             yield value
 
     def _send(self, index: int, function: Callable[[Any], Any], item: Any) -> None:
+        """Send one task to an idle worker, or to a new one if none is idle."""
         try:
             task = pickle.dumps((function, item))
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -101,6 +102,7 @@ class Processes:
             connection.send_bytes(task)
 
     def _receive(self, connection: Connection) -> bytes:
+        """Return a worker's pickled reply, or raise a RuntimeError if the worker has died."""
         with contextlib.suppress(EOFError, ConnectionError):
             if connection.poll():
                 return connection.recv_bytes()
@@ -112,6 +114,7 @@ class Processes:
         )
 
     def _start(self) -> Connection:
+        """Start a worker, and return the connection to it."""
         # A forked child would inherit JAX's threads in whatever state they were.
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
@@ -123,6 +126,7 @@ class Processes:
 
 
 def _serve(connection: Connection) -> None:
+    """Run a worker: answer tasks until the parent closes the connection."""
     # Ctrl-C reaches the whole process group, and the parent decides what follows. A handler, unlike
     # SIG_IGN, is not passed on to the programs that `fun` runs.
     signal.signal(signal.SIGINT, lambda *_: None)
@@ -132,6 +136,7 @@ def _serve(connection: Connection) -> None:
 
 
 def _reply(task: bytes) -> bytes:
+    """Run a pickled task, and return the pickled triple (value, error, traceback text)."""
     try:
         try:
             function, item = pickle.loads(task)

@@ -1,4 +1,4 @@
-"""Compiled programs, as plain calls use and keep them."""
+"""Compiled programs for plain (untraced) calls, and their caches in memory."""
 
 import dataclasses
 import functools
@@ -14,7 +14,8 @@ from rpss_jax._base.caches import Built, Cache
 from rpss_jax._base.devices import current_device, is_on_one_device
 from rpss_jax._run import disk
 
-# Gives a compiled program: one that it has kept, or else what the function builds.
+# A cache for one program. Given a function that builds the program, it returns a stored copy if it
+# has one, and otherwise calls that function.
 Keep = Callable[[Callable[[], Any]], Any]
 
 _programs = Cache("programs")
@@ -23,7 +24,10 @@ _small_programs = Cache("small programs", most=256)
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A compiled `(common, state, given) -> (state, reply)`. The state stays on the device."""
+    """A compiled function `(common, state, given) -> (state, reply)`.
+
+    The state stays on the device between calls.
+    """
 
     compiled: Any
 
@@ -32,26 +36,28 @@ class Program:
         return self.compiled(common, held, given)
 
     def step(self, common: Any, held: Any) -> tuple[Any, Any]:
-        """A call to which nothing is given, and whose reply stays on the device."""
+        """Call the program with `given=None`, and leave its reply on the device."""
         return self.compiled(common, held, None)
 
     def hold(self, state: Any) -> Any:
-        """A `state` in NumPy, in the form in which calls hand it on."""
+        """Convert a NumPy `state` to the form in which it passes from one call to the next."""
         return state
 
     def release(self, held: Any) -> Any:
+        """Convert a held state back to NumPy. This is the inverse of `hold`."""
         return on_host(held)
 
 
 class Turn:
-    """The time in which a program is traced and lowered: after the `previous` one, if any.
+    """A context in which one thread traces and lowers a program, after the `previous` turn.
 
-    Threads that trace side by side share Python's lock and all end late. In turns, XLA is already
-    compiling the first while the next is traced.
+    Threads that trace at the same time share the GIL, and all finish late. If they take turns, XLA
+    is already compiling the first program while the next is traced.
     """
 
     def __init__(self, previous: "Turn | None" = None) -> None:
-        self._previous, self.over = previous, threading.Event()
+        self._previous = previous
+        self.over = threading.Event()
 
     def __enter__(self) -> None:
         if self._previous is not None:
@@ -62,11 +68,12 @@ class Turn:
 
 
 def at_once(build: Callable[[], Any]) -> Any:
+    """Build the program without any cache. This is the trivial `Keep`."""
     return build()
 
 
 def placed(operand: Any, device: Any = None) -> Any:
-    """Return data that many calls will read, on `device` or else on the default one.
+    """Put an operand that many calls will read on `device`, or else on the default device.
 
     A program is compiled for the device of its arguments, so none may be left on another.
     """
@@ -92,8 +99,8 @@ def run_compiled(
 ) -> Any:
     """Call `function(*static, *arguments)` as a compiled program, which is kept on disk.
 
-    `function` must be defined at the top level of a module of this package. If it `donates`, its
-    first argument is overwritten. The results stay on the default device.
+    `function` must be defined at the top level of a module of this package. If `donates` is
+    true, the memory of `arguments[0]` is reused. The results stay on the default device.
     """
     arguments = jax.tree.map(lambda a: placed(a) if isinstance(a, jax.Array) else a, arguments)
     name = function, static, shapes_of(arguments)
@@ -117,11 +124,14 @@ def _dtype_in_jax(dtype: Any) -> Any:
 
 
 def cached(name: Hashable, build: Callable[[], Built]) -> Built:
-    """What was built under this `name`, if it is still at hand, or else `build()`."""
+    """Return what is cached in memory under `name`, or else cache and return `build()`.
+
+    The key also includes JAX's 64-bit mode and its default device.
+    """
     return _programs.get((name, setting("jax_enable_x64"), setting("jax_default_device")), build)
 
 
 def shapes_of(arguments: Any) -> tuple:
-    """What a program's name must say of its arguments."""
+    """Return the structure, shapes and dtypes of `arguments`, for a program's cache key."""
     leaves, structure = flatten(arguments)
     return structure, tuple([(leaf.shape, _dtype_in_jax(leaf.dtype)) for leaf in leaves])

@@ -1,4 +1,8 @@
-"""A plain call's search, from one stage to the next. A stage is compiled only when it is due."""
+"""The search of a plain (untraced) call, from one solver stage to the next.
+
+A stage is compiled only when it is reached. Within a stage, Python feeds jobs to the compiled loop,
+in calls that are short enough to respond to Ctrl-C.
+"""
 
 import concurrent.futures
 import dataclasses
@@ -38,26 +42,24 @@ from rpss_jax._run.pool import Pool
 from rpss_jax._run.summary import summarize
 from rpss_jax._status import Status
 
-# A stage of a plain call: Python feeds the loop, in calls short enough to answer Ctrl-C.
-
-
-_SECONDS_PER_CALL = 0.1
-_MOST_ROUNDS = 2**30
+_SECONDS_PER_CALL = 0.1  # the intended duration of one call of the loop
+_MOST_ROUNDS = 2**30  # in one call, so that the count fits an int32
 
 
 class Position(NamedTuple):
-    """How far a stage has come. It is replaced whole, so an interrupt never finds it half made."""
+    """The progress of a stage. It is replaced whole, so an interrupt never leaves it half made."""
 
     held: tuple  # the pools of each group of shards that are called together
     taken: tuple[int, ...]  # how many teams each shard has taken from its queue
-    finished: tuple[bool, ...]
-    ticks: int = 0  # that were made apart from `fun`
+    finished: tuple[bool, ...]  # whether each shard has finished all its jobs
+    ticks: int = 0  # how many ticks have run with the solver compiled apart from `fun`
 
 
 class Stage:
-    """One solver at work, on all the problems or on `only` some. It fills in the `table`.
+    """One solver's run over the problems, which writes its outcomes into `table`.
 
-    With `only`, each start goes on from its best point there.
+    If `only` lists some problems, the stage runs on those alone, and each of their starts continues
+    from its best point in `table`.
     """
 
     def __init__(
@@ -68,8 +70,13 @@ class Stage:
         table: Outcomes | DeviceTable,
         only: np.ndarray | None,
     ) -> None:
-        self.task, self.number, self.plan, self.table, self.only = task, number, plan, table, only
-        solver, batch = task.stages[number], task.batch
+        self.task = task
+        self.number = number
+        self.plan = plan
+        self.table = table
+        self.only = only
+        solver = task.stages[number]
+        batch = task.batch
         self._earlier = None
         if only is not None:
             assert isinstance(table, Outcomes)
@@ -90,9 +97,9 @@ class Stage:
         held = (self._launcher.kept.free,) * len(self._groups)
         self.position = Position(held, (0,) * plan.shards, (False,) * plan.shards)
         self._lock = threading.Lock()
-        self.points = plan.block.lanes * solver._width  # in a tick
+        self.points = plan.block.lanes * solver._width  # evaluated in one tick of a block
         self._most_ticks = math.inf
-        # With a queue, Python's part is shared among many lanes.
+        # A stage with a queue is never fused later, since many lanes share Python's overhead.
         if plan.block.apart and plan.shards == 1 and not plan.block.window:
             self._most_ticks = ticks_before_fusing(batch, self.points, task.fuse)
 
@@ -102,27 +109,35 @@ class Stage:
 
     @property
     def is_worth_fusing(self) -> bool:
+        """Whether the stage has run apart for so long that compiling `fun` into it would pay."""
         return self.position.ticks >= self._most_ticks
 
     def fused(self) -> "Stage":
-        """The same lanes, as they stand, in a loop with `fun` inside it."""
-        task, block = self.task._replace(fuse=True), self.plan.block
+        """Return a stage that continues these same lanes, with `fun` compiled into the loop."""
+        task = self.task._replace(fuse=True)
+        block = self.plan.block
         form = make_plan(task, self.number, traced=False).block.form
         block = dataclasses.replace(block, apart=False, form=FORMS[form].for_any_block())
         plan = dataclasses.replace(self.plan, block=block)
-        stage, (pool,) = Stage(task, self.number, plan, self.table, self.only), self.pools()
+        stage = Stage(task, self.number, plan, self.table, self.only)
+        (pool,) = self.pools()
         job = pool.job._replace(operands=own_operands(task.batch, pool.job.problem))
         stage.move_to([pool._replace(job=job)], self.position._replace(ticks=0))
         return stage
 
     def advance(self, one_round: bool, to_the_end: bool, seconds: float) -> None:
-        """Run for about a tenth of a second, or for fewer `seconds`. How long changes no answer.
+        """Run the stage for about a tenth of a second. The duration never changes an answer.
 
-        With `one_round`, stop sooner if by then there has been a round for every team. Going
-        `to_the_end` spares threads from waiting for each other, as cores seldom keep one pace.
+        Args:
+            one_round: Whether to stop sooner, once there has been a round for every team.
+            to_the_end: Whether each thread goes on until its shards have finished. That spares the
+                threads from waiting for each other, as cores seldom keep the same pace.
+            seconds: The time that is left. The call is shortened if this is under a tenth of a
+                second.
         """
-        plan, stop = self.plan, threading.Event()
-        # Blocks that stop together must compare notes after every round.
+        plan = self.plan
+        stop = threading.Event()
+        # Blocks that stop together must check for a reached target after every round.
         in_step = plan.block.coupled and plan.shards > 1
         most = ceil_divide(plan.share_of(0), plan.block.teams) if one_round else _MOST_ROUNDS
 
@@ -142,15 +157,18 @@ class Stage:
                 self.position = self.position._replace(finished=(True,) * plan.shards)
 
     def pools(self) -> list[Pool]:
-        """Each shard's lanes, in NumPy."""
+        """Return each shard's pool of lanes, in NumPy."""
         return [pool for held in self.position.held for pool in self._launcher.release(held)]
 
     def move_to(self, pools: list[Pool], position: Position) -> None:
+        """Continue from `position`, with each shard's lanes given by the NumPy `pools`."""
         held = [self._launcher.hold([pools[shard] for shard in group]) for group in self._groups]
         self.position = position._replace(held=tuple(held))
 
     def _call(self, group: int, rounds: int) -> None:
-        began, position = time.perf_counter(), self.position
+        """Run up to `rounds` rounds for a group of shards, and size the next call from its time."""
+        began = time.perf_counter()
+        position = self.position
         windows = [self._cut(shard, position.taken[shard], rounds) for shard in self._groups[group]]
         if isinstance(self._launcher, ApartLauncher):
             self._launcher.most_ticks = self._most_ticks - position.ticks
@@ -164,9 +182,10 @@ class Stage:
             raise reply.error
 
     def _note(self, group: int, reply: Reply) -> None:
+        """Write a call's outcomes into the table, and update the position."""
         held, taken, finished = map(list, self.position[:3])
         hands_on = self.number + 1 < len(self.task.stages)
-        hands_on &= isinstance(self.table, Outcomes)  # a table on the device sees to that itself
+        hands_on &= isinstance(self.table, Outcomes)  # a `DeviceTable` reopens starts itself
         held[group] = reply.held
         for shard, report in zip(self._groups[group], reply.reports, strict=True):
             self.table.enter(report.outcomes.reopened() if hands_on else report.outcomes)
@@ -176,6 +195,7 @@ class Stage:
         self.position = Position(tuple(held), tuple(taken), tuple(finished), ticks)
 
     def _cut(self, shard: int, taken: int, rounds: int) -> Window:
+        """Return the window of jobs that follows the first `taken` teams of `shard`."""
         if shard == 0 and taken == 0 and self._first is not None:
             return self._first._replace(most_rounds=np.asarray(rounds, np.int32))
         only = None if self.only is None else Only(self.only, len(self.only))
@@ -193,7 +213,10 @@ def stays_on_the_device(task: Task, plan: Plan) -> bool:
 
 
 def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -> None:
-    """`work` for each number below `count`. After an error or Ctrl-C, `stop` tells the rest."""
+    """Call `work(i)` for each i below `count`, on threads if there is more than one.
+
+    After an error or Ctrl-C, the event `stop` is set to tell the other threads to return.
+    """
     if count == 1:
         return work(0)
     work = modes.carried_over(work)
@@ -211,21 +234,23 @@ def on_threads(work: Callable[[int], None], count: int, stop: threading.Event) -
 
 @functools.cache
 def _threads(process: int) -> concurrent.futures.Executor:
-    """One pool for each `process`, since threads do not survive a fork."""
+    """Return the thread pool for this `process` id, since threads do not survive a fork."""
     return concurrent.futures.ThreadPoolExecutor(cores(), thread_name_prefix="rpss")
 
 
 class Run:
-    """A search in progress. `table` holds every start's best so far, after each `advance`.
+    """A search in progress. After each `advance`, `table` holds every start's best so far.
 
-    Given the table of an `earlier` run, each unfinished start goes on from its best point there.
+    Given the table of an `earlier` run, each unfinished start continues from its best point there.
     """
 
     def __init__(self, task: Task, earlier: Outcomes | None = None) -> None:
-        self.task, self.batch, self.seconds = task, task.batch, 0.0  # of searching
+        self.task = task
+        self.batch = task.batch
+        self.seconds = 0.0  # the time spent searching, without compilation
         self.stage: Stage | None = None
         self.is_new = earlier is None
-        # It refuses a size that cannot fit, before the table takes any memory.
+        # Plan first, so that a search too large for memory is refused before the table is made.
         self._first_plan = make_plan(task, 0, traced=False) if earlier is None else None
         self._table = earlier if earlier is not None else _blank_table(task, self._first_plan)
 
@@ -235,7 +260,7 @@ class Run:
 
     @property
     def must_compile(self) -> bool:
-        """Whether `prepare` has a program to find."""
+        """Whether the next `prepare` must compile a program or find it in a cache."""
         return self.stage is None or self.stage.finished or self.stage.is_worth_fusing
 
     @property
@@ -246,13 +271,13 @@ class Run:
         return self.stage.finished and (is_last or not self._problems_left().any())
 
     def result(self, unfinished: Status) -> Result:
-        """The flat result so far, in which the starts that still run are `unfinished`."""
+        """Return the result so far, with flat points. Running starts get status `unfinished`."""
         table = self.table if self.finished else self.table.copy()
         first = self.task.stages[0]
         return summarize(table, self.batch, first._width, unfinished, first._shares)
 
     def prepare(self) -> Stage:
-        """The stage that is due."""
+        """Return the stage to advance next, after beginning or fusing it if that is due."""
         stage = self.stage
         if stage is None and self._first_plan is not None:
             return self.begin(0, self._first_plan, None)
@@ -265,6 +290,7 @@ class Run:
         return stage
 
     def begin(self, number: int, plan: Plan, only: np.ndarray | None) -> Stage:
+        """Begin stage `number` with this `plan`, on all the problems or on `only` some."""
         if number and isinstance(self._table, DeviceTable):  # few problems reach a later stage
             self._table = self.table.copy()
         self.stage = Stage(self.task, number, plan, self._table, only)
@@ -273,8 +299,9 @@ class Run:
     def advance(
         self, one_round: bool = False, to_the_end: bool = False, seconds: float = math.inf
     ) -> None:
-        """See `Stage.advance`."""
-        stage, began = self.prepare(), time.monotonic()
+        """Advance the current stage, and add up its time. `Stage.advance` lists the arguments."""
+        stage = self.prepare()
+        began = time.monotonic()
         stage.advance(one_round, to_the_end, seconds)
         self.seconds += time.monotonic() - began
         if stage.finished and stage.plan.block.apart and not stage.number:
@@ -285,7 +312,10 @@ class Run:
 
 
 def _blank_table(task: Task, plan: Plan | None) -> Outcomes | DeviceTable:
-    solver, sizes, layout = task.stages[0], task.batch.sizes, task.batch.layout
+    """Return the table of a new run, in which no start has been evaluated."""
+    solver = task.stages[0]
+    sizes = task.batch.sizes
+    layout = task.batch.layout
     marks = history.marks_within(sizes, solver._width) if task.history else 0
     if plan is not None and stays_on_the_device(task, plan):
         return DeviceTable(task, marks)

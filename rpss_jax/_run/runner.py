@@ -2,7 +2,8 @@
 
 A stage is a pure function of a block of problems. This module alone decides which problems form a
 block, whether it runs in NumPy or as a compiled program, on which threads or devices, and when it
-stops. It runs a stage in one of three ways:
+stops. It reports progress to a `Supervisor`, which may save a checkpoint or end the call. It runs a
+stage in one of three ways:
 
 | way | for | compiles |
 |---|---|---|
@@ -38,8 +39,6 @@ from rpss_jax._run.programs import abstract, at_once, cached, on_disk, placed, s
 from rpss_jax._run.run import on_threads
 from rpss_jax._status import Status
 
-# What the runner of the stages after the search tells, and asks of, whoever watches a call.
-
 
 class Stopped(Exception):
     """The call must end now. `Supervisor.stopped` says why."""
@@ -47,7 +46,7 @@ class Stopped(Exception):
 
 @dataclasses.dataclass
 class Ledger:
-    """How far one stage has come, which is what a checkpoint saves of it."""
+    """The progress of one stage, which is what a checkpoint saves of it."""
 
     outputs: list[np.ndarray]  # the leaves of its results, with a row for every problem
     pending: np.ndarray  # for each problem, whether it is wanted and not yet finished
@@ -57,9 +56,12 @@ class Ledger:
 
 
 class Supervisor:
-    """Watches nothing. `_saving/watch.py` has the one that watches."""
+    """The interface through which the runner reports progress and learns when to stop.
 
-    stopped: Status | None = None  # why no more work may begin, if that is so
+    This base class does nothing. `Watch`, in `_run/watch.py`, is the real implementation.
+    """
+
+    stopped: Status | None = None  # why no more work may begin, or None while it may
     is_watching = False  # whether it must be polled between steps
     has_results = False  # whether the search has run, so that Ctrl-C leaves something to return
 
@@ -75,21 +77,25 @@ class Supervisor:
         return contextlib.nullcontext()
 
 
-_NUMBERS_IN_NUMPY = 2**23  # that the arrays of one block may hold
-_MOST_PROBLEMS_ON_THE_HOST = 64
-_LEAST_FUSED = 2048  # problems in a block, so that a few more or fewer compile nothing
-_HAS_FLOAT64 = ("cpu", "gpu")
+_NUMBERS_IN_NUMPY = 2**23  # the most array elements that one block may hold in NumPy
+_MOST_PROBLEMS_ON_THE_HOST = 64  # in one block, for an objective outside JAX
+# A fused block is sized for at least this many problems, so a few more or fewer compile nothing.
+_LEAST_FUSED = 2048
+_HAS_FLOAT64 = ("cpu", "gpu")  # the platforms that support float64
 
 
 class Stage(abc.ABC):
-    """Work that follows the search. A subclass is a frozen dataclass of settings, not of data."""
+    """A computation that follows the search, applied to a block of problems at a time.
+
+    A subclass is a frozen dataclass that holds settings, not data.
+    """
 
     name: ClassVar[str]  # as the progress bar shows it
-    # From so many problems on, a CPU compiles and runs it sooner than NumPy would get through it.
+    # The number of problems from which compiling and running it on a CPU is faster than NumPy.
     break_even: ClassVar[int] = 2**15
     # Whether its arithmetic needs float64, even where `fun` is in float32.
     needs_float64: ClassVar[bool] = False
-    # Whether it calls LAPACK, which spreads over XLA's threads, and so must not be run from more.
+    # Whether it calls LAPACK. That already uses XLA's threads, so blocks must run one at a time.
     factorizes: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -101,13 +107,16 @@ class Stage(abc.ABC):
         """
 
     def numbers(self, size: int, evaluated: int) -> int:
-        """Return roughly how many numbers a problem holds, if a point takes so many `evaluated`."""
+        """Estimate the array elements that one problem needs, which limits the size of a block.
+
+        `size` is the number of variables, and `evaluated` the elements that one evaluation takes.
+        """
         return 2 * size * max(evaluated, size * size)
 
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
-    """Runs stages for one call."""
+    """The object that runs the stages after the search, with the settings of one call."""
 
     traced: bool = False
     mesh: Mesh | None = None
@@ -145,7 +154,8 @@ class Runner:
         ]
         ledger = Ledger(outputs, pending)
         if is_due:
-            # The whole of the work chooses the way, so that a resumed call keeps its bits.
+            # Choose the way from all the work, not from what remains of it, so that a resumed call
+            # gives bitwise the same result.
             total = int(np.count_nonzero(ledger.pending))
             inputs = repr(stage), given, ledger.pending
             ledger = self.supervisor.ledger(inputs, ledger)
@@ -159,7 +169,7 @@ class Runner:
             if interrupt.was_caught:
                 self.supervisor.stopped = Status.INTERRUPTED
         results = structure.unflatten(ledger.outputs)
-        if ledger.spent is not None:  # the block that was cut short is the first that is pending
+        if ledger.spent is not None:  # an interrupted block has the first pending problems
             spent = results.spent.copy()
             spent[np.flatnonzero(ledger.pending)[: len(ledger.spent)]] = ledger.spent
             results = results._replace(spent=spent)
@@ -173,10 +183,11 @@ class Runner:
         return array_module([status]).where(unfinished, np.int32(stopped), status)
 
     def _fuses(self, stage: Stage, batch: Batch, wanted: int) -> bool:
+        """Return whether to compile the whole stage, with `fun` inside, for `wanted` problems."""
         objective = batch.objective
         if not isinstance(objective, Objective) or objective.observable:
             return False
-        # Under a mesh that is set, `fun` may spread itself over it.
+        # If the user has set a mesh, `fun` itself may be sharded over it.
         if self.fuse not in (None, True) or not jax.sharding.get_abstract_mesh().empty:
             return False
         break_even = stage.break_even // 8 if self.fuse else stage.break_even
@@ -184,6 +195,7 @@ class Runner:
         return hooks.compiles_a_stage(wanted, batch.sizes.problems, break_even)
 
     def _width(self, stage: Stage, batch: Batch, count: int) -> int:
+        """Return how many of `count` problems form one compiled block."""
         assert isinstance(batch.objective, Objective)
         if batch.objective.observable:
             return 1
@@ -191,7 +203,9 @@ class Runner:
         return block_width(count, numbers, platform_of(self.mesh))
 
     def _apart(self, stage: Stage, batch: Batch, given: Any, ledger: Ledger, total: int) -> None:
-        objective, residuals = batch.objective, batch.objective.shapes.residuals
+        """Run `stage` in NumPy on the ledger's pending problems, one block at a time."""
+        objective = batch.objective
+        residuals = batch.objective.shapes.residuals
         evaluated = 1 if residuals is None else residuals.size
         most = max(1, _NUMBERS_IN_NUMPY // stage.numbers(batch.layout.size, evaluated))
         left = np.flatnonzero(ledger.pending)
@@ -200,7 +214,8 @@ class Runner:
             if not isinstance(objective, Objective):
                 # Blocks double from one problem, so that a call that is stopped has some results.
                 width = min(most, _MOST_PROBLEMS_ON_THE_HOST, total - len(left) + 1)
-            rows, left = left[:width], left[width:]
+            rows = left[:width]
+            left = left[width:]
             evaluate = _SupervisedEvaluator(batch, rows, stage.name, ledger, self.supervisor)
             inputs = spread_over(on_host(own_rows(given, rows)), len(rows))
             with np.errstate(all="ignore"):
@@ -210,7 +225,8 @@ class Runner:
                 self.supervisor.poll(stage.name, ledger)
 
     def _fused(self, stage: Stage, batch: Batch, given: Any, ledger: Ledger, total: int) -> None:
-        # The processes of a larger mesh each have all the results, so each runs the stage alone.
+        """Run `stage` as a compiled program on the ledger's pending problems, block by block."""
+        # On a multi-process mesh every process has all the results, so each runs the stage alone.
         mesh = None if self.mesh is None or self.mesh.is_multi_process else self.mesh
         devices = 1 if mesh is None else mesh.size
         width = devices * self._width(stage, batch, max(total // devices, _LEAST_FUSED))
@@ -223,7 +239,8 @@ class Runner:
 
         with self.supervisor.compiling():
             program = _FusedStage(stage, batch, mesh, width, arguments_of(blocks[0]), ledger)
-        lock, stop = threading.Lock(), threading.Event()
+        lock = threading.Lock()
+        stop = threading.Event()
 
         def work(_: int) -> None:
             while not stop.is_set():
@@ -244,14 +261,16 @@ class Runner:
 
 
 class _SupervisedEvaluator(PlainEvaluator):
-    """Evaluates for one block, and keeps its loops in the ledger, so that they can be resumed."""
+    """An evaluator for one block, which saves its loops in the ledger so that they can resume."""
 
     def __init__(
         self, batch: Batch, rows: np.ndarray, name: str, ledger: Ledger, supervisor: Supervisor
     ) -> None:
         super().__init__(batch, rows, supervisor.compiling)
-        self._name, self._ledger, self._supervisor = name, ledger, supervisor
-        self._loops = 0  # that the stage has begun
+        self._name = name
+        self._ledger = ledger
+        self._supervisor = supervisor
+        self._loops = 0  # how many loops the stage has begun
         if ledger.spent is not None:
             self.spent = ledger.spent
         ledger.spent = self.spent
@@ -259,7 +278,8 @@ class _SupervisedEvaluator(PlainEvaluator):
     def repeat(self, step: Callable[[State], State], state: State, evenly: bool = False) -> State:
         if not self._supervisor.is_watching:
             return evaluator.repeat_in_numpy(step, state)
-        loops, number = self._ledger.loops, self._loops
+        loops = self._ledger.loops
+        number = self._loops
         self._loops += 1
         if number < len(loops):
             state = flatten(state)[1].unflatten(loops[number])
@@ -279,7 +299,8 @@ class _FusedStage:
     def __init__(
         self, stage: Stage, batch: Batch, mesh: Mesh | None, width: int, sample: tuple, like: Ledger
     ) -> None:
-        objective, x64 = batch.objective, setting("jax_enable_x64")
+        objective = batch.objective
+        x64 = setting("jax_enable_x64")
         assert isinstance(objective, Objective)
         self._x64 = x64 or (stage.needs_float64 and platform_of(mesh) in _HAS_FLOAT64)
         self._mesh = mesh
@@ -329,7 +350,7 @@ class _FusedStage:
 
 
 def _enter(ledger: Ledger, rows: np.ndarray, found: Any) -> None:
-    """Write a finished block's results, which may have rows to spare, into the ledger."""
+    """Write a finished block's results into the ledger, without any rows of padding."""
     is_range = rows[-1] - rows[0] + 1 == len(rows)
     places = slice(rows[0], rows[-1] + 1) if is_range else rows
     for output, part in zip(ledger.outputs, jax.tree.leaves(found), strict=True):
@@ -373,9 +394,11 @@ def _in_a_trace(
     operands: tuple,
 ) -> Any:
     """Run `stage` on one block of `wanted` problems after another. With none, nothing runs."""
-    count, (own, common) = len(wanted), objective.split(operands)
+    count = len(wanted)
+    (own, common) = objective.split(operands)
     outputs, structure = flatten(spread_over(otherwise, count))
-    dtypes, x64 = tuple(output.dtype for output in outputs), setting("jax_enable_x64")
+    dtypes = tuple(output.dtype for output in outputs)
+    x64 = setting("jax_enable_x64")
     (queue,) = jnp.nonzero(wanted, size=count + -count % width, fill_value=count)
 
     def run_block(number: jax.Array, outputs: list) -> list:

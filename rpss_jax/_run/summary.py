@@ -1,4 +1,4 @@
-"""From the outcomes of all starts to one answer for each problem."""
+"""The reduction of the outcomes of all starts to one result for each problem."""
 
 from typing import Any
 
@@ -20,10 +20,22 @@ from rpss_jax._status import Status
 def summarize(
     table: Outcomes, batch: Batch, width: int, unfinished: Status, has_hits: bool
 ) -> Result:
-    """A result with flat points and an axis of problems. Running starts are `unfinished`."""
-    sizes, size = batch.sizes, batch.layout.size
+    """Return the result of a search, from the best start of each problem.
+
+    Args:
+        table: The outcome of every start of every problem.
+        batch: The problems.
+        width: The number of points in a tick, which converts history marks to evaluations.
+        unfinished: The status to report for starts that are still running.
+        has_hits: Whether to report the counts of descents, and of those that hit the best minimum.
+
+    Returns:
+        A result with flat points and a leading axis of problems.
+    """
+    sizes = batch.sizes
+    size = batch.layout.size
     module = array_module(table)
-    spread = table.spread  # which may be on a device, while the rest is in NumPy
+    spread = table.spread  # this may be on a device, while the rest is in NumPy
     table = jax.tree.map(
         lambda part: part.reshape(sizes.problems, sizes.starts, -1), table._replace(spread=None)
     )
@@ -73,7 +85,7 @@ def summarize(
 def _of_starts(
     status: AnyArray, converged: AnyArray, fun: AnyArray, nfev: AnyArray, unfinished: Status
 ) -> tuple[AnyArray, AnyArray]:
-    """Each start's status and `converged` as they are reported, from those that its lane held."""
+    """Return each start's reported status and `converged` flag, from those that its lane held."""
     module = array_module([status])
     converged = (converged | (status == code(Status.CONVERGED))) & module.isfinite(fun)
     converged &= status != code(Status.UNBOUNDED)
@@ -85,7 +97,7 @@ def _of_starts(
 def _of_problems(
     status: AnyArray, converged: AnyArray, has_target: bool
 ) -> tuple[AnyArray, AnyArray]:
-    """Each problem's status and `success`, from its best start's."""
+    """Return each problem's status and `success`, from those of its best start."""
     if not has_target:
         return status, converged
     missed = status == code(Status.CONVERGED)
@@ -95,7 +107,8 @@ def _of_problems(
 
 def _tallies(table: Outcomes, lowest: AnyArray) -> dict[str, AnyArray]:
     """Sum the starts' counts of descents, and the hits of those that reached the `lowest` value."""
-    module, rounding = array_module(table), max(1e-12, 8 * float(np.finfo(lowest.dtype).eps))
+    module = array_module(table)
+    rounding = max(1e-12, 8 * float(np.finfo(lowest.dtype).eps))
     level = lowest + SAME_MINIMUM * rounding * module.where(module.isfinite(lowest), abs(lowest), 0)
     is_lowest = table.fun <= level[:, None]
     counts = {
@@ -108,12 +121,16 @@ def _tallies(table: Outcomes, lowest: AnyArray) -> dict[str, AnyArray]:
 
 
 def _infeasible(status: AnyArray, fun: AnyArray, violation: AnyArray) -> AnyArray:
-    """A start that has ended with no feasible point has no value, though `fun` was finite."""
+    """Change `NO_FINITE_VALUE` to `INFEASIBLE` for starts whose violation is finite.
+
+    A start that ends with no feasible point has an infinite best value, even if `fun` was finite.
+    """
     lacks = (status == code(Status.NO_FINITE_VALUE)) & (fun == np.inf) & (violation < np.inf)
     return array_module([status]).where(lacks, code(Status.INFEASIBLE), status)
 
 
 def _scale(space: Space, x: AnyArray) -> AnyArray:
+    """Return each variable's typical scale. That of a logarithmic one is proportional to `x`."""
     if not space.log.any():
         return space.scale
     module = array_module([x, space.scale])
@@ -121,7 +138,11 @@ def _scale(space: Space, x: AnyArray) -> AnyArray:
 
 
 def _best_start(runs: Runs, violation: AnyArray) -> tuple[AnyArray, Any]:
-    """An index of each problem's lowest start; among equals, of one that converged."""
+    """Return an index into the (problems, starts) axes that selects each problem's best start.
+
+    The best start has the lowest value or, if none is feasible, the least violation. Among equals,
+    one that converged is preferred.
+    """
     if runs.fun.shape[1] == 1:
         return slice(None), 0
     lowest = runs.fun == runs.fun.min(axis=1, keepdims=True)

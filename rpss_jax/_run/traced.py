@@ -1,4 +1,4 @@
-"""The launcher under `jit`, `vmap` or `scan`: the whole queue in one loop."""
+"""The launcher under `jit`, `vmap`, `scan` or `grad`. It runs the whole queue in one loop."""
 
 import functools
 from typing import Any
@@ -23,14 +23,15 @@ from rpss_jax._run.summary import summarize
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-# Under `vmap` without `jit`, each of its operations would be compiled apart.
+# Under `vmap` without `jit`, each operation in `summarize` would otherwise be compiled separately.
 _summarize_traced = jax.jit(summarize, static_argnums=(2, 3, 4))
 
 
 def run_traced(task: Task) -> Result:
-    """The flat result."""
+    """Run every stage of `task` in the caller's trace, and return the result with flat points."""
     plans = tuple(make_plan(task, stage, traced=True) for stage in range(len(task.stages)))
-    batch, first = task.batch, task.stages[0]
+    batch = task.batch
+    first = task.stages[0]
     table = _table(task.stages, batch, plans, task.mesh)
     if not is_traced(table.numbers):  # as under `grad` without `jit`
         return summarize(on_host(table), batch, first._width, Status.STOPPED, first._shares)
@@ -41,7 +42,7 @@ def run_traced(task: Task) -> Result:
 def _table(
     stages: tuple[Solver, ...], batch: Batch, plans: tuple[Plan, ...], mesh: Mesh | None
 ) -> Outcomes:
-    """The outcome of every start of every problem."""
+    """Run the stages in order, and return the outcome of every start of every problem."""
     table = _after_stage(stages[0], batch, plans[0], mesh, None, None)
     for solver, plan in zip(stages[1:], plans[1:], strict=True):
         table = table.reopened()
@@ -62,7 +63,10 @@ def _after_stage(
     earlier: Outcomes | None,
     only: Only | None,
 ) -> Outcomes:
-    """A row for each start. Those that the stage was not for mean nothing."""
+    """Run one stage, and return its outcomes in order, with one row for each start.
+
+    The rows of problems outside `only` are meaningless.
+    """
     if mesh is None:
         found = _run_shard(plan, 0, (), solver, batch, earlier, only)
     else:
@@ -99,7 +103,10 @@ def _run_shard(
     earlier: Outcomes | None,
     only: Only | None,
 ) -> Outcomes:
-    objective, block, loop = batch.objective, plan.block, FORMS[plan.block.form]
+    """Run the whole queue of one shard as a single window, and return its unordered outcomes."""
+    objective = batch.objective
+    block = plan.block
+    loop = FORMS[plan.block.form]
     assert isinstance(objective, Objective)
 
     def run(solver: Solver, common: tuple, window: Window) -> Outcomes:

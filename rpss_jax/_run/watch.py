@@ -1,4 +1,7 @@
-"""Watching a plain call through all its stages: callback, bar, time limit, checkpoint, Ctrl-C."""
+"""The supervision of a plain (untraced) call through all its stages.
+
+This module handles the callback, the progress bar, the time limit, checkpoints and Ctrl-C.
+"""
 
 import contextlib
 import math
@@ -20,11 +23,8 @@ from rpss_jax._run.run import Run
 from rpss_jax._run.runner import Ledger, Stopped, Supervisor
 from rpss_jax._status import Status
 
-# A progress bar, in a terminal or a notebook.
-
-
-_SECONDS_BETWEEN = 0.1
-_WORK_PER_UPDATE = 20  # times as long as reading the table took
+_SECONDS_BETWEEN = 0.1  # the least time between updates of the progress bar
+_WORK_PER_UPDATE = 20  # updates are also at least this many times further apart than one takes
 
 
 def progress_bar(**settings: Any) -> Any:
@@ -38,17 +38,20 @@ def progress_bar(**settings: Any) -> Any:
 
 
 class Progress:
-    """It counts finished problems in a batch, and evaluations otherwise."""
+    """The progress bar of a run, which counts a batch's finished problems, or else evaluations."""
 
     def __init__(self, run: Run, batched: bool, budgeted: bool) -> None:
-        self._run, self._batched, self._due = run, batched, 0.0
+        self._run = run
+        self._batched = batched
+        self._due = 0.0
         sizes = run.batch.sizes
-        # The default budget is seldom spent, so a time left until then would mislead.
+        # The default budget is seldom spent, so an estimate of the time left would mislead.
         total = sizes.problems if batched else sizes.max_evals if budgeted else None
         unit = " problems" if batched else " evals"
         self._bar = progress_bar(total=total, initial=self._count(), unit=unit, miniters=0)
 
     def wait_for_the_compiler(self) -> None:
+        """Show that a program is being compiled, and make the next update due at once."""
         self._bar.set_postfix_str("compiling")
         self._due = 0.0
 
@@ -72,13 +75,15 @@ class Progress:
         began = time.monotonic()
         batch = self._run.batch
         lowest = self._run.table.fun.reshape(batch.sizes.problems, -1).min(axis=1)
-        count, best = self._count(), unscaled(lowest, batch.units).min()
+        count = self._count()
+        best = unscaled(lowest, batch.units).min()
         self._due = began + max(_SECONDS_BETWEEN, _WORK_PER_UPDATE * (time.monotonic() - began))
         self._bar.set_postfix_str(f"best={best:.6g}", refresh=False)
         self._bar.update(count - self._bar.n)
 
     def _count(self) -> int:
-        table, problems = self._run.table, self._run.batch.sizes.problems
+        table = self._run.table
+        problems = self._run.batch.sizes.problems
         if not self._batched:
             return int(table.nfev.sum())
         if self._run.finished:
@@ -87,7 +92,10 @@ class Progress:
 
 
 class Watch(Supervisor):
-    """Runs the search, and then supervises the stages after it. Use it in a `with` block."""
+    """The supervisor that runs the search, and then watches the stages after it.
+
+    Use it in a `with` block, whose end saves any checkpoint and closes the progress bar.
+    """
 
     def __init__(self, fun: Callable[..., Any], task: Task, options: Options) -> None:
         self._checkpoint = None if options.checkpoint is None else Checkpoint(fun, options, task)
@@ -98,7 +106,7 @@ class Watch(Supervisor):
         if options.progress:
             self._progress = Progress(self._run, options.batched, options.max_evals is not None)
         self._seconds = math.inf if options.max_time is None else float(options.max_time)
-        self._deadline = math.inf  # of the stages after the search
+        self._deadline = math.inf  # the `time.monotonic()` at which the later stages must stop
         watchers = self._checkpoint, self._progress, options.max_time
         self.is_watching = any(each is not None for each in watchers)
 
@@ -112,8 +120,12 @@ class Watch(Supervisor):
             self._progress.close()
 
     def search(self, show: Callable[[Result], Result]) -> Result:
-        """Run the search, and return its flat result. A callback sees what `show` makes of one."""
-        run, callback = self._run, self._callback
+        """Run the search, and return its result with flat points.
+
+        `show` converts each intermediate result to the form that the user's callback receives.
+        """
+        run = self._run
+        callback = self._callback
         is_unwatched = callback is None and not self.is_watching
         with interrupts.catching(lambda: bool(run.table.nfev.any())) as interrupt:
             while not run.finished:
@@ -159,6 +171,7 @@ class Watch(Supervisor):
 
 
 def _is_stopped_by(callback: Callable[[Result], Any], run: Run, show: Callable) -> bool:
+    """Call `callback` if anything has been evaluated, and return whether it asks to stop."""
     if not run.table.nfev.any():
         return False
     so_far = run.result(Status.STOPPED if run.finished else Status.RUNNING)
@@ -174,7 +187,10 @@ def asks_to_stop(callback: Callable[[Result], Any], so_far: Result) -> bool:
 
 
 def _is_true(answer: object) -> bool:
-    """True itself, or a comparison's. Not the count that `file.write` happens to return."""
+    """Return whether `answer` is True, or a boolean array whose only element is True.
+
+    Other truthy values do not count, such as the number that `file.write` happens to return.
+    """
     if isinstance(answer, np.ndarray | np.generic | jax.Array):
         return answer.dtype == bool and answer.size == 1 and bool(answer.item())
     return answer is True
