@@ -1,1 +1,1 @@
-"""What follows a search: error bars, intervals, polish, and derivatives of the answer."""
+"""Computations after a search: error bars, intervals, polish, and derivatives of the answer."""

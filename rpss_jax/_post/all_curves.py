@@ -1,4 +1,4 @@
-"""Evaluating all the curves of a global fit together, and differentiating its answer.
+"""Evaluate all the curves of a global fit together, and differentiate the fit's answer.
 
 The shared parameters are an operand of the objective here, rather than part of its variables. So
 under `vmap`, whatever depends only on them and on common `xdata` is computed once for all curves.
@@ -7,7 +7,7 @@ under `vmap`, whatever depends only on them and on common `xdata` is computed on
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,11 +19,13 @@ from jax.sharding import Mesh, PartitionSpec
 from rpss_jax._base.arrays import AnyArray, on_host, rows_of
 from rpss_jax._post.joint import arrowhead_solution
 from rpss_jax._post.quadratic import Box, Quadratic, SumOfSquares, diagonal
+from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._run.evaluator import PlainEvaluator
 from rpss_jax._run.programs import abstract, at_once, cached, on_disk, placed, shapes_of
 
-_NUMBERS_AT_ONCE = 2**19  # In one block of curves, so that they stay in the processor's cache.
+# The most array elements in one block of curves, so that they stay in the processor's cache.
+_NUMBERS_AT_ONCE = 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +33,11 @@ class Split:
     """An objective of one curve's own parameters, in which one operand holds the shared ones."""
 
     objective: Objective
-    shared: tuple[bool, ...]
-    position: int  # of that operand
+    shared: tuple[bool, ...]  # per parameter: whether all curves share it
+    position: int  # the index of the operand that holds the shared parameters
 
-    def evaluate(self, own: Array, common: Array, operands: Any) -> Any:
+    def evaluate(self, own: Array, common: Array, operands: Sequence[AnyArray]) -> Evaluation:
+        """Evaluate one curve at its `own` parameters and the shared ones, `common`."""
         operands = [*operands[: self.position], common, *operands[self.position + 1 :]]
         # An objective needs a variable, so with no own parameters it is given one to ignore.
         return self.objective.evaluate(own if own.size else jnp.zeros(1, own.dtype), operands)
@@ -47,7 +50,7 @@ class Split:
 
 @dataclasses.dataclass(frozen=True)
 class _SplitEvaluator:
-    """Evaluates points (curves, p, n) whose shared parameters are the same for all the curves."""
+    """An evaluator of points (curves, p, n) whose shared parameters are equal in all curves."""
 
     split: Split
     operands: tuple
@@ -58,7 +61,8 @@ class _SplitEvaluator:
 
     def __call__(self, points: Array, problems: Array) -> Array:
         objective = self.split.objective
-        (own, shared), (data, common) = self.split.parts(points), objective.split(self.operands)
+        own, shared = self.split.parts(points)
+        data, common = objective.split(self.operands)
 
         def of_a_curve(own: Array, data: tuple) -> Array:
             def at(own: Array, shared: Array) -> Array:
@@ -69,7 +73,10 @@ class _SplitEvaluator:
         return objective.map(of_a_curve, own, jax.tree.map(lambda a: rows_of(a, problems), data))
 
 
-def _models(evaluate: Any, unit: Array, rows: Array, x: Array, steps: Array, box: Box) -> Quadratic:
+def _models(
+    evaluate: _SplitEvaluator, unit: Array, rows: Array, x: Array, steps: Array, box: Box
+) -> Quadratic:
+    """Return the Gauss-Newton model of each curve in `rows`, from central differences."""
     squares = SumOfSquares(
         lambda points, _: evaluate(points, rows),  # type: ignore[arg-type]
         unit[None],
@@ -77,11 +84,13 @@ def _models(evaluate: Any, unit: Array, rows: Array, x: Array, steps: Array, box
     return squares.measure_at_once(x, steps, box, 0 * rows, evaluate.dtype)
 
 
-def _residuals(evaluate: Any, unit: Array, rows: Array, x: Array) -> Array:
+def _residuals(evaluate: _SplitEvaluator, unit: Array, rows: Array, x: Array) -> Array:
+    """Return the residuals of the curves in `rows`, divided by `unit`."""
     return evaluate(x[:, None], rows)[:, 0] / unit
 
 
-def _values(evaluate: Any, unit: Array, rows: Array, x: Array) -> Array:
+def _values(evaluate: _SplitEvaluator, unit: Array, rows: Array, x: Array) -> Array:
+    """Return the sum of squared residuals of each curve in `rows`."""
     return jnp.sum(_residuals(evaluate, unit, rows, x) ** 2, axis=1)
 
 
@@ -110,7 +119,8 @@ def _in_blocks(
 
     run = on_a_device
     if mesh is not None:
-        dealt, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        dealt = PartitionSpec(mesh.axis_names)
+        whole = PartitionSpec()
         specs = dealt, whole, whole, whole
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=dealt, check_vma=False)
     found = run(places.reshape(blocks, width), operands, unit, given)
@@ -119,7 +129,10 @@ def _in_blocks(
 
 @dataclasses.dataclass
 class InJax:
-    """Evaluates a JAX model: within the caller's trace, or else by programs that are kept."""
+    """An evaluator of all the curves, for a model written in JAX.
+
+    It runs within the caller's trace if there is one, and otherwise by cached compiled programs.
+    """
 
     split: Split
     operands: tuple
@@ -127,7 +140,7 @@ class InJax:
     traced: bool
     mesh: Mesh | None = None
     compiling: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext
-    spent: int = 0  # Evaluations of one curve, in a plain call.
+    spent: int = 0  # The number of single-curve evaluations so far, counted only in a plain call.
 
     def __post_init__(self) -> None:
         if not self.traced and self.mesh is None:
@@ -138,12 +151,15 @@ class InJax:
         return self._run(_models, 2 * x.shape[1] + 1, x, steps, box)
 
     def residuals(self, x: AnyArray) -> AnyArray:
+        """Return each curve's residuals at `x` (curves, n), divided by `unit`."""
         return self._run(_residuals, 1, x)
 
     def values(self, x: AnyArray) -> AnyArray:
+        """Return each curve's sum of squares of those scaled residuals."""
         return self._run(_values, 1, x)
 
     def _run(self, work: Callable[..., Any], cost: int, *given: Any) -> Any:
+        """Apply `work` to all the curves. It takes `cost` evaluations of each."""
         objective = self.split.objective
         dtype = objective.variables.dtype
         given = jax.tree.map(lambda leaf: leaf.astype(dtype), (self.unit, *given))
@@ -165,7 +181,7 @@ class InJax:
 
 @dataclasses.dataclass
 class OnTheHost:
-    """Does what `InJax` does, for a model in plain Python."""
+    """An evaluator with the same methods as `InJax`, for a model in plain Python."""
 
     evaluate: PlainEvaluator
     unit: AnyArray
@@ -189,14 +205,31 @@ class OnTheHost:
 def with_derivatives(
     split: Split, x: Array, fun: Array, is_used: Array, box: Box, operands: tuple
 ) -> tuple[Array, Array]:
-    """Return the answer and its sum, with derivatives by the implicit function theorem."""
+    """Return `x` and `fun` unchanged, with derivatives by the implicit function theorem.
+
+    Args:
+        split: The objective of one curve.
+        x: The fitted parameters (curves, n).
+        fun: The sum of squares of all curves at `x`.
+        is_used: Whether each curve takes part in the fit.
+        box: The bounds, with respect to which the answer can be differentiated.
+        operands: The data, with respect to which it can be differentiated too.
+
+    Returns:
+        The pair `(x, fun)`.
+    """
     return x, fun
 
 
 @with_derivatives.defjvp
 def _answer_jvp(split: Split, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Solve the arrowhead Newton system for the change in `x` that keeps the gradient zero.
+
+    A parameter on a bound moves with that bound.
+    """
     x, fun = with_derivatives(split, *primals)
-    (is_used, box, operands), (moved_box, changes) = primals[2:], tangents[3:]
+    is_used, box, operands = primals[2:]
+    moved_box, changes = tangents[3:]
     # A curve that is left out takes the place of one that is used, since 0 * NaN is not zero.
     rows = jnp.where(is_used, jnp.arange(len(x)), jnp.argmax(is_used))
     sizes = box.sizes_at(x)
@@ -214,12 +247,13 @@ def _answer_jvp(split: Split, primals: tuple, tangents: tuple) -> tuple[tuple, t
     def column(axis: Array) -> Array:
         return jax.jvp(lambda x: value_and_slopes(x, operands)[1], (x,), (sizes * axis[None],))[1]
 
-    change, tilt = jax.jvp(value_and_slopes, (x, operands), (carried, changes))[1]
+    change, slope_change = jax.jvp(value_and_slopes, (x, operands), (carried, changes))[1]
     hessian = jax.vmap(column, out_axes=2)(jnp.eye(x.shape[1], dtype=x.dtype))
-    is_shared, own = np.array(split.shared), diagonal(hessian)
+    is_shared = np.array(split.shared)
+    own = diagonal(hessian)
     own = jnp.where(is_shared[None, :], own.sum(axis=0, keepdims=True), own)
     weights = lax.stop_gradient(lax.rsqrt(jnp.where(own > 0, own, 1)))
     matrices = hessian * weights[:, :, None] * weights[:, None, :]
     pinned = held | (own <= 0)
-    move = arrowhead_solution(matrices, -tilt * weights, pinned, 0 * own, is_shared)[0]
+    move = arrowhead_solution(matrices, -slope_change * weights, pinned, 0 * own, is_shared)[0]
     return (x, fun), (move * weights * sizes + carried, change)

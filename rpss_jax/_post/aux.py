@@ -1,4 +1,4 @@
-"""What else `fun` returns at the answer, with `has_aux`."""
+"""Collect the auxiliary output that `fun` returns at the answer, for `has_aux=True`."""
 
 import functools
 from typing import Any
@@ -17,7 +17,10 @@ from rpss_jax._run.jobs import by_slices
 
 
 def with_aux(flat: Result, batch: Batch, batched: bool) -> tuple[Result, Any]:
-    """`flat` with the evaluations counted that this took, and the aux."""
+    """Return `flat` with any extra evaluations counted, and the auxiliary output at its `x`.
+
+    The output has a leading axis of problems only if the call is `batched`.
+    """
     objective = batch.objective
     if isinstance(objective, HostObjective):
         found, spent = _on_host(objective, flat.x)
@@ -33,6 +36,8 @@ def with_aux(flat: Result, batch: Batch, batched: bool) -> tuple[Result, Any]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _of_all(objective: Objective, x: Array, operands: tuple) -> list[Array]:
+    """Return the array leaves of the auxiliary output at each problem's `x`."""
+
     def of_one(problem: Array) -> list[Array]:
         assert objective.aux is not None
         own = objective.of_problem(operands, problem)
@@ -42,7 +47,11 @@ def _of_all(objective: Objective, x: Array, operands: tuple) -> list[Array]:
 
 
 def _on_host(objective: HostObjective, x: np.ndarray) -> tuple[list, np.ndarray]:
-    """It was kept from the call itself, unless that was in an earlier run, or tied with another."""
+    """Return each problem's auxiliary output, and which problems had to be evaluated again.
+
+    The output was normally kept when the search evaluated the answer. It is missing if that
+    happened in an earlier run, or if the answer's value tied with that of another point.
+    """
     kept = objective.lowest
     missing = [at for at in range(len(x)) if at not in kept or (kept[at].x != x[at]).any()]
     for problem in missing:
@@ -52,4 +61,5 @@ def _on_host(objective: HostObjective, x: np.ndarray) -> tuple[list, np.ndarray]
 
 
 def _stacked(*leaves: Any) -> Any:
+    """Stack one leaf of all the problems: as an array if it is numeric, and else as a list."""
     return np.stack(leaves) if is_numeric(leaves[0]) or type(leaves[0]) is bool else list(leaves)

@@ -1,4 +1,10 @@
-"""A fit's error bars: from the search's last Jacobian or, where that is too rough, a new one."""
+"""Compute a fit's error bars from the search's last Jacobian, or a new one if that is inaccurate.
+
+The code runs on NumPy arrays and on traced ones, with a leading axis of problems.
+
+A covariance is held as a *spread*: a matrix with the standard deviations on the diagonal, and the
+correlations off it. The dtype can hold those even where it cannot hold their squares.
+"""
 
 import dataclasses
 import functools
@@ -14,29 +20,31 @@ from rpss_jax._result.fit import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 from rpss_jax._run.evaluator import Evaluator
 from rpss_jax._run.runner import Stage
 
-# From a Jacobian to a fit's covariance, for NumPy and in a trace, with an axis of problems.
-#
-# A covariance is held as a *spread*: the standard deviations on the diagonal, and the correlations
-# beside it. The dtype holds those even where it cannot hold their squares.
-
-
-_NOISE = 30  # a direction must change the residuals by so many times the Jacobian's error
-_SHARE = 1e-3  # a parameter with more than this part in an undetermined direction is so too
-MOST_ERROR = 1 / _NOISE
+# A direction is determined if it changes the residuals by this many times the Jacobian's error.
+_NOISE = 30
+# A parameter is undetermined if it has a larger component than this in an undetermined direction.
+_SHARE = 1e-3
+MOST_ERROR = 1 / _NOISE  # the largest relative error of a derivative that still gives an error bar
+# The same limit for a variable whose floating-point spacing exceeds its standard error.
 _MOST_ERROR_IF_COARSE = 0.25
-_LEAST_ROUGH_CHANGE = 0.2  # the same threshold, for a slope with more error than that
+# A derivative with an error above `MOST_ERROR` adds this threshold for a determined direction, in
+# place of `_NOISE` times its error.
+_LEAST_ROUGH_CHANGE = 0.2
 
 
 def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
-    """The spread of the variables that are not `held`, for residuals of variance 1.
+    """Return the spread of the variables that are not `held`, for residuals of variance 1.
 
-    The singular values tell which the data do not determine, and those get +inf.
+    The singular values show which variables the data do not determine, and those get a standard
+    deviation of +inf.
     """
-    (rows, errors, is_jagged), module = jacobian, array_module(jacobian)
-    identity, lengths = np.eye(rows.shape[1], dtype=bool)[None], norms(rows)
+    rows, errors, is_jagged = jacobian
+    module = array_module(jacobian)
+    identity = np.eye(rows.shape[1], dtype=bool)[None]
+    lengths = norms(rows)
     usable = ~held & (lengths > 0) & (lengths < np.inf)
-    # A rough slope gives its variable no error. But to hold that variable would make the errors of
-    # those that go with it too small, so it stays in the matrix.
+    # A variable with an inaccurate derivative gets no error bar. But holding it fixed would make
+    # the errors of the variables correlated with it too small, so it stays in the matrix.
     is_rough = ~(errors < MOST_ERROR)
     lengths = module.where(usable, lengths, 1)
     rows = module.where(usable[..., None], rows / lengths[..., None], 0)
@@ -53,39 +61,41 @@ def from_jacobian(jacobian: Jacobian, held: AnyArray, eps: float) -> AnyArray:
     parts = norms(module.where(is_null[..., None], directions, 0).swapaxes(1, 2))
     most = module.maximum(_SHARE, module.minimum(_NOISE * errors.max(axis=1, keepdims=True), 0.1))
     undetermined = ~held & (~usable | is_rough | (parts > most))
-    # Nothing then says which variables go with the jagged one.
+    # If a variable has no consistent derivative, its correlation with the others is unknown.
     deviations = module.where(is_jagged[:, None], np.nan, deviations)
     deviations = module.where(undetermined, np.inf, module.where(held, 0, deviations / lengths))
     return module.where(identity, deviations[:, None, :], correlations)
 
 
 def scaled(spread: AnyArray, factors: AnyArray) -> AnyArray:
-    """With each problem's standard deviations multiplied by its factor."""
+    """Return `spread` with each problem's standard deviations multiplied by its factor."""
     identity = np.eye(spread.shape[1], dtype=bool)[None]
     return array_module([spread, factors]).where(identity, spread * factors[:, None, None], spread)
 
 
-_NEAR_A_BOUND = 1e-3  # standard errors
-_FEW_ROUNDINGS, _MANY_ROUNDINGS = 16, 1000
+_NEAR_A_BOUND = 1e-3  # a parameter within this many standard errors of a bound counts as on it
+_FEW_ROUNDINGS = 16  # a standard error below this many rounding errors of `x` is suspect
+_MANY_ROUNDINGS = 1000  # one above this many is ordinary
 
 
 class Answer(NamedTuple):
-    """What the search found for each problem."""
+    """The point that the search found for each problem, and the scatter of its residuals."""
 
     place: Place
     flat: AnyArray  # the variables that the residuals were found not to depend on
-    deviation: AnyArray  # of a residual, by which the errors are scaled
+    deviation: AnyArray  # the standard deviation of a residual, which scales the errors
 
 
 class Request(NamedTuple):
-    """What is needed to measure a problem's Jacobian again."""
+    """The inputs for measuring each problem's Jacobian again."""
 
     answer: Answer
-    allowed: AnyArray  # evaluations
+    allowed: AnyArray  # the most evaluations that may be used
     dof: AnyArray
     f_scale: AnyArray
-    sigma: AnyArray  # of a residual, or NaN if it is to be estimated
-    to_beat: AnyArray  # a sum that would show the answer to be no minimum; 0 if none is sought
+    sigma: AnyArray  # the standard deviation of a residual, or NaN if it is to be estimated
+    # A sum of squares that would show the answer not to be a minimum, or 0 to skip that check.
+    to_beat: AnyArray
 
 
 class Measured(NamedTuple):
@@ -95,18 +105,19 @@ class Measured(NamedTuple):
     flat: AnyArray  # the variables that the residuals still seem not to depend on
     is_beaten: AnyArray  # whether a point below `to_beat` was met
     has_failed: AnyArray  # whether JAX's Jacobian was not finite
-    spent: AnyArray
+    spent: AnyArray  # the evaluations taken
 
 
 def from_the_search(is_bounded: bool, given: tuple[Answer, AnyArray, AnyArray]) -> tuple:
-    """Return the errors that the search's own spreads give, and which problems have none.
+    """Return the errors from the search's own spreads, and which problems need a new Jacobian.
 
-    `given` holds the answers, their flat spreads, and which of those are not to be trusted.
+    `given` holds the answers, their flattened spreads, and a mask of the spreads that are not to be
+    trusted.
     """
-    answer, spread, is_doubted = given
+    answer, spread, is_unreliable = given
     count, size = answer.place.x.shape
-    if is_traced(is_doubted) or is_doubted.any():
-        spread = array_module([spread]).where(is_doubted[:, None], np.nan, spread)
+    if is_traced(is_unreliable) or is_unreliable.any():
+        spread = array_module([spread]).where(is_unreliable[:, None], np.nan, spread)
     errors = _scaled_errors(spread.reshape(count, size, size), answer, is_bounded)
     # A difference across a jump in the model gives one parameter an error of a few roundings,
     # while the others have ordinary ones. Such a Jacobian is measured again.
@@ -123,7 +134,7 @@ def from_the_search(is_bounded: bool, given: tuple[Answer, AnyArray, AnyArray]) 
 
 @dataclasses.dataclass(frozen=True)
 class FromJaxsJacobian(Stage):
-    """Takes the covariance from the Jacobian that each evaluation has, with `jac=True`."""
+    """The stage that takes the covariance from JAX's Jacobian, for a fit with `jac=True`."""
 
     is_bounded: bool
 
@@ -149,7 +160,7 @@ class FromJaxsJacobian(Stage):
 
 @dataclasses.dataclass(frozen=True)
 class FromDifferences(Stage):
-    """Takes the covariance from a Jacobian by central differences."""
+    """The stage that takes the covariance from a Jacobian by central differences."""
 
     is_bounded: bool
     loss: str
@@ -158,7 +169,8 @@ class FromDifferences(Stage):
     factorizes = True
 
     def __call__(self, evaluate: Evaluator, given: Request) -> Measured:
-        place, robust = given.answer.place, Loss(self.loss, given.f_scale)
+        place = given.answer.place
+        robust = Loss(self.loss, given.f_scale)
         module = array_module([place.x])
         repeat = functools.partial(evaluate.repeat, evenly=True)
 
@@ -174,7 +186,8 @@ class FromDifferences(Stage):
         jacobian, residuals, spent = by_differences(unweighted, place, given.allowed, repeat)
         slopes = norms(jacobian.rows)
         # Where the dtype's spacing exceeds a variable's error, no step can be short enough to give
-        # a precise slope. A rough one still shows that, and the printed fit then names the cause.
+        # a precise derivative. A rough one still shows this, and the printed fit then names the
+        # cause.
         scatter = norms(residuals) / module.sqrt(module.maximum(given.dof, 1))
         is_coarse = place.eps * abs(place.x) * slopes > scatter[:, None]
         is_coarse &= jacobian.errors < _MOST_ERROR_IF_COARSE
@@ -185,7 +198,8 @@ class FromDifferences(Stage):
             points, dof = (each.astype(place.x.dtype) for each in (points, given.dof))
             deviation = robust.deviation(residuals, points, dof, given.sigma)
             spread = scaled(robust.sandwiched(spread, jacobian.rows, residuals, points), deviation)
-        # Where a variable has no slope to measure, no model has vouched for the minimum.
+        # Where a derivative could not be measured, no model has confirmed the minimum, so look for
+        # a lower point along the axes.
         is_rough = (~(jacobian.errors < MOST_ERROR) & ~place.held).any(axis=1)
         left = module.where(is_rough, given.allowed - spent, 0)
         is_beaten, more = finds_lower(rescaled, place, given.to_beat, left, repeat)
@@ -201,9 +215,10 @@ def _widened(values: AnyArray) -> AnyArray:
 
 
 def _scaled_errors(spread: AnyArray, answer: Answer, is_bounded: bool) -> Errors:
-    """Return the errors for a `spread` (problems, n, n) that is of residuals with variance 1."""
+    """Return the errors, given a `spread` (problems, n, n) for residuals of variance 1."""
     place, flat, deviation = answer
-    module, (x, lower, upper, _) = array_module([spread, deviation, *place]), place
+    module = array_module([spread, deviation, *place])
+    x, lower, upper, _ = place
     own = spread.reshape(len(spread), -1)[:, :: spread.shape[1] + 1]
     limits = np.finfo(x.dtype)
     errors = own * deviation[:, None]

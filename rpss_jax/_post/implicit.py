@@ -1,8 +1,8 @@
-"""Derivatives of the answer, from the conditions that hold at a minimum.
+"""Differentiate the answer of a search, from the conditions that hold at a minimum.
 
 The search is never differentiated. Its answer passes through an identity whose derivative is the
-implicit function theorem for `x`, and the envelope theorem for `fun`. The two are separate, so
-that the value needs no Hessian, and a singular Hessian cannot spoil its derivative.
+implicit function theorem for `x`, and the envelope theorem for `fun`. The two are separate, so that
+the value needs no Hessian, and a singular Hessian cannot spoil its derivative.
 """
 
 import dataclasses
@@ -30,18 +30,13 @@ from rpss_jax._result import Result
 from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.constrained.linear import Rows, nearest
 
-# What has no slope at the answer: `fun`, its mean over noise, or its Lagrangian.
-#
-# Under constraints the multipliers join the variables. The Lagrangian is stationary in both, so the
-# rules for a plain minimum apply to it as they are.
-
-
-_KEYS = 256  # over which a noisy function's derivatives are averaged
+_KEYS = 256  # the number of random keys over which a noisy function's derivatives are averaged
+# For a noisy function, a constraint or bound within this many units of the answer may be active.
 _NEAR_IN_NOISE = 3e-2
 
 
 class Given(NamedTuple):
-    """What the answer depends on. As a tangent, it has None wherever nothing changes."""
+    """The inputs on which the answer depends. As a tangent, it has None where nothing changes."""
 
     lower: Any
     upper: Any
@@ -51,21 +46,27 @@ class Given(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stationary:
-    """Like an `Objective`, of the variables and then any multipliers."""
+    """The function that is stationary at the answer: `fun`, its mean over noise, or its Lagrangian.
+
+    It is called like an `Objective`. Under constraints, the multipliers follow the variables in
+    `x`. The Lagrangian is stationary in both, so the rules for a plain minimum apply unchanged.
+    """
 
     objective: Objective
-    lengths: Array | None = None  # of the constraints' gradients; 0 for those that are not active
+    # The norms of the constraints' gradients, with 0 for the constraints that are not active.
+    lengths: Array | None = None
 
     def __call__(self, x: Array, operands: Sequence[Any]) -> Array:
         if self.lengths is None:
             return self.values(x, operands)[0]
         size = len(x) - len(self.lengths)
-        values, active = self.values(x[:size], operands), self.lengths > 0
+        values = self.values(x[:size], operands)
+        active = self.lengths > 0
         levels = jnp.where(active, values[1:], 0) / jnp.where(active, self.lengths, 1)
         return values[0] + jnp.sum(x[size:] * levels)
 
     def values(self, x: Array, operands: Sequence[Any]) -> Array:
-        """The value, and then each constraint."""
+        """Return the value followed by each constraint, averaged over any noise."""
 
         def of(words: Array | None) -> Array:
             found = self.objective.evaluate(x, operands, words)
@@ -81,7 +82,19 @@ class Stationary:
 def conditions(
     objective: Objective, whole: np.ndarray, x: Array, given: Given, change: Given
 ) -> tuple[Stationary, Array, Given, Given]:
-    """The stationary function at the answer `x`, its variables, and their bounds and changes."""
+    """Set up the optimality conditions at the answer `x`.
+
+    Args:
+        objective: The function and its constraints.
+        whole: A mask of the integer variables, which are held fixed.
+        x: The answer of one start.
+        given: The bounds, scales and operands.
+        change: The tangent of `given`.
+
+    Returns:
+        The stationary function, its variables, and `given` and `change` for those variables. Under
+        constraints, the variables include the multipliers.
+    """
     function = Stationary(objective)
     if whole.any():
         given, change = _bounded(given, change, whole, lax.stop_gradient(x), lax.stop_gradient(x))
@@ -96,7 +109,8 @@ def conditions(
     lengths = lax.stop_gradient(jax.vmap(norm)(slopes))
     slopes = slopes / jnp.where(lengths > 0, lengths, 1)[:, None]
     normals = jnp.concatenate([slopes[1:], jnp.eye(len(x), dtype=x.dtype)])
-    count, is_fixed = len(values) - 1, given.lower == given.upper
+    count = len(values) - 1
+    is_fixed = given.lower == given.upper
     is_equality = jnp.concatenate([objective.shapes.is_equality, is_fixed])
     above = jnp.concatenate([-relative(values[1:], lengths[1:]), (given.upper - x) / unit])
     below = jnp.concatenate([jnp.full(count, jnp.inf, x.dtype), (x - given.lower) / unit])
@@ -106,14 +120,15 @@ def conditions(
         lax.stop_gradient(normals), lax.stop_gradient(slopes[0]), at_lower, at_upper, is_equality
     )
 
-    # By least squares, so that the multipliers have a derivative of their own.
+    # The multipliers come from least squares, so that they have a derivative of their own.
     normals = jnp.where(active[:, None], normals, 0)
     with jax.default_matmul_precision("highest"):
         products = normals @ normals.T + jnp.diag((~active).astype(x.dtype))
         multipliers = -lengths[0] * jnp.linalg.solve(products, normals @ slopes[0])[:count]
 
     given, change = _bounded(given, change, ~(active[count:] | is_fixed), -jnp.inf, jnp.inf)
-    room, zeros = jnp.where(active[:count], jnp.inf, 0).astype(x.dtype), jnp.zeros(count, x.dtype)
+    room = jnp.where(active[:count], jnp.inf, 0).astype(x.dtype)
+    zeros = jnp.zeros(count, x.dtype)
     more = -room, room, zeros + jnp.where(lengths[0] > 0, lengths[0], 1)
     lower, upper, scale = map(jnp.append, given[:3], more)
     given = Given(lower, upper, scale, given.operands)
@@ -130,8 +145,9 @@ def conditions(
 def _active(
     normals: Array, slope: Array, at_lower: Array, at_upper: Array, is_equality: Array
 ) -> Array:
-    """Independent rows that hold the answer where it is."""
-    # An equality binds even where `fun` does not press on it, so each is pressed a little.
+    """Return a mask of linearly independent constraints and bounds that are active."""
+    # An equality is active even where its multiplier is zero, so the gradient is perturbed a little
+    # along the normal of each.
     pressure = jnp.where(is_equality, np.sqrt(np.arange(2, len(normals) + 2)) / 8, 0)
     start = combined(pressure.astype(slope.dtype), normals) - slope
     zeros = jnp.zeros_like(times(normals, slope))
@@ -147,34 +163,38 @@ def _active(
 def _bounded(
     given: Given, change: Given, where: Any, lower: Any, upper: Any
 ) -> tuple[Given, Given]:
-    """With other bounds for some variables, which nothing moves."""
+    """Replace the bounds of the variables in the mask `where` by ones whose tangent is zero."""
     sides = [None if side is None else jnp.where(where, 0, side) for side in change[:2]]
     lower, upper = jnp.where(where, lower, given.lower), jnp.where(where, upper, given.upper)
     return given._replace(lower=lower, upper=upper), change._replace(lower=sides[0], upper=sides[1])
 
 
-# In units of a variable: a bound further than this from the answer is not what holds it.
+# A bound that is further than this from the answer, in units of the variable, is not active.
 _NEAR = 1e-2
 
 
 class _Found(NamedTuple):
-    """What the search found, with axes of problems and starts."""
+    """The points and values that the search found, with axes of problems and starts."""
 
     x: Array
     fun: Array
 
 
 class _Problem(NamedTuple):
+    """The static part of a problem: its objective, and which variables are integers."""
+
     objective: Objective
     whole: tuple[bool, ...]
 
 
 def with_derivatives(flat: Result, batch: Batch) -> Result:
-    """`flat`, unchanged but for the derivatives of `x` and `fun`, its own and each start's."""
-    space, runs = batch.region.space, flat.runs
+    """Return `flat` with derivatives attached to `x` and `fun`, both its own and each start's."""
+    space = batch.region.space
+    runs = flat.runs
     given = Given(space.lower, space.upper, lax.stop_gradient(space.scale), batch.operands)
     assert isinstance(batch.objective, Objective)
-    problem, fun = _Problem(batch.objective, tuple(space.whole.tolist())), flat.fun
+    problem = _Problem(batch.objective, tuple(space.whole.tolist()))
+    fun = flat.fun
     if flat.violation is not None:  # an infeasible answer has a value, but no derivative
         fun = jnp.where(runs.fun.min(axis=1) < jnp.inf, fun, jnp.inf)
     best = _attach(problem, _Found(flat.x[:, None], fun[:, None]), given)
@@ -197,11 +217,13 @@ def _attach(problem: _Problem, found: _Found, given: Given) -> _Found:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _point(problem: _Problem, found: _Found, given: Given) -> Array:
+    """Return `found.x`. This identity carries the derivative rule for the point."""
     return found.x
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(problem: _Problem, found: _Found, given: Given) -> Array:
+    """Return `found.fun`. This identity carries the derivative rule for the value."""
     return found.fun
 
 
@@ -214,11 +236,14 @@ def _point_jvp(problem: _Problem, primals: tuple, tangents: tuple) -> tuple[Arra
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(problem: _Problem, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x, value = _point(problem, *primals), _value(problem, *primals)
+    x = _point(problem, *primals)
+    value = _value(problem, *primals)
     return value, _for_all(_value_change, problem, x, value, primals[1], tangents[1])
 
 
 def _nonzero(change: Given) -> Given:
+    """Return `change` with None in place of the scale and of every symbolically zero tangent."""
+
     def is_zero(leaf: Any) -> bool:
         return isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0
 
@@ -234,9 +259,10 @@ def _for_all(
     change: Given,
 ) -> Array:
     """Apply `rule` to every start of every problem. Those that failed get a derivative of zero."""
-    # Masking alone would leave 0 * NaN in reverse mode, and so spoil the derivative for all that
-    # problems have in common. What failed is therefore swapped for something that did not.
-    sound, change = jnp.isfinite(value), _nonzero(change)
+    # Masking alone would leave 0 * NaN in reverse mode, and so spoil the derivative for every input
+    # that the problems share. So a failed start or problem is swapped for one that did not fail.
+    sound = jnp.isfinite(value)
+    change = _nonzero(change)
     stand_in = jnp.take_along_axis(x, jnp.argmax(sound, axis=1)[:, None, None], axis=1)
     x = jnp.where(sound[..., None], x, stand_in)
     solved = sound.any(axis=1)
@@ -273,7 +299,10 @@ def _for_all(
 
 
 def _value_change(function: Stationary, x: Array, given: Given, change: Given) -> Array:
-    """The envelope theorem: `x` may be held still, unless a bound carries it along."""
+    """Return the change in the minimum value, by the envelope theorem.
+
+    `x` may be treated as constant, except where an active bound moves it.
+    """
     total = _push(function, lambda operands: function(x, operands), given.operands, change.operands)
     if change.lower is None and change.upper is None:
         return total
@@ -284,21 +313,26 @@ def _value_change(function: Stationary, x: Array, given: Given, change: Given) -
 
 
 def _point_change(function: Stationary, x: Array, given: Given, change: Given) -> Array:
-    """The implicit function theorem: the variables that no bound holds keep a slope of zero."""
+    """Return the change in the minimizer, by the implicit function theorem.
+
+    The gradient stays zero in the variables that no bound holds.
+    """
     unit = natural_unit(x, given.scale)
     slope = value_and_slope(function, x, unit, given.operands)[1]
     try:
-        hessian, tilt = _second_order(function, x, unit, given, change)
+        hessian, slope_change = _second_order(function, x, unit, given, change)
     except NoDerivative:
-        hessian, tilt = _second_order_by_differences(function, x, unit, given, change)
-    curvature, gap = jnp.diagonal(hessian), _gap(x, slope, unit, given)
+        hessian, slope_change = _second_order_by_differences(function, x, unit, given, change)
+    curvature = jnp.diagonal(hessian)
+    gap = _gap(x, slope, unit, given)
     # A bound holds a variable if Newton's step along that axis would cross it.
     held = (gap == 0) | ((gap <= _NEAR) & (gap * curvature <= jnp.abs(slope)))
-    free = ~held & ((hessian != 0).any(axis=1) | (slope != 0))  # one that `fun` ignores stays
+    # A variable that `fun` does not depend on stays where it is.
+    free = ~held & ((hessian != 0).any(axis=1) | (slope != 0))
 
     carried = _carried(slope, held, change)
     if change.lower is not None or change.upper is not None:
-        tilt += jnp.sum(
+        slope_change += jnp.sum(
             jnp.where(free[:, None] & held[None, :], hessian * (carried / unit)[None, :], 0), axis=1
         )
     # A unit diagonal lets the pivots be chosen well.
@@ -306,14 +340,14 @@ def _point_change(function: Stationary, x: Array, given: Given, change: Given) -
     system = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(len(x), dtype=x.dtype))
     system = weight[:, None] * system * weight[None, :]
     with jax.default_matmul_precision("highest"):  # its own derivative has products
-        steps = weight * jnp.linalg.solve(system, weight * jnp.where(free, -tilt, 0))
+        steps = weight * jnp.linalg.solve(system, weight * jnp.where(free, -slope_change, 0))
     return jnp.where(free, unit * steps, carried)
 
 
 def _second_order(
     function: Stationary, x: Array, unit: Array, given: Given, change: Given
 ) -> tuple[Array, Array]:
-    """How the slope changes with `x` (n, n), and with this `change` of the operands (n,)."""
+    """Return the Hessian (n, n), and the gradient's change (n,) due to the operands' `change`."""
 
     def slope_at(steps: Array, operands: tuple) -> Array:
         return value_and_slope(function, x + unit * steps, unit, operands)[1]
@@ -321,16 +355,19 @@ def _second_order(
     still = jnp.zeros_like(x)
     jacobian = jax.jacrev if _prefers_reverse(function) else jax.jacfwd
     hessian = first_that_traces([jacobian(slope_at)], still, given.operands)
-    tilt = _push(function, functools.partial(slope_at, still), given.operands, change.operands)
-    return hessian, tilt
+    slope_change = _push(
+        function, functools.partial(slope_at, still), given.operands, change.operands
+    )
+    return hessian, slope_change
 
 
 def _second_order_by_differences(
     function: Stationary, x: Array, unit: Array, given: Given, change: Given
 ) -> tuple[Array, Array]:
-    """The same from first derivatives, which is all that diffrax gives by default.
+    """Approximate `_second_order` by central differences of first derivatives.
 
-    Mixed derivatives commute, so only `x` is stepped, and the tilt stays linear in `change`.
+    First derivatives are all that diffrax gives by default. Mixed derivatives commute, so only `x`
+    is stepped, and the gradient's change stays linear in `change`.
     """
 
     def first_order(x: Array) -> tuple[Array, Array]:
@@ -348,12 +385,12 @@ def _second_order_by_differences(
 
 
 def _gap(x: Array, slope: Array, unit: Array, given: Given) -> Array:
-    """How many units each variable lies from the bound that is downhill of it."""
+    """Return each variable's distance, in its `unit`, from the bound that lies downhill of it."""
     return lax.stop_gradient(jnp.where(slope >= 0, x - given.lower, given.upper - x) / unit)
 
 
 def _carried(slope: Array, held: Array, change: Given) -> Array:
-    """How far the bounds move the variables that they hold."""
+    """Return the change in each `held` variable, which is the change in its bound."""
     zero = jnp.zeros_like(slope)
     lower, upper = (zero if each is None else each for each in (change.lower, change.upper))
     return jnp.where(held, jnp.where(slope >= 0, lower, upper), zero)
@@ -362,7 +399,7 @@ def _carried(slope: Array, held: Array, change: Given) -> Array:
 def _push(
     function: Stationary, pushed: Callable[[tuple], Array], operands: tuple, changes: tuple
 ) -> Array:
-    """The change in `pushed(operands)`, to first order."""
+    """Return the first-order change in `pushed(operands)` for these `changes` of the operands."""
     moving = {index: each for index, each in enumerate(changes) if each is not None}
     if not moving:
         shape = jax.eval_shape(pushed, operands)
@@ -383,5 +420,9 @@ def _push(
 
 
 def _prefers_reverse(function: Stationary) -> bool:
-    """A `custom_vjp`, as in diffrax, has no forward mode, and says so too late to try another."""
+    """Return whether `fun` contains a `custom_vjp`, and so needs reverse mode.
+
+    A `custom_vjp`, as in diffrax, has no forward mode, and JAX reports that too late for another
+    mode to be tried.
+    """
     return any("custom_vjp" in name for name in function.objective.operations)

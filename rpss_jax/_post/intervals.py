@@ -1,4 +1,8 @@
-"""Profile-likelihood intervals as a stage after the search, for any kind of problem."""
+"""Compute profile-likelihood intervals as a stage after the search, for any kind of problem.
+
+The module also gives the number of standard errors that a confidence level spans, from Student's t
+or the normal distribution. `_post/profile.py` traces the profiles themselves.
+"""
 
 import dataclasses
 import functools
@@ -19,14 +23,13 @@ from rpss_jax._run.evaluator import Evaluator
 from rpss_jax._run.runner import Runner, Stage
 from rpss_jax._status import Status
 
-# How many standard errors a confidence level spans: Student's t, or the normal quantile.
-
-
-_TABLED = 100  # degrees of freedom
-_NODES, _ITERATIONS = 64, 100
+_TABLED = 100  # Student's quantile is tabulated up to this many degrees of freedom
+_NODES = 64  # Gauss-Legendre nodes for the integral of its density
+_ITERATIONS = 100  # the most Newton steps to invert that integral
 
 
 def read_level(intervals: Any) -> float | None:
+    """Return the confidence level that the `intervals` keyword asks for, or None for none."""
     if intervals is None or intervals is False:
         return None
     if isinstance(intervals, bool) or not (
@@ -40,12 +43,17 @@ def read_level(intervals: Any) -> float | None:
 
 
 def normal(level: float) -> float:
+    """Return the two-sided quantile of the normal distribution at a confidence `level`."""
     return -statistics.NormalDist().inv_cdf((1 - level) / 2)
 
 
 def student(level: float, dof: AnyArray) -> AnyArray:
-    """Two-sided. Beyond the table it is Fisher's expansion in 1 / dof."""
-    module, z = array_module([dof]), normal(level)
+    """Return the two-sided quantile of Student's t with `dof` degrees of freedom.
+
+    Beyond the table it uses Fisher's expansion in 1 / dof.
+    """
+    module = array_module([dof])
+    z = normal(level)
     inverse = 1 / module.maximum(dof, 1).astype(float)
     terms = (
         (z**2 + 1) / 4,
@@ -59,7 +67,11 @@ def student(level: float, dof: AnyArray) -> AnyArray:
 
 @functools.cache
 def _table(level: float) -> np.ndarray:
-    """With t = √dof · cot θ the density is sin θ to the power dof - 1, and a tail begins at 0."""
+    """Return Student's two-sided quantiles for 1 to `_TABLED` degrees of freedom.
+
+    With t = √dof · cot θ, the density is proportional to sin θ to the power dof - 1, and the tail
+    is its integral from θ = 0.
+    """
     dof = np.arange(1, _TABLED + 1)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
 
@@ -76,10 +88,10 @@ def _table(level: float) -> np.ndarray:
     return np.sqrt(dof) / np.tan(angles)
 
 
-_TICKS_FOR_AN_END = 12
-_BUDGET_SHARE = 4  # at most one part in so many is kept from the search
-_LEAST_FACTOR = 1e-12  # a logarithmic variable so far below its best value stands for 0
-_MOST_EVALUATIONS = 2**30  # so that a stage can count them in 32 bits
+_TICKS_FOR_AN_END = 12  # the steps that are budgeted for each end of an interval
+_BUDGET_SHARE = 4  # at most 1 / this of the budget is reserved for the intervals
+_LEAST_FACTOR = 1e-12  # a logarithmic variable at this fraction of its best value stands for 0
+_MOST_EVALUATIONS = 2**30  # a cap, so that a stage can count evaluations in 32 bits
 
 
 class Limits(NamedTuple):
@@ -96,31 +108,32 @@ class Limits(NamedTuple):
 
 
 class Centre(NamedTuple):
-    """The answer from which each problem's profiles set out."""
+    """The answer from which each problem's profiles start."""
 
     x: AnyArray
     stderr: AnyArray
     limits: Limits
-    # The root of the rise at the ends. It is +inf where the scatter of the data is unknown, and 0
-    # where they are exact.
+    # The square root of the rise that defines the interval's ends. It is +inf where the scatter of
+    # the data is unknown, and 0 where the data are exact.
     quantile: AnyArray
-    budget: AnyArray  # evaluations
+    budget: AnyArray  # the most evaluations that may be used
     more: Any  # whatever else a subclass of `Intervals` needs
 
 
 class Ends(NamedTuple):
-    """What the profiles of each problem found."""
+    """The intervals of each problem, and what else its profiles found."""
 
     low: AnyArray
     high: AnyArray
-    points: AnyArray  # along the profiles, as a `Fit` holds them
-    lower: AnyArray  # a point below the minimum, or NaN
-    spent: AnyArray
+    points: AnyArray  # the points along the profiles, as a `Fit` holds them
+    lower: AnyArray  # a point with a lower value than the answer, or NaN
+    spent: AnyArray  # the evaluations taken
 
     @classmethod
     def unknown(cls, batch: Batch, dtype: np.dtype) -> "Ends":
         """Return the ends of problems that get no profile: NaN, but for fixed parameters."""
-        space, size = batch.region.space, batch.layout.size
+        space = batch.region.space
+        size = batch.layout.size
         ends = array_module([space.free]).where(space.free, np.nan, space.lower).astype(dtype)
         points = np.full((1, size, 2, profile.POINTS, 2), np.nan, dtype)
         return cls(ends, ends, points, points[:, :, 0, 0, 0], np.zeros(1, np.int32))
@@ -128,7 +141,10 @@ class Ends(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Intervals(Stage):
-    """Finds both ends for each parameter. A subclass says which function is profiled."""
+    """The stage that finds both ends of each parameter's interval.
+
+    A subclass says which function is profiled.
+    """
 
     log: tuple[bool, ...]  # which variables were searched in their logarithm
 
@@ -146,7 +162,8 @@ class Intervals(Stage):
     def __call__(self, evaluate: Evaluator, given: Centre) -> Ends:
         surface, centre, spent = self.surface(evaluate, given)
         x, stderr, limits, quantile = centre[:4]
-        module, log = array_module([x]), np.array(self.log)
+        module = array_module([x])
+        log = np.array(self.log)
         steps, box = surroundings(x, stderr, limits, log, evaluate.dtype)
         wanted = (box.lower < box.upper) & ((quantile > 0) & (quantile < np.inf))[:, None]
         start = profile.Start(x, steps, box, wanted, quantile, centre.budget - spent)
@@ -159,7 +176,7 @@ class Intervals(Stage):
 
 
 def reserve(batch: Batch, cost: int) -> int:
-    """Return how many evaluations to keep for intervals, if one quadratic model has this `cost`."""
+    """Return how many evaluations to reserve for intervals, if one model takes `cost` of them."""
     wanted = 2 * batch.layout.size * _TICKS_FOR_AN_END * cost
     return min(wanted, batch.sizes.max_evals // _BUDGET_SHARE)
 
@@ -177,7 +194,8 @@ def surroundings(
 
     `log` marks the variables that must stay positive, and `dtype` is that of the user's function.
     """
-    module, (lower, upper, fine) = array_module([x]), limits
+    module = array_module([x])
+    lower, upper, fine = limits
     is_known = (stderr > 0) & (stderr < np.inf)
     least = module.maximum(_LEAST_FACTOR * x, float(np.finfo(dtype).tiny))
     least = least.astype(dtype).astype(x.dtype)
@@ -199,15 +217,27 @@ def with_intervals(
     quantile: AnyArray,
     more: Any = None,
 ) -> Fit:
-    """Return `flat` with intervals at this `level`, for the problems that succeeded.
+    """Add profile intervals to the problems of a fit that succeeded.
 
-    Each of the `stages` comes with a mask of the problems that it serves. `quantile` and `more`
-    become those fields of their `Centre`.
+    Args:
+        flat: The fit, with a leading axis of problems.
+        batch: The problems.
+        runner: The runner of the stages.
+        stages: Pairs of a stage and a mask of the problems that it serves.
+        level: The confidence level, which is recorded in the fit.
+        quantile: The square root of the rise at the ends, as in `Centre`.
+        more: Any further inputs of the stages, as in `Centre`.
+
+    Returns:
+        The fit with its intervals, and with the status `LOWER_MINIMUM` wherever a profile found a
+        lower point than the answer.
     """
-    module, budget = array_module([flat.fun, flat.success]), budget_left(flat, batch)
+    module = array_module([flat.fun, flat.success])
+    budget = budget_left(flat, batch)
     is_sound = flat.success & (flat.status != np.int32(Status.INTERRUPTED)) & (budget > 0)
     centre = Centre(flat.x, flat.stderr, Limits.of(batch), module.ravel(quantile), budget, more)
-    ends, status = Ends.unknown(batch, flat.x.dtype), flat.status
+    ends = Ends.unknown(batch, flat.x.dtype)
+    status = flat.status
     for stage, serves in stages:
         ends, unfinished = runner.run(stage, batch, centre, is_sound & serves, ends)
         status = runner.status(status, unfinished)

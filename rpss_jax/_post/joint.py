@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps in all the parameters of a global fit at once.
+"""Take Levenberg-Marquardt steps in all the parameters of a global fit at once.
 
 Curves that share some parameters have an arrowhead normal matrix. Each curve's own parameters are
 eliminated from it, which leaves a small Schur complement for the shared ones. So a step costs time
@@ -20,35 +20,41 @@ from rpss_jax._post.descent import landed
 from rpss_jax._post.quadratic import Box, Quadratic, diagonal, dot, linear_solution, products, times
 from rpss_jax._run.evaluator import where
 
-_FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e12
+_FIRST_DAMPING = 1e-3
+_MOST_DAMPING = 1e12
 _FIRST_RADIUS = 0.5  # The longest first step of a shared parameter, relative to its size.
 _FEW_CURVES = 0.1  # Up to this share of the curves may undo their own steps while the rest move.
 _UNDO_BELOW = 1e3  # A curve with more damping hardly moves, so its own step is not to blame.
 _MOST_IDLE = 6  # The descent ends after so many steps in a row without a gain.
-# These are changes in χ², so 1 is a squared standard error.
-_SLIGHT_GAIN, _ARRIVED = 1e-3, 0.01
+# The next two are changes in χ², so 1 is a squared standard error. A step that gains less than the
+# first counts as idle. Parameters whose predicted reduction is below the second are at their
+# minimum.
+_SLIGHT_GAIN = 1e-3
+_ARRIVED = 0.01
 
 
 class Problem(NamedTuple):
-    """What stays the same throughout a descent."""
+    """The inputs that stay the same throughout a descent."""
 
     box: Box
     is_used: AnyArray  # Whether each curve takes part.
-    dof: AnyArray
+    dof: AnyArray  # The degrees of freedom of the whole fit.
     tolerance: AnyArray  # The predicted reduction of χ² at which to stop.
 
 
 class JointState(NamedTuple):
+    """The state of the descent in all the parameters of all the curves."""
+
     x: AnyArray  # The best point.
     model: Quadratic  # Each curve's quadratic model there.
-    trial: AnyArray
+    trial: AnyArray  # The point to evaluate next.
     steps: AnyArray  # The finite-difference steps with which to measure the trial.
     gains: AnyArray  # Each curve's predicted reduction at the trial.
     effects: AnyArray  # The squared change in each curve's residuals that the step should make.
-    damping: AnyArray  # Of each curve's own parameters.
+    damping: AnyArray  # The damping of each curve's own parameters.
     shared_damping: AnyArray
-    radius: AnyArray
-    idle: AnyArray
+    radius: AnyArray  # The longest step of a shared parameter, relative to its size.
+    idle: AnyArray  # The number of steps in a row without a gain.
     ticks: AnyArray
     is_unsettled: AnyArray  # Whether each curve's own parameters still have much to gain.
     has_arrived: AnyArray  # Whether the shared parameters have little left to gain.
@@ -58,7 +64,9 @@ class JointState(NamedTuple):
     def at(cls, x: AnyArray, steps: AnyArray) -> "JointState":
         """Return the state of a descent whose first trial is `x` itself."""
         module = array_module([x, steps])
-        zeros, zero, count = module.zeros_like(x[:, 0]), np.zeros((), x.dtype), np.int32(0)
+        zeros = module.zeros_like(x[:, 0])
+        zero = np.zeros((), x.dtype)
+        count = np.int32(0)
         matrices = module.zeros((*x.shape, x.shape[1]), x.dtype)
         model = Quadratic(zeros + np.inf, 0 * steps, matrices, steps, steps, zeros, 0 * steps)
         return cls(
@@ -82,14 +90,26 @@ class JointState(NamedTuple):
 def advanced(
     shared: tuple[bool, ...], old: JointState, measured: Quadratic, problem: Problem
 ) -> JointState:
-    """Accept or reject the trial whose models were `measured`, and lay out the next one."""
-    module, is_shared = array_module([old.x, measured.value]), np.array(shared)
+    """Accept or reject the trial point, and choose the next one.
+
+    Args:
+        shared: Whether each parameter is shared.
+        old: The state before this step.
+        measured: Each curve's quadratic model at `old.trial`.
+        problem: The bounds and the settings.
+
+    Returns:
+        The new state.
+    """
+    module = array_module([old.x, measured.value])
+    is_shared = np.array(shared)
     is_first = old.ticks == 0
     falls = module.where(is_first, 0, old.model.value - measured.value)
     shortfalls = module.where(is_first, 0, old.gains - falls)
     damping = _adjusted(old.damping, shortfalls, old.effects, old.model.rounding)
 
-    # A few curves that their own steps made worse go back, and keep their predicted models.
+    # If only a few curves got worse by their own steps, they undo those steps. Their models at the
+    # resulting points are predicted rather than measured.
     undoes = (falls < -4 * old.model.rounding) & (damping > old.damping) & ~is_first
     undoes &= old.damping < _UNDO_BELOW
     undoes &= undoes.sum() <= _FEW_CURVES * problem.is_used.sum()
@@ -109,10 +129,12 @@ def advanced(
     radius = module.clip(radius, 1e-3, 1e6)
     damping = module.where(accepted, damping, module.maximum(damping, shared_damping / 10))
 
-    box, lengths = problem.box, common_lengths(model, is_shared)
-    scaled, sizes = model.per(lengths), box.sizes_at(x)
+    box = problem.box
+    lengths = common_lengths(model, is_shared)
+    scaled = model.per(lengths)
+    sizes = box.sizes_at(x)
     least, most = ((side - x) / lengths for side in (box.lower, box.upper))
-    # A variable with little effect would leap, so it is damped by its size too.
+    # A variable with little effect would take a huge step, so it is damped by its size too.
     weights = 1 + module.minimum(lengths / sizes, 1e6) ** 2
     ridge = module.where(is_shared[None, :], shared_damping, damping[:, None]) * weights
     reach = module.where(is_shared[None, :], radius * sizes[:1] / lengths, np.inf)
@@ -120,9 +142,11 @@ def advanced(
     move, own_gains, shared_gain = _bounded_step(scaled, *limits, ridge, is_shared)
     trial = landed(x, move, scaled, box)
 
-    variance, slack = model.value.sum() / module.maximum(problem.dof, 1), total_rounding(model)
+    variance = model.value.sum() / module.maximum(problem.dof, 1)
+    slack = total_rounding(model)
     noise = module.where(is_shared[None, :], scaled.floor.mean(axis=0)[None, :], scaled.floor)
-    # The undamped step says what is left to gain. It is not needed while even this one gains much.
+    # The undamped step shows what is left to gain. It is skipped while even the damped step
+    # predicts a large reduction.
     own_promises, promise = _if(
         own_gains.sum() + shared_gain < 10 * variance + 4 * slack,
         lambda: _bounded_step(scaled, least, most, noise, is_shared)[1:],
@@ -153,7 +177,7 @@ def advanced(
         ticks=old.ticks + 1,
         is_unsettled=is_unsettled,
         has_arrived=has_arrived & ~is_lost,
-        # The first model has guessed differences, so it cannot show convergence.
+        # The first model used guessed finite-difference steps, so it cannot show convergence.
         done=(is_converged & ~is_first) | (idle >= _MOST_IDLE) | is_lost,
     )
     pairs: Any = zip(new, old, strict=True)
@@ -166,8 +190,12 @@ def total_rounding(model: Quadratic) -> AnyArray:
 
 
 def common_lengths(model: Quadratic, is_shared: np.ndarray) -> AnyArray:
-    """Return the models' lengths, with one for each shared parameter in which all add up to 1."""
-    module, shortest = array_module(model), model.lengths.min(axis=0, keepdims=True)
+    """Return the models' lengths, changed so that all curves agree on each shared parameter's.
+
+    That common length is the one in which the curves' curvatures add up to 1.
+    """
+    module = array_module(model)
+    shortest = model.lengths.min(axis=0, keepdims=True)
     sums = (diagonal(model.curvature) * (shortest / model.lengths) ** 2).sum(axis=0, keepdims=True)
     common = shortest / module.sqrt(module.where(sums > 0, sums, 1))
     return module.where(is_shared[None, :], common, model.lengths)
@@ -190,13 +218,16 @@ def arrowhead_solution(
         parameters held; and the rest of that product, which is due to the shared parameters.
     """
     module = array_module([matrices, sides, pinned, ridge])
-    (own,), (shared,) = np.nonzero(~is_shared), np.nonzero(is_shared)
+    (own,) = np.nonzero(~is_shared)
+    (shared,) = np.nonzero(is_shared)
     is_out = pinned[:, :, None] | pinned[:, None, :]
-    matrices, sides = module.where(is_out, 0, matrices), module.where(pinned, 0, sides)
+    matrices = module.where(is_out, 0, matrices)
+    sides = module.where(pinned, 0, sides)
     ridge = ridge + pinned + max(1e-12, 4 * float(np.finfo(matrices.dtype).eps))
     coupling = matrices[:, own][:, :, shared]
     inverse = _inverse(matrices[:, own][:, :, own], ridge[:, own])
-    following, alone = products(inverse, coupling), times(inverse, sides[:, own])
+    following = products(inverse, coupling)
+    alone = times(inverse, sides[:, own])
     schur = matrices[:, shared][:, :, shared] - products(coupling.swapaxes(1, 2), following)
     rest = (sides[:, shared] - times(coupling.swapaxes(1, 2), alone)).sum(axis=0, keepdims=True)
     common = times(_inverse(schur.sum(axis=0, keepdims=True), ridge[:1, shared]), rest)
@@ -206,6 +237,7 @@ def arrowhead_solution(
 
 
 def _inverse(matrices: AnyArray, ridge: AnyArray) -> AnyArray:
+    """Return the inverse of each matrix, after adding `ridge` to its diagonal."""
     if not matrices.size:
         return matrices
     identity = np.eye(matrices.shape[1], dtype=matrices.dtype)
@@ -216,10 +248,11 @@ def _inverse(matrices: AnyArray, ridge: AnyArray) -> AnyArray:
 def _bounded_step(
     model: Quadratic, least: AnyArray, most: AnyArray, ridge: AnyArray, is_shared: np.ndarray
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Return a step between `least` and `most`, and the gains of the curves and of the rest.
+    """Return a step between `least` and `most`, and its predicted reductions.
 
-    A variable that the first solution takes beyond its limit is put on that limit, and the others
-    are solved again.
+    Those are one for each curve's own parameters, and one for the shared parameters. A variable
+    that the first solution takes beyond its limit is put on that limit, and the others are solved
+    again.
     """
     module = array_module([*model, least, most])
     slopes = module.where(is_shared[None, :], model.gradient.sum(axis=0)[None, :], model.gradient)
@@ -253,7 +286,7 @@ def _if(condition: AnyArray, compute: Callable[[], Any], otherwise: Any) -> Any:
 def _adjusted(
     damping: AnyArray, shortfall: AnyArray, effect: AnyArray, rounding: AnyArray
 ) -> AnyArray:
-    """Return the damping after a step that gained less than predicted by `shortfall`."""
+    """Return the damping after a step that gained `shortfall` less than was predicted."""
     module = array_module([damping, shortfall])
     is_poor = ~(shortfall <= 0.75 * effect + 4 * rounding)
     is_good = shortfall <= 0.25 * effect + 4 * rounding

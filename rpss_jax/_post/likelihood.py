@@ -1,4 +1,7 @@
-"""Twice a negative log-likelihood, modelled by its Hessian: JAX's, or one from differences."""
+"""Model twice a negative log-likelihood by its Hessian, from JAX or from finite differences.
+
+The module also checks the resulting covariance against the function itself.
+"""
 
 import dataclasses
 import functools
@@ -14,12 +17,14 @@ from rpss_jax._post.quadratic import Box, Errors, Quadratic, diagonal, times
 from rpss_jax._problem.objective import Objective
 from rpss_jax._run.evaluator import Evaluator
 
-_GROWTH = 100  # of a difference, from one point to the next
-_LEAST_SHARE = 0.01  # of a standard error, for a difference
+_GROWTH = 100  # the most by which a finite-difference step may grow from one point to the next
+_LEAST_SHARE = 0.01  # the shortest finite-difference step, as a fraction of a standard error
 
 
 @dataclasses.dataclass(frozen=True)
 class ByDerivatives:
+    """A `Surface` whose models come from JAX's gradient and Hessian."""
+
     evaluate: Evaluator
 
     cost = 1
@@ -30,10 +35,13 @@ class ByDerivatives:
         return self.evaluate.dtype
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
-        module, given = array_module([x]), (x, steps)
+        module = array_module([x])
+        given = (x, steps)
         points = module.concatenate(given, axis=1)[:, None]
         found = self.evaluate(points, problems, with_derivatives)[:, 0].astype(x.dtype)
-        value, gradient, hessian = found[:, 0, 0], found[:, 1], found[:, 2:]
+        value = found[:, 0, 0]
+        gradient = found[:, 1]
+        hessian = found[:, 2:]
         eps = _resolution(value, self.evaluate)
         is_free = box.lower < box.upper  # at a fixed value there need be no derivative
         hessian = (hessian + hessian.swapaxes(1, 2)) / 2
@@ -52,6 +60,8 @@ class ByDerivatives:
 
 @dataclasses.dataclass(frozen=True)
 class ByDifferences:
+    """A `Surface` whose models come from central differences of the function's values."""
+
     evaluate: Evaluator
 
     convex: ClassVar[bool] = False
@@ -65,7 +75,9 @@ class ByDifferences:
         return cost_of_differences(self.evaluate.size)
 
     def measure(self, x: AnyArray, steps: AnyArray, box: Box, problems: AnyArray) -> Quadratic:
-        module, size, sizes = array_module([x]), x.shape[1], box.sizes_at(x)
+        module = array_module([x])
+        size = x.shape[1]
+        sizes = box.sizes_at(x)
         is_free = box.lower < box.upper
         steps = module.maximum(steps, 4 * float(np.finfo(self.dtype).eps) * abs(x))
         steps = module.minimum(steps, box.upper / 2 - box.lower / 2)
@@ -77,7 +89,8 @@ class ByDifferences:
         points = module.concatenate([x[:, None, :], points], axis=1)
         found = self.evaluate(points, problems, "value").astype(x.dtype)
 
-        value, (ahead, behind) = found[:, 0], module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
+        value = found[:, 0]
+        ahead, behind = module.split(found[:, 2:] - found[:, 1:2], 2, axis=1)
         bends, first, second = ahead + behind, *np.triu_indices(size, 1)
         crossed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
         places = np.diag(np.arange(size))
@@ -90,10 +103,12 @@ class ByDifferences:
         share = module.clip(2 * noise**0.25, _LEAST_SHARE, 1)[:, None]
         own = abs(diagonal(hessian))
         factors = module.where(own > 0, share / module.sqrt(own), _GROWTH)
-        # A value that is not finite lies beyond a wall, so the next differences are shorter.
+        # After a value that is not finite, the next finite-difference step is shorter.
         factors = module.where(module.isfinite(own), module.minimum(factors, _GROWTH), 0.1)
-        is_felt = own > noise[:, None]
-        hessian = module.where(is_felt[:, :, None] & is_felt[:, None, :], hessian, 0 * hessian)
+        is_above_noise = own > noise[:, None]
+        hessian = module.where(
+            is_above_noise[:, :, None] & is_above_noise[:, None, :], hessian, 0 * hessian
+        )
         raw = Quadratic(
             value=2 * value,
             gradient=module.where(abs(gradient) > noise[:, None], gradient, 0 * gradient),
@@ -101,20 +116,21 @@ class ByDifferences:
             lengths=steps,
             steps=module.minimum(steps * factors, sizes / 4),
             rounding=2 * noise,
-            floor=3 * noise[:, None] / module.where(is_felt, own, np.inf),
+            floor=3 * noise[:, None] / module.where(is_above_noise, own, np.inf),
         )
         return Quadratic.normalized(raw, sizes)
 
 
 class Check(NamedTuple):
-    """How a covariance is compared with the function."""
+    """The settings for comparing a covariance with the function."""
 
-    distance: float  # in standard errors
-    tolerance: float  # of the rise that the covariance predicts there
+    distance: float  # how far each parameter is moved, in standard errors
+    tolerance: float  # the allowed mismatch, relative to the rise that is predicted there
 
 
 # Close to the answer, even a likelihood that is far from a parabola agrees with its true Hessian.
-NEARBY, AT_ONE_ERROR = Check(0.25, 0.1), Check(1.0, 0.2)
+NEARBY = Check(0.25, 0.1)
+AT_ONE_ERROR = Check(1.0, 0.2)
 
 
 def disagrees(
@@ -131,7 +147,8 @@ def disagrees(
     Each parameter is moved to both sides, and the others follow it as their correlations say. A
     move that leaves the box or meets a value that is not finite tells nothing.
     """
-    module, size = array_module([x, *model]), x.shape[1]
+    module = array_module([x, *model])
+    size = x.shape[1]
     moves = check.distance * errors.correlation * errors.stderr[:, None, :]
     moves = module.where(module.isfinite(moves), moves, 0)
     points = x[:, None, :] + module.concatenate([moves, -moves], axis=1)
@@ -143,7 +160,7 @@ def disagrees(
         values = np.full(points.shape[:2], np.nan)
         if wanted.any():
             values[wanted] = evaluate(inside[wanted], np.flatnonzero(wanted), "value")
-    # The model's value is twice the function's, so the sum of both sides' values is like it.
+    # The model's value is twice the function's, so it compares with the sum of both sides.
     rises = (values[:, :size] + values[:, size:] - model.value[:, None]) / check.distance**2
     is_inside = (inside == points).all(axis=2)
     is_telling = is_inside[:, :size] & is_inside[:, size:] & (moves != 0).any(axis=2)
@@ -163,7 +180,7 @@ def cost_of_differences(size: int) -> int:
 
 
 def _resolution(values: AnyArray, evaluate: Evaluator) -> float:
-    """The rounding of `values`. A function of float64 may work in float32 inside."""
+    """Return the machine epsilon of `values`. A float64 function may use float32 inside."""
     eps, single = (float(np.finfo(dtype).eps) for dtype in (evaluate.dtype, np.float32))
     if is_traced(values):
         assert isinstance(evaluate.objective, Objective)
@@ -175,15 +192,18 @@ def _resolution(values: AnyArray, evaluate: Evaluator) -> float:
 
 @functools.cache
 def _stencil(size: int) -> np.ndarray:
-    """The centre, then a step along each axis and each pair of them, then their opposites."""
-    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    """Return the offsets: zero, a step along each axis and pair of axes, and their opposites."""
+    axes = np.eye(size)
+    first, second = np.triu_indices(size, 1)
     moves = np.concatenate([axes, axes[first] + axes[second]])
     return np.concatenate([np.zeros((1, size)), moves, -moves])
 
 
 def with_derivatives(objective: Objective, given: Array, operands: list) -> Array:
-    """Rows of the value, the gradient and the Hessian. `given` is the point and then the units
-    per which those are taken, in which they stay in range.
+    """Return a matrix whose rows are the value (repeated), the gradient and the Hessian.
+
+    `given` is the point followed by a unit for each variable. The derivatives are taken per those
+    units, which keeps them within the dtype's range.
     """
 
     x, units = jnp.split(given, 2)

@@ -1,4 +1,7 @@
-"""`polish`: the steps of `jac=True` from each answer, with no verdict of their own."""
+"""Refine each answer by the quasi-Newton steps of `jac=True`, for `polish=True`.
+
+These steps set no termination status of their own, except where they reach the target.
+"""
 
 import dataclasses
 import functools
@@ -19,36 +22,42 @@ from rpss_jax._solvers.lane import code
 from rpss_jax._solvers.quasi_newton.step import Steps, stepped
 from rpss_jax._status import Status
 
-_BUDGET_SHARE = 5  # at most one part in so many is kept from the search
-_FIRST_STEP = 1e-2  # in units of the variables
+_BUDGET_SHARE = 5  # at most 1 / this of the budget is reserved for the polish
+_FIRST_STEP = 1e-2  # the length of the first step, in units of the variables
 _PROBLEMS_AT_ONCE = 256
+# Problems that ended with one of these statuses are not polished.
 _LEFT_ALONE = (Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED, Status.INTERRUPTED)
 
-_value_and_slope = jax.jit(value_and_slope, static_argnums=0)  # which keeps its traces
+_value_and_slope = jax.jit(value_and_slope, static_argnums=0)  # `jit` caches its traces
 
 
 class _Task(NamedTuple):
-    """One problem's share of the work."""
+    """The inputs for polishing one problem."""
 
     x: AnyArray
     value: AnyArray
-    allowed: AnyArray  # evaluations
+    allowed: AnyArray  # the most evaluations that may be used
     lower: AnyArray
     upper: AnyArray
     scale: AnyArray
-    operands: tuple  # None where one is common to all problems
+    operands: tuple  # with None in place of those that all problems share
 
 
-class _Walk(NamedTuple):
+class _PolishState(NamedTuple):
+    """The loop state of one problem's polish."""
+
     steps: Steps
     x: Array  # the best point
     value: Array
-    spent: Array
+    spent: Array  # the evaluations taken
     is_over: Array
 
 
 def leave_room_to_polish(batch: Batch) -> Batch:
-    """`batch` with a smaller budget. A `fun` without a gradient is refused now, not at the end."""
+    """Return `batch` with part of its budget reserved for the polish.
+
+    A `fun` without a gradient is refused here, before the search, rather than at the end.
+    """
     if not isinstance(batch.objective, Objective):
         raise ValueError(
             "`polish` needs JAX's gradient of `fun`, so it cannot go with `host` or `workers`."
@@ -60,8 +69,9 @@ def leave_room_to_polish(batch: Batch) -> Batch:
 
 
 def polish(flat: Result, batch: Batch) -> Result:
-    """`flat` with each problem's best start refined, within what is left of `batch`'s budget."""
-    objective, space = batch.objective, batch.region.space
+    """Return `flat` with each problem's best start refined, within the budget that is left."""
+    objective = batch.objective
+    space = batch.region.space
     assert isinstance(objective, Objective)
     module = array_module([flat.fun])
     left = min(batch.sizes.max_evals, np.iinfo(flat.nfev.dtype).max) - flat.nfev
@@ -80,7 +90,7 @@ def polish(flat: Result, batch: Batch) -> Result:
         refined = _refine_in_blocks(objective, tasks, common)
     else:
         return flat
-    return _entered(flat, batch, *refined)
+    return _with_refined(flat, batch, *refined)
 
 
 def _most_evaluations(batch: Batch) -> int:
@@ -92,6 +102,7 @@ def _shape(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
 
 
 def _require_gradient(objective: Objective, x: jax.ShapeDtypeStruct, operands: tuple) -> None:
+    """Raise a `TypeError` if JAX cannot differentiate the objective."""
     try:
         _value_and_slope.eval_shape(objective, x, x, operands)
     except NoDerivative as error:
@@ -99,10 +110,14 @@ def _require_gradient(objective: Objective, x: jax.ShapeDtypeStruct, operands: t
 
 
 def _refine_in_blocks(objective: Objective, tasks: _Task, common: tuple) -> list[np.ndarray]:
-    """Blocks bound the memory and the wait for the slowest, and share one compiled program."""
+    """Polish the problems in blocks of equal width, which share one compiled program.
+
+    Blocks limit both the memory and the wait for the slowest problem.
+    """
     problems = len(tasks.x)
     width = min(_PROBLEMS_AT_ONCE, 1 << (problems - 1).bit_length())
-    common, blocks = jax.device_put(common), []
+    common = jax.device_put(common)
+    blocks = []
     for first in range(0, problems, width):
         rows = np.arange(first, first + width)
         block = jax.tree.map(lambda leaf, rows=rows: rows_of(leaf, rows), tasks)
@@ -120,32 +135,40 @@ def _refine_all(objective: Objective, tasks: _Task, common: tuple) -> tuple[Arra
 
 
 def _refine(objective: Objective, task: _Task) -> tuple[Array, Array, Array]:
-    """The best point, its value, and the evaluations spent. Each pass of the loop makes one."""
-    unit, zero = natural_unit(task.x, task.scale), jnp.zeros_like(task.value)
+    """Polish one problem, and return the best point, its value and the evaluations taken.
+
+    Each pass of the loop makes one evaluation.
+    """
+    unit = natural_unit(task.x, task.scale)
+    zero = jnp.zeros_like(task.value)
     space = Space(task.lower, task.upper, unit, unit, xtol=None, ftol=zero, bounded=True)
 
-    def advance(walk: _Walk) -> _Walk:
-        # Under `vmap` a walk that is over is still evaluated, so it must stay at a real point.
+    def advance(walk: _PolishState) -> _PolishState:
+        # Under `vmap` a finished problem is still evaluated, so it must stay at a valid point.
         x = jnp.where(walk.is_over, walk.x, walk.steps.trial(space))
         value, slope = value_and_slope(objective, x, unit, task.operands)
         steps, is_over = stepped(walk.steps, x, value, slope / unit, jnp.asarray(True), space)
         gains = (walk.spent > 0) & (value < walk.value) & jnp.isfinite(value)
         best = select(gains, (x, value), (walk.x, walk.value))
-        return _Walk(
+        return _PolishState(
             steps, *best, walk.spent + 1, is_over | ~jnp.isfinite(steps.trial(space)).all()
         )
 
     steps = Steps.at(task.x, jnp.where(space.free, unit, 0), zero + _FIRST_STEP)
     # The first evaluation only fetches the gradient, so one alone is of no use.
-    walk = _Walk(steps, task.x, task.value, jnp.int32(0), task.allowed < 2)
+    walk = _PolishState(steps, task.x, task.value, jnp.int32(0), task.allowed < 2)
     walk = lax.while_loop(lambda walk: ~walk.is_over & (walk.spent < task.allowed), advance, walk)
     return walk.x, walk.value, walk.spent
 
 
-def _entered(flat: Result, batch: Batch, x: AnyArray, value: AnyArray, spent: AnyArray) -> Result:
-    """`flat` with the refined points credited to the starts that they came from."""
+def _with_refined(
+    flat: Result, batch: Batch, x: AnyArray, value: AnyArray, spent: AnyArray
+) -> Result:
+    """Return `flat` with the refined points as its answers, and in the starts they came from."""
     flat = charged(flat, spent)
-    module, runs, best = array_module([flat.fun]), flat.runs, answering_start(flat)
+    module = array_module([flat.fun])
+    runs = flat.runs
+    best = answering_start(flat)
     reached = (value <= batch.scaled_target) & (spent > 0)
     on_target = code(Status.TARGET_REACHED)
     runs = Runs(

@@ -1,8 +1,10 @@
-"""Profile-likelihood intervals: a lane for each end of each parameter of each problem.
+"""Trace profile likelihoods, with one lane for each end of each parameter's interval.
 
-A lane drives its parameter outwards, and minimizes over the others at each stop, from where the
-tangent of their path predicts them. The root of the rise is nearly linear in the parameter (Bates
-and Watts, 1988), so Newton's method on it finds the end in a stop or two, within a bracket.
+A lane moves its parameter outwards in *strides*. At each *stop* it minimizes over the other
+parameters, starting where the tangent of their path predicts them. The *rise* is the height of the
+profile above the minimum, and the interval ends where it reaches the *level*, which is the squared
+quantile. The square root of the rise is nearly linear in the parameter (Bates and Watts, 1988), so
+Newton's method on it finds the end in a stop or two, within a bracket.
 """
 
 from typing import NamedTuple
@@ -15,78 +17,89 @@ from rpss_jax._post.descent import Descent, Outlook, advanced, minimized
 from rpss_jax._post.quadratic import Box, Surface, dot, newton_step, times
 from rpss_jax._run.evaluator import Repeat, where
 
-POINTS = 6  # that are kept of each side, with its end
-_MOST_TICKS, _CENTRING_TICKS, _TICKS_FOR_A_HINT = 300, 8, 12
-_TOLERANCE = 1e-3  # of the rise at the end: what may be left to gain at a stop
-_NEAR = 0.02  # from here one more Newton step, which is not evaluated, gives the end
-_NARROW = 1e-3  # a bracket that holds a jump or a wall
-_GROWTH = 4
-_FAR_OFF = 1  # times the rise at the end
-_FAR = 1e3  # sizes of the parameter: a profile that is still level there is taken to stay so
-_FAR_IN_NOISE = 10  # the same, once rounding begins to show
-_STEEP = 3  # a parabola's slope times its distance is twice its rise
-_LOWER = 0.05  # a fall of so much shows that the fit is not the best
+POINTS = 6  # the points that are kept for each side of a profile, including its end
+_MOST_TICKS = 300  # the most steps for one end
+_CENTRING_TICKS = 8  # the most steps to refine the minimum beforehand
+_TICKS_FOR_A_HINT = 12  # the most steps of a descent towards a suspected lower minimum
+_TOLERANCE = 1e-3  # the predicted reduction that may remain at a stop, relative to the level
+# Within this relative distance of the end, one more Newton step gives it, and is not evaluated.
+_NEAR = 0.02
+# A bracket of this relative width is taken to hold a jump, or the edge of the finite values.
+_NARROW = 1e-3
+_GROWTH = 4  # the most by which the distance from the minimum is multiplied in one stride
+_FAR_OFF = 1  # a predicted point is poor if it is this many levels higher than the stop
+# A profile that is still flat at this many times the parameter's size is taken to stay so.
+_FAR = 1e3
+_FAR_IN_NOISE = 10  # the same distance, once rounding errors begin to show
+# A profile is suspiciously steep if its slope times its distance exceeds this many times its rise.
+# For a parabola the ratio is 2.
+_STEEP = 3
+_LOWER = 0.05  # a value this far below the minimum shows that the fit is not the best
 
 
 class Start(NamedTuple):
-    """Each has an axis of problems."""
+    """The inputs of the profiles. Each array has a leading axis of problems."""
 
     x: AnyArray
-    steps: AnyArray  # a first guess of the differences
+    steps: AnyArray  # a first guess of the finite-difference steps
     box: Box
     wanted: AnyArray  # (n,): the parameters to profile
-    quantile: AnyArray  # the root of the rise at the ends
-    budget: AnyArray  # evaluations
+    quantile: AnyArray  # the square root of the rise at the ends
+    budget: AnyArray  # the most evaluations that may be used
 
 
 class Profiles(NamedTuple):
-    """Each has an axis of problems."""
+    """The results of the profiles. Each array has a leading axis of problems."""
 
     points: AnyArray  # (n, 2, POINTS, 2), as a `Fit` holds them
-    lower: AnyArray  # (n,): a point below the minimum, or NaN
-    spent: AnyArray  # evaluations
+    lower: AnyArray  # (n,): a point with a lower value than the answer, or NaN
+    spent: AnyArray  # the evaluations taken
 
 
 class _Stop(NamedTuple):
-    """A point of the profile."""
+    """A point of the profile, at which the other parameters have been minimized."""
 
     x: AnyArray
-    distance: AnyArray
+    distance: AnyArray  # from the parameter's best value
     rise: AnyArray
-    slope: AnyArray  # of the rise, outwards
-    tangent: AnyArray  # of `x`, outwards
+    slope: AnyArray  # the derivative of the rise with respect to `distance`
+    tangent: AnyArray  # the derivative of `x` with respect to `distance`
 
 
-class _Walk(NamedTuple):
-    descent: Descent
+class _ProfileState(NamedTuple):
+    """The state of each lane's search for one end of an interval."""
+
+    descent: Descent  # the minimization over the other parameters
     direction: AnyArray  # (n,): +1 or -1 for the parameter, and 0 for the others
     origin: AnyArray  # the parameter's best value
-    base: AnyArray  # the value there
+    base: AnyArray  # the function's value at the minimum
     quantile: AnyArray
-    scale: AnyArray
+    scale: AnyArray  # the parameter's size, which `_FAR` multiplies
     inside: _Stop  # the furthest stop that was below the level
-    outside: AnyArray  # the distance of the nearest that was not, or +inf
-    reach: AnyArray  # the longest stride that it may take
+    outside: AnyArray  # the distance of the nearest stop above the level, or +inf
+    reach: AnyArray  # the longest stride that the lane may take
     opening: AnyArray  # the rise at the point that was predicted for this stop
-    points: AnyArray  # (POINTS, 2)
-    stops: AnyArray  # how many of those there are
+    points: AnyArray  # (POINTS, 2): the parameter, and the square root of the rise there
+    stops: AnyArray  # how many of `points` hold stops
     lowest: AnyArray  # the lowest rise that was seen
     lowest_x: AnyArray
-    hint: AnyArray  # a point that may lie in another valley, or NaN
+    hint: AnyArray  # a point that may lead to another local minimum, or NaN
     done: AnyArray
     ticks: AnyArray
     allowed: AnyArray
 
     @property
     def side(self) -> AnyArray:
+        """The direction of each lane: +1 towards the upper end, or -1 towards the lower."""
         return self.direction.sum(axis=1)
 
     @property
     def bound(self) -> AnyArray:
+        """The bound towards which each lane moves."""
         return self.own(where(self.side > 0, self.descent.box.upper, self.descent.box.lower))
 
     def own(self, values: AnyArray) -> AnyArray:
-        """The parameter's entry."""
+        """Return the entry of `values` (lanes, n) for each lane's profiled parameter."""
         return (
             array_module([values, self.direction]).where(self.direction != 0, values, 0).sum(axis=1)
         )
@@ -98,8 +111,19 @@ def numbers_held(size: int, evaluated: int) -> int:
 
 
 def profiled(surface: Surface, start: Start, problems: AnyArray, repeat: Repeat) -> Profiles:
-    """Walk the profiles of some `problems` of `surface`, in the loop `repeat`."""
-    module, (count, size) = array_module([start.x]), start.x.shape
+    """Refine the minimum of each problem, and trace its profiles from there.
+
+    Args:
+        surface: The function to profile.
+        start: The answers, and the parameters to profile.
+        problems: The indices of these problems in `surface`.
+        repeat: The loop that applies a step until every lane is done.
+
+    Returns:
+        The points of the profiles, any lower point that was found, and the evaluations taken.
+    """
+    module = array_module([start.x])
+    count, size = start.x.shape
     ticks = module.where(start.wanted.any(axis=1), start.budget // surface.cost, 0)
     first = Descent.begin(start.x, start.steps, start.box, problems)
     centring = module.minimum(ticks, _CENTRING_TICKS)
@@ -135,9 +159,13 @@ def profiled(surface: Surface, start: Start, problems: AnyArray, repeat: Repeat)
     )
 
 
-def _with_hints_followed(surface: Surface, walk: _Walk, repeat: Repeat) -> _Walk:
-    """A stride may pass over a lower minimum, which a free descent from beside it finds."""
-    module, has_hint = array_module([walk.base]), walk.hint[:, 0] == walk.hint[:, 0]
+def _with_hints_followed(surface: Surface, walk: _ProfileState, repeat: Repeat) -> _ProfileState:
+    """Descend in all the parameters from each lane's `hint`, if it has one.
+
+    A stride may pass over a lower minimum, which such a descent from beside it finds.
+    """
+    module = array_module([walk.base])
+    has_hint = walk.hint[:, 0] == walk.hint[:, 0]
     old = walk.descent
     start = Descent.begin(where(has_hint, walk.hint, old.x), old.model.steps, old.box, old.problem)
     allowed = module.where(
@@ -147,7 +175,8 @@ def _with_hints_followed(surface: Surface, walk: _Walk, repeat: Repeat) -> _Walk
     return _having_seen(walk, found.descent)._replace(ticks=walk.ticks + found.ticks)
 
 
-def _having_seen(walk: _Walk, descent: Descent) -> _Walk:
+def _having_seen(walk: _ProfileState, descent: Descent) -> _ProfileState:
+    """Record the descent's best point, if it is the lowest that the lane has seen."""
     rise = descent.model.value + 4 * descent.model.rounding - walk.base
     lowest, x = where(rise < walk.lowest, (rise, descent.x), (walk.lowest, walk.lowest_x))
     return walk._replace(lowest=lowest, lowest_x=x)
@@ -161,20 +190,28 @@ def _set_out(
     base: AnyArray,
     quantile: AnyArray,
     allowed: AnyArray,
-) -> _Walk:
-    """The first stop is where the model at the minimum puts half of the interval's side."""
-    module, x, model = array_module([descent.x]), descent.x, descent.model
-    driven, zeros = direction != 0, module.zeros_like(base)
+) -> _ProfileState:
+    """Return the lanes' first state, with each lane sent to its first stop.
+
+    That stop is where the model at the minimum predicts a rise of (quantile / 2)², which is about
+    halfway to the end.
+    """
+    module = array_module([descent.x])
+    x = descent.x
+    model = descent.model
+    driven = direction != 0
+    zeros = module.zeros_like(base)
     tangent = newton_step(model, x, descent.box, driven, 0 * x, surface.convex).tangent
     origin, length, size = (
         dot(driven, each) for each in (x, model.lengths, descent.box.sizes_at(x))
     )
     slope = module.maximum(dot(direction, model.gradient), 0)  # on a bound it is not zero
-    curvature, rise = abs(dot(tangent, times(model.curvature, tangent))), (quantile / 2) ** 2
+    curvature = abs(dot(tangent, times(model.curvature, tangent)))
+    rise = (quantile / 2) ** 2
     distance = length * rise / (slope + module.sqrt(slope**2 + curvature * rise))
     distance = module.fmin(distance, module.where(curvature > 1e-4, np.inf, size))
     is_determined = curvature > dot(tangent**2, model.floor)
-    walk = _Walk(
+    walk = _ProfileState(
         descent=descent._replace(damping=zeros),
         direction=direction,
         origin=origin,
@@ -194,7 +231,7 @@ def _set_out(
         ticks=0 * allowed,
         allowed=allowed,
     )
-    # Where rounding hides the rise, the interval is too short to be anything but the model's.
+    # Where rounding hides the rise, the interval is so short that the quadratic model gives it.
     is_hidden = (model.rounding > rise / 2) & is_determined
     linear = origin + walk.side * module.minimum(2 * distance, abs(walk.bound - origin))
     is_blocked = walk.bound == origin
@@ -202,15 +239,17 @@ def _set_out(
     return walk._replace(descent=_sent(surface, walk, walk.inside, distance))
 
 
-def _tick(surface: Surface, walk: _Walk) -> _Walk:
-    module, level = array_module([walk.base]), walk.quantile**2
+def _tick(surface: Surface, walk: _ProfileState) -> _ProfileState:
+    """Take one step of each lane's minimization, and move on where it has converged."""
+    module = array_module([walk.base])
+    level = walk.quantile**2
     descent, outlook = advanced(surface, walk.descent, _TOLERANCE * level, walk.direction != 0)
     stop, is_settled = _stop(walk, descent, outlook)
     opening = module.where(walk.descent.fresh, descent.model.value - walk.base, walk.opening)
     walk = _having_seen(walk, descent)._replace(descent=descent, opening=opening)
 
-    # From a prediction that was far off, the others may have slid into another valley. Unless
-    # that is as low as the last, the lane tries a shorter stride.
+    # From a poor prediction, the other parameters may have descended into another valley. Unless
+    # that is about as low as the last stop, the lane tries a shorter stride.
     stride = stop.distance - walk.inside.distance
     is_astray = (opening - stop.rise > _FAR_OFF * level) & (stride > _NARROW * stop.distance)
     is_astray &= is_settled & (stop.rise > walk.inside.rise + level / 10)
@@ -220,16 +259,18 @@ def _tick(surface: Surface, walk: _Walk) -> _Walk:
     return where(is_settled & ~is_astray, _onwards(surface, walk, stop), walk)
 
 
-def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
-    """From a stop to the next, or to the end."""
-    module, is_inside = array_module([walk.base]), stop.rise < walk.quantile**2
+def _onwards(surface: Surface, walk: _ProfileState, stop: _Stop) -> _ProfileState:
+    """Record a `stop`, update the bracket, and either choose the next stop or end the lane."""
+    module = array_module([walk.base])
+    is_inside = stop.rise < walk.quantile**2
     root = module.sqrt(module.maximum(stop.rise, 0))
     rises = (stop.slope > 0) & (root > 0) & (root < np.inf)
     newton = stop.distance + 2 * root * (walk.quantile - root) / stop.slope
     newton = module.where(rises, newton, np.inf)
     ends, end = _end(surface, walk, stop, root, newton)
 
-    # A stop that seemed outside may have been reached badly, so a nearer start may overturn it.
+    # A stop that seemed above the level may have been minimized badly, so a later one at the same
+    # distance, reached from nearer by, overrules it.
     outside = module.where(stop.distance >= walk.outside, np.inf, walk.outside)
     stride = stop.distance - walk.inside.distance
     reach = module.where(is_inside, module.maximum(walk.reach, 2 * stride), walk.reach)
@@ -239,7 +280,7 @@ def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
     start = where(is_inside | trusts, stop, walk.inside)
     descent = _sent(surface, walk, start, module.where(is_inside, further.min(axis=0), back))
 
-    # A profile that falls, or that ends far more steeply than it rose, has another valley.
+    # A profile that falls, or that ends far more steeply than it rose, suggests another valley.
     steepness = stop.slope * stop.distance
     hints = (is_inside & (steepness < -_LOWER)) | (ends & (steepness > _STEEP * stop.rise + _LOWER))
     here = walk.own(stop.x)
@@ -251,17 +292,20 @@ def _onwards(surface: Surface, walk: _Walk, stop: _Stop) -> _Walk:
         outside=module.where(is_inside, outside, stop.distance),
         reach=reach,
         hint=where(hints & module.isnan(walk.hint[:, 0]), stop.x, walk.hint),
-        points=_entered(walk.points, places, here, root),
+        points=_with_point(walk.points, places, here, root),
         stops=walk.stops + is_kept,
     )
     return _ended(walk, ends, end)
 
 
-def _stop(walk: _Walk, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyArray]:
-    """The profile as the model has it, and whether that is near enough to the truth."""
-    module, model, level = array_module([walk.base]), descent.model, walk.quantile**2
-    rise, length = model.value - walk.base, walk.own(model.lengths)
-    # Far from the level it only matters on which side the profile is.
+def _stop(walk: _ProfileState, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyArray]:
+    """Return the profile's point as the model predicts it, and whether to accept it as a stop."""
+    module = array_module([walk.base])
+    model = descent.model
+    level = walk.quantile**2
+    rise = model.value - walk.base
+    length = walk.own(model.lengths)
+    # Far from the level, it only matters whether the profile is above or below it.
     slack = module.maximum(_TOLERANCE * level, abs(rise - outlook.promise - level) / 10)
     is_near = outlook.promise <= module.maximum(
         module.minimum(slack, level / 4), 2 * model.rounding
@@ -279,26 +323,33 @@ def _stop(walk: _Walk, descent: Descent, outlook: Outlook) -> tuple[_Stop, AnyAr
 
 
 def _outwards(tangent: AnyArray, descent: Descent, direction: AnyArray) -> AnyArray:
-    """In the variables' units. One that is barely felt would leap, so it is left where it is."""
+    """Convert `tangent` to the variables' own units, per unit of outward distance.
+
+    A variable with almost no effect would take a huge step, so it is left where it is.
+    """
     lengths = descent.model.lengths
-    is_felt = lengths <= descent.box.sizes_at(descent.x)
-    return tangent * is_felt * lengths / dot(direction, lengths)[:, None]
+    has_effect = lengths <= descent.box.sizes_at(descent.x)
+    return tangent * has_effect * lengths / dot(direction, lengths)[:, None]
 
 
 def _end(
-    surface: Surface, walk: _Walk, stop: _Stop, root: AnyArray, newton: AnyArray
+    surface: Surface, walk: _ProfileState, stop: _Stop, root: AnyArray, newton: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Whether the walk ends at this stop, and the interval's end if so."""
-    module, level, rounding = array_module([root]), walk.quantile**2, walk.descent.model.rounding
-    here, is_inside = walk.own(walk.descent.x), stop.rise < level
+    """Return whether each lane ends at this stop, and the interval's end if so."""
+    module = array_module([root])
+    level = walk.quantile**2
+    rounding = walk.descent.model.rounding
+    here = walk.own(walk.descent.x)
+    is_inside = stop.rise < level
     grain = 2 * float(np.finfo(surface.dtype).eps) * abs(here)
-    miss, is_on_bound = abs(newton - stop.distance), here == walk.bound
+    miss = abs(newton - stop.distance)
+    is_on_bound = here == walk.bound
     crosses = (abs(root - walk.quantile) < _NEAR * walk.quantile) & (miss < _NEAR * stop.distance)
     crosses |= miss <= grain
     growth = module.minimum(stop.distance / walk.inside.distance - 1, 1)
     is_level = stop.rise - walk.inside.rise < rounding + growth * (level - stop.rise) / 100
     is_far = stop.distance > module.where(rounding > level / 1000, _FAR_IN_NOISE, _FAR) * walk.scale
-    is_lost = (rounding > level / 4) & (stop.rise < 100 * rounding)  # in the rounding
+    is_lost = (rounding > level / 4) & (stop.rise < 100 * rounding)  # rounding hides the rise
     is_narrow = ~is_inside & (
         stop.distance - walk.inside.distance <= _NARROW * stop.distance + grain
     )
@@ -309,16 +360,18 @@ def _end(
         (is_lost, module.where(is_far, walk.bound, np.nan)),
         (crosses, crossing),
         (is_narrow & is_on_bound, walk.bound),
-        # The others might lead round a wall of NaN, so that is no end. A jump is.
+        # A jump in the profile is an end. A region of NaN is not, since the other parameters might
+        # lead around it.
         (is_narrow, module.where(root < np.inf, here, np.nan)),
     ]
     conditions, ends = zip(*outcomes, strict=True)
     return module.stack(conditions).any(axis=0), module.select(conditions, ends)
 
 
-def _sent(surface: Surface, walk: _Walk, start: _Stop, distance: AnyArray) -> Descent:
-    """The descent, about to begin at this distance."""
-    module, box = array_module([distance]), walk.descent.box
+def _sent(surface: Surface, walk: _ProfileState, start: _Stop, distance: AnyArray) -> Descent:
+    """Return the descent, restarted at this `distance` along the tangent from the stop `start`."""
+    module = array_module([distance])
+    box = walk.descent.box
     distance = module.maximum(distance, 2 * float(np.finfo(surface.dtype).eps) * abs(walk.origin))
     reaches = distance >= abs(walk.bound - walk.origin)
     target = module.where(reaches, walk.bound, walk.origin + walk.side * distance)
@@ -329,14 +382,15 @@ def _sent(surface: Surface, walk: _Walk, start: _Stop, distance: AnyArray) -> De
     return walk.descent._replace(trial=box.clip(x, surface.dtype), fresh=walk.done | True)
 
 
-def _ended(walk: _Walk, ends: AnyArray, end: AnyArray) -> _Walk:
+def _ended(walk: _ProfileState, ends: AnyArray, end: AnyArray) -> _ProfileState:
+    """Finish the lanes in the mask `ends`, and record `end` as their last point."""
     places = array_module([end, ends]).where(ends, POINTS - 1, -1)
-    points = _entered(walk.points, places, end, walk.quantile)
+    points = _with_point(walk.points, places, end, walk.quantile)
     return walk._replace(points=points, done=walk.done | ends)
 
 
-def _entered(points: AnyArray, places: AnyArray, value: AnyArray, root: AnyArray) -> AnyArray:
-    """With one more point in each lane whose place is not -1."""
+def _with_point(points: AnyArray, places: AnyArray, value: AnyArray, root: AnyArray) -> AnyArray:
+    """Return `points` with (`value`, `root`) written at `places`, except where that is -1."""
     module = array_module([points, places, value])
     is_place = places[:, None] == np.arange(POINTS)[None, :]
     return module.where(is_place[..., None], module.stack([value, root], axis=1)[:, None], points)

@@ -1,9 +1,12 @@
-"""The errors of a fit with a robust loss (Huber, Robust Statistics, 1981).
+"""Compute the errors of a fit with a robust loss (Huber, Robust Statistics, 1981).
 
 If the scatter is even, the covariance is that of a plain fit to the unweighted residuals, with a
 variance of mean(ψ²) / mean(ψ′)², where ψ is the slope of the loss. The sandwich estimate weights
 each point by its own ψ and ψ′ instead, and so allows for uneven scatter. It is noisy with few
 points, so its weights are shrunk towards their means.
+
+The *rescaled* residuals are those whose squares add up to the loss, and the *unweighted* ones are
+the user's own.
 """
 
 from typing import Any, NamedTuple
@@ -14,26 +17,30 @@ from rpss_jax._base.arrays import AnyArray, array_module
 from rpss_jax._post.differences import norms
 from rpss_jax._post.quadratic import diagonal, products
 
+# The nodes and weights of a quadrature over the standard normal distribution.
 _NORMAL_POINTS = np.linspace(-6, 6, 241)
 _NORMAL_WEIGHTS = np.exp(-(_NORMAL_POINTS**2) / 2) / np.exp(-(_NORMAL_POINTS**2) / 2).sum()
-_POINTS_TO_TRUST = 5  # With so many for each parameter, the sandwich's weights count half.
-_MOST_LEVERAGE = 0.9
-_CLEARLY_LESS, _FEW_DEGREES = 0.7, 5  # of freedom, too few to show the scatter
+_POINTS_TO_TRUST = 5  # With this many points for each parameter, the sandwich's weights count half.
+_MOST_LEVERAGE = 0.9  # a cap, since a point's weight is divided by 1 - leverage
+_CLEARLY_LESS = 0.7  # an observed scatter below this fraction of the stated one is not used
+_FEW_DEGREES = 5  # fewer degrees of freedom than this cannot show the scatter
 
 
 class Scatter(NamedTuple):
-    """For a model of the sum that is made of the rescaled residuals."""
+    """The scale factors for a quadratic model of the sum of squared rescaled residuals."""
 
-    rise: AnyArray  # the root of the sum's rise at one standard error
-    error: AnyArray  # what turns that model's inverse into standard errors
+    rise: AnyArray  # the square root of the sum's rise at one standard error
+    error: AnyArray  # the factor that turns the errors from that model into standard errors
 
 
 class Loss(NamedTuple):
+    """A loss function: "linear", "huber", "soft_l1" or "cauchy", with its scale."""
+
     name: str
     scale: Any  # `f_scale`, in the units of the residuals, for each problem (k,)
 
     def unweighted(self, residuals: AnyArray) -> AnyArray:
-        """The user's own (k, p, m), from those whose squares add up to the loss."""
+        """Return the user's own residuals (k, p, m), given the rescaled ones."""
         module = array_module([residuals, self.scale])
         rho = (residuals / self.scale[:, None, None]) ** 2
         if self.name == "soft_l1":
@@ -45,7 +52,10 @@ class Loss(NamedTuple):
     def scatter(
         self, rescaled: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
     ) -> Scatter:
-        """From the `rescaled` residuals (k, m), as `deviation` takes the rest."""
+        """Return the scale factors, given the `rescaled` residuals (k, m).
+
+        The other arguments are those of `deviation`.
+        """
         module = array_module([rescaled, self.scale, points, dof, sigma])
         if self.name == "linear":
             seen = norms(rescaled) / module.sqrt(module.maximum(dof, 1))
@@ -60,12 +70,23 @@ class Loss(NamedTuple):
     def deviation(
         self, residuals: AnyArray, points: AnyArray, dof: AnyArray, sigma: AnyArray
     ) -> AnyArray:
-        """Outliers belie a `sigma` that was to be taken at its word, and is not NaN.
+        """Return the residual scale for robust errors.
 
-        It stands if it is clearly the larger.
+        Outliers contradict a stated `sigma`, so it is used only if it implies a clearly larger
+        scale than is observed, or if there are too few degrees of freedom to tell.
+
+        Args:
+            residuals: The unweighted residuals (k, m).
+            points: How many of them are not padding.
+            dof: The degrees of freedom.
+            sigma: The stated standard deviation of a residual, or NaN if there is none.
+
+        Returns:
+            The scale for each problem (k,).
         """
         module = array_module([residuals, self.scale, points, dof, sigma])
-        seen, stated = self._seen(residuals, points, dof), self._if_normal(sigma)
+        seen = self._seen(residuals, points, dof)
+        stated = self._if_normal(sigma)
         stands = (seen < _CLEARLY_LESS * stated) | ((dof < _FEW_DEGREES) & ~module.isnan(stated))
         return module.where(stands, stated, seen)
 
@@ -80,8 +101,10 @@ class Loss(NamedTuple):
             residuals: Those residuals (k, m).
             points: How many of them are not padding.
         """
-        module, size = array_module([spread, rows, residuals]), spread.shape[1]
-        identity, deviations = np.eye(size, dtype=bool)[None], diagonal(spread)
+        module = array_module([spread, rows, residuals])
+        size = spread.shape[1]
+        identity = np.eye(size, dtype=bool)[None]
+        deviations = diagonal(spread)
         is_known = (deviations > 0) & (deviations < np.inf)
         is_pair = is_known[:, :, None] & is_known[:, None, :]
         correlation = module.where(identity, 1, module.where(is_pair, spread, 0))
@@ -106,7 +129,10 @@ class Loss(NamedTuple):
         return module.where(is_pair, corrected, spread)
 
     def _seen(self, residuals: AnyArray, points: AnyArray, dof: AnyArray) -> AnyArray:
-        """For the user's own `residuals` (k, m), of which all but so many `points` are padding."""
+        """Return the scale that the unweighted `residuals` (k, m) show.
+
+        Only `points` of them are data, and the rest are padding.
+        """
         module = array_module([residuals, self.scale, points, dof])
         influence, slope = self._influence(residuals)
         # Padding is zero, where the slope is 1.
@@ -116,18 +142,20 @@ class Loss(NamedTuple):
         return module.where((mean > 0) & (dof > 0), deviation * self.scale, np.inf)
 
     def _if_normal(self, sigma: AnyArray) -> AnyArray:
-        """What that tends to, where the residuals are normal with this `sigma` (k,)."""
+        """Return the limit of `_seen` for many normal residuals with this `sigma` (k,)."""
         points, weights = (
             each.astype(sigma.dtype)[None] for each in (_NORMAL_POINTS, _NORMAL_WEIGHTS)
         )
         influence, _ = self._influence(sigma[:, None] * points)
-        # By Stein's lemma, since the slope itself may have a peak too narrow for these points.
+        # The mean of ψ′ comes from Stein's lemma, since ψ′ itself may have a peak that is too
+        # narrow for these nodes.
         mean = (weights * influence * points).sum(axis=1)
         return sigma * (norms(weights**0.5 * influence) / mean)
 
     def _influence(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """ψ, in units of the scale, and ψ′."""
-        module, r = array_module([residuals, self.scale]), residuals / self.scale[:, None]
+        """Return the influence function ψ, in units of the scale, and its derivative ψ′."""
+        module = array_module([residuals, self.scale])
+        r = residuals / self.scale[:, None]
         if self.name == "huber":
             return module.clip(r, -1, 1), (abs(r) <= 1).astype(r.dtype)
         weight = 1 / (1 + r * r)

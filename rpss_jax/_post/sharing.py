@@ -1,7 +1,8 @@
-"""Curves with some parameters in common. The normal matrix is then an arrowhead of blocks.
+"""Compute the errors of curves that share some parameters, and the functions to profile for them.
 
-For given shared parameters each curve is a fit by itself, and what is left for the shared ones is
-a Schur complement. So nothing here grows faster than the number of curves.
+The normal matrix of such a fit is a block arrowhead. For given shared parameters each curve is a
+fit by itself, and what is left for the shared ones is a Schur complement. So the cost grows only in
+proportion to the number of curves, except in `Joint`, which is meant for a few.
 """
 
 import dataclasses
@@ -29,23 +30,25 @@ from rpss_jax._post.quadratic import (
 )
 from rpss_jax._run.evaluator import rows
 
-_RESIZED = 8  # differences that should be so much shorter or longer are made again
-_SLIGHT = 1e-3  # of a curve's sum: what its own fit may have left to gain
+# A model is measured again if its finite-difference steps were off by this factor or more.
+_RESIZED = 8
+# The most that a curve's own fit may have left to gain, as a fraction of its sum of squares.
+_SLIGHT = 1e-3
 
 
 class Blocks(NamedTuple):
-    """Each curve's model, with its own parameters eliminated."""
+    """The quadratic model of each curve, with the curve's own parameters eliminated."""
 
     x: np.ndarray  # (curves, n)
-    model: Quadratic  # in the same lengths of the shared parameters for all
-    held: np.ndarray  # on a bound
-    own: Inverse
+    model: Quadratic  # scaled so that all curves have the same lengths for the shared parameters
+    held: np.ndarray  # which parameters are on a bound
+    own: Inverse  # the inverse curvature of each curve's own parameters
     tangent: np.ndarray  # (curves, n, shared): how all parameters follow the shared ones
     reduced: Quadratic  # each curve's part of the model of the shared parameters
 
     @property
     def total(self) -> Quadratic:
-        """The model of the shared parameters, as one lane."""
+        """The model of the shared parameters, summed over the curves into one lane."""
         parts = self.reduced
         return Quadratic(
             value=parts.value.sum(keepdims=True),
@@ -60,8 +63,10 @@ class Blocks(NamedTuple):
 
 def eliminated(x: AnyArray, model: Quadratic, box: Box, shared: np.ndarray) -> Blocks:
     """Return the curves' models at `x`, with each curve's own parameters eliminated."""
-    module, held = array_module([x, *model]), on_a_bound(model, x, box)
-    model, (own,) = model.per(common_lengths(model, shared)), np.nonzero(~shared)
+    module = array_module([x, *model])
+    held = on_a_bound(model, x, box)
+    model = model.per(common_lengths(model, shared))
+    (own,) = np.nonzero(~shared)
     identity = np.eye(len(shared), dtype=model.curvature.dtype)
     inverse = Inverse(0 * model.curvature, model.curvature[:, :, :0])
     if len(own):
@@ -89,12 +94,15 @@ def shared_part(box: Box, shared: np.ndarray) -> Box:
 
 def joint_errors(blocks: Blocks, box: Box, shared: np.ndarray) -> Errors:
     """Return for each curve the errors of its own parameters and of the shared ones."""
-    module, total, tangent = array_module([blocks.x, *blocks.model]), blocks.total, blocks.tangent
+    module = array_module([blocks.x, *blocks.model])
+    total = blocks.total
+    tangent = blocks.tangent
     held = on_a_bound(total, blocks.x[:1, shared], shared_part(box, shared))
     common = inverted(total.curvature, held, total.floor)
     common = Inverse(*(module.broadcast_to(a, (len(tangent), *a.shape[1:])) for a in common))
     matrix = blocks.own.matrix + products(products(tangent, common.matrix), tangent.swapaxes(1, 2))
-    # A curve's parameter follows the shared ones in proportion to its part in them.
+    # A curve's parameter follows the shared ones in proportion to the curve's share of their
+    # curvature.
     parts = module.sqrt(diagonal(blocks.model.curvature)[:, shared].max(axis=1))
     parts = module.where(shared[None, :] | (parts == 0)[:, None], 1, parts[:, None])
     null = products(tangent, common.null) / parts[..., None]
@@ -105,22 +113,27 @@ def joint_errors(blocks: Blocks, box: Box, shared: np.ndarray) -> Errors:
 
 @dataclasses.dataclass(frozen=True)
 class Curves:
-    """The curves that take part."""
+    """The curves that take part in a global fit."""
 
-    surface: Surface  # of one curve
-    problems: np.ndarray  # which of its problems they are
+    surface: Surface  # the sum of squares of a single curve
+    problems: np.ndarray  # the curves' indices among the problems of `surface`
     box: Box  # (curves, n)
-    shared: np.ndarray  # (n,) booleans
+    shared: np.ndarray  # (n,): whether each parameter is shared
 
     @property
     def shared_box(self) -> Box:
         return shared_part(self.box, self.shared)
 
     def measured(self, x: np.ndarray, steps: np.ndarray) -> tuple[Quadratic, int]:
-        """Each curve's model, and the evaluations that it took."""
+        """Return each curve's model at `x`, and the evaluations taken.
+
+        It tries up to three times, until the finite-difference steps are of a suitable size.
+        """
         for attempt in (1, 2, 3):
-            model, spent = self.surface.measure(x, steps, self.box, self.problems), attempt * len(x)
-            ratios, steps = (model.steps / steps)[self.box.lower < self.box.upper], model.steps
+            model = self.surface.measure(x, steps, self.box, self.problems)
+            spent = attempt * len(x)
+            ratios = (model.steps / steps)[self.box.lower < self.box.upper]
+            steps = model.steps
             if np.all((ratios < _RESIZED) & (_RESIZED * ratios > 1)):
                 break
         return model, spent * self.surface.cost
@@ -128,12 +141,14 @@ class Curves:
 
 @dataclasses.dataclass
 class Projected:
-    """The sum as a function of the shared parameters, with each curve's own at their best."""
+    """A `Surface` of the shared parameters, which refits each curve's own at every point."""
 
     curves: Curves
-    refit: Callable[[np.ndarray], np.ndarray]  # each curve's own parameters, from (curves, n)
-    charge: Callable[[int], None]
-    best: Blocks
+    # A function that refits each curve's own parameters, starting from points (curves, n).
+    refit: Callable[[np.ndarray], np.ndarray]
+    charge: Callable[[int], None]  # counts evaluations
+    best: Blocks  # the models at the lowest point so far
+    # The last few points, each with its finite-difference steps, from which to start refits.
     recent: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
 
     cost = 1  # `refit` and `charge` do the counting
@@ -152,8 +167,12 @@ class Projected:
         return model._replace(gradient=model.gradient - noise, steps=steps)
 
     def at(self, point: np.ndarray) -> Blocks:
-        """The curves' own parameters begin where they were at the nearest point that is kept."""
-        shared, best = self.curves.shared, self.best
+        """Refit the curves with the shared parameters at `point`, and return their models.
+
+        The curves' own parameters start from their values at the nearest point that was kept.
+        """
+        shared = self.curves.shared
+        best = self.best
         if np.array_equal(point, best.x[0, shared]):
             return best
         x, steps = min(
@@ -168,14 +187,17 @@ class Projected:
         blocks = eliminated(x, model, self.curves.box, shared)
         if np.isfinite(value := blocks.total.value[0]):
             self.recent = [(x, model.steps), *self.recent[: 2 * len(point)]]
-            # As a descent does, it takes a point that is lower but for rounding.
+            # As in a descent, a point is accepted if it is lower to within rounding.
             self.best = blocks if value < (best.total.value + best.total.rounding)[0] else best
         return blocks
 
 
 @dataclasses.dataclass(frozen=True)
 class Joint:
-    """All the parameters as one vector, for a few curves: the shared ones, then each curve's."""
+    """A `Surface` of all the parameters as one vector, for a few curves.
+
+    The vector holds the shared parameters, and then each curve's own.
+    """
 
     curves: Curves
 
@@ -191,32 +213,36 @@ class Joint:
 
     @property
     def places(self) -> np.ndarray:
-        """(curves, n): where each curve's parameters are in the vector."""
-        shared, count = self.curves.shared, len(self.curves.problems)
+        """The index in the vector of each parameter of each curve, with shape (curves, n)."""
+        shared = self.curves.shared
+        count = len(self.curves.problems)
         places = np.empty((count, len(shared)), int)
         places[:, shared] = np.arange(shared.sum())
         places[:, ~shared] = shared.sum() + np.arange(count * (~shared).sum()).reshape(count, -1)
         return places
 
     def joined(self, table: np.ndarray) -> np.ndarray:
-        """(curves, n) as one lane."""
+        """Return a `table` (curves, n) as one lane of the joint vector."""
         vector = np.zeros((1, self.places.max() + 1), table.dtype)
         vector[0, self.places] = table
         return vector
 
     def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
-        places, (count, size) = self.places, x.shape
+        places = self.places
+        count, size = x.shape
         apart = jax.tree.map(lambda a: a[:, places].reshape(-1, places.shape[1]), (x, steps, box))
         rows = np.tile(self.curves.problems, count)
         each = self.curves.surface.measure(apart[0], apart[1], apart[2], rows)
         each = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), each.per(apart[1]))
-        gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
+        gradient = np.zeros((count, size))
+        curvature = np.zeros((count, size, size))
         shortest = np.full((count, size), np.inf)
         for curve, own in enumerate(places):
             gradient[:, own] += each.gradient[:, curve]
             curvature[:, own[:, None], own] += each.curvature[:, curve]
             shortest[:, own] = np.minimum(shortest[:, own], each.steps[:, curve])
-        value, rounding = each.value.sum(axis=1), each.rounding.sum(axis=1)
+        value = each.value.sum(axis=1)
+        rounding = each.rounding.sum(axis=1)
         raw = Quadratic(
             value,
             gradient,
@@ -231,9 +257,10 @@ class Joint:
 
 @dataclasses.dataclass(frozen=True)
 class AmongMany:
-    """One curve as it is, and all the others by their quadratic model of the shared parameters.
+    """A `Surface` of one curve's parameters, in which all other curves are approximated.
 
-    One curve among many moves those so little that the model holds.
+    The others enter by their quadratic model of the shared parameters. One curve among many moves
+    those parameters so little that the model holds.
     """
 
     curves: Curves
@@ -251,16 +278,12 @@ class AmongMany:
         return self.curves.surface.cost
 
     def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
-        (shared,), own = (
-            np.nonzero(self.curves.shared),
-            rows(self.blocks.reduced, problems),
-        )
+        (shared,) = np.nonzero(self.curves.shared)
+        own = rows(self.blocks.reduced, problems)
         model = self.curves.surface.measure(x, steps, box, self.curves.problems[problems])
         model = model.per(self.blocks.model.lengths[problems])
-        gradient, curvature = (
-            self.total.gradient - own.gradient,
-            self.total.curvature - own.curvature,
-        )
+        gradient = self.total.gradient - own.gradient
+        curvature = self.total.curvature - own.curvature
         moved = (x[:, shared] - self.blocks.x[0, shared]) / own.lengths
         model.gradient[:, shared] += gradient + times(curvature, moved)
         model.curvature[:, shared[:, None], shared] += curvature

@@ -1,1 +1,1 @@
-"""Saving a plain call as it goes, and resuming it from the file."""
+"""Save a plain call as it runs, and resume it from the file."""

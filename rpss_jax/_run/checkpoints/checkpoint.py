@@ -1,4 +1,4 @@
-"""Saving a plain run as it goes, and taking it up again."""
+"""Save a plain call at intervals, and resume it if the file is of the same problem."""
 
 import dataclasses
 import os
@@ -31,30 +31,33 @@ from rpss_jax._run.runner import Ledger
 from rpss_jax._solvers.names import read_method
 
 _KIND = "checkpoint"
-_SECONDS_BETWEEN = 0.5
-_WORK_PER_SAVE = 20  # times as long as the last save took
+_SECONDS_BETWEEN = 0.5  # the least time between two periodic saves
+_WORK_PER_SAVE = 20  # the next save waits at least this many times as long as the last took
 _ADVICE = "It was left as it is: give another path, or delete it to start afresh."
 
 
 class Checkpoint:
-    """The file of one call."""
+    """The checkpoint file of one call, which decides when to save and how to resume."""
 
     def __init__(self, fun: Callable[..., Any], options: Options, task: Task) -> None:
         if not isinstance(options.checkpoint, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be a path, but it is {options.checkpoint!r}.")
         # Absolute, since the objective may change the working directory.
         self._path = Path(options.checkpoint).absolute()
-        self._task, self._batch = task, (batch := task.batch)
+        self._task = task
+        self._batch = (batch := task.batch)
         self._call = options, read_method(options.method), batch
-        self._identity, self._signature = identify(*self._call), sign(fun, options, batch)
+        self._identity = identify(*self._call)
+        self._signature = sign(fun, options, batch)
         self._due = 0.0
         self._saved: Position | None = None
-        # Those of the stages after the search, by a digest of each stage and its inputs.
+        # The ledgers of the stages after the search, keyed by a digest of each stage and its
+        # inputs.
         self._ledgers: dict[str, Ledger] = {}
         self._saved_work: list[tuple[int, int]] = []  # how far the file's ledgers have come
 
     def open(self) -> Run:
-        """The run that the file holds or, if there is no file, a new one."""
+        """Return the run that the file holds or, if there is no file, a new one."""
         if (mesh := self._task.mesh) is not None and mesh.is_multi_process:
             raise ValueError("`checkpoint` cannot save a `mesh` that spans several processes.")
         if not self._path.exists():
@@ -79,8 +82,12 @@ class Checkpoint:
             self.save(run)
 
     def save(self, run: Run) -> None:
-        """A failure only warns: the search in memory is worth more than its copy."""
-        position, began = _position(run), time.monotonic()
+        """Write the file, if there has been progress since the last save.
+
+        A failure to write only warns, since the search in memory is worth more than its copy.
+        """
+        position = _position(run)
+        began = time.monotonic()
         has_moved = position is not None and position is not self._saved and any(position.taken)
         if not (has_moved or (run.finished and _work(self._ledgers) != self._saved_work)):
             return
@@ -88,7 +95,8 @@ class Checkpoint:
             ledgers = self._ledgers if run.finished else {}
             encoded = contents.encode(self._identity, self._signature, run, ledgers)
             storage.write(self._path, _KIND, *encoded)
-            self._saved, self._saved_work = position, _work(ledgers)
+            self._saved = position
+            self._saved_work = _work(ledgers)
         except OSError as error:
             message = f"The checkpoint {self._path} was not saved: {error.strerror}."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -96,7 +104,7 @@ class Checkpoint:
         self._due = now + max(_SECONDS_BETWEEN, _WORK_PER_SAVE * (now - began))
 
     def _read(self) -> Contents:
-        """The file's contents, if they are of this call's problem."""
+        """Return the file's contents, or raise a `ValueError` if they are of another problem."""
         header, arrays = storage.read(self._path, _KIND)
         version = header["version"]
         is_old = version <= legacy.LAST_VERSION
@@ -116,8 +124,10 @@ class Checkpoint:
             raise self._foreign(f"it differs in {', '.join(differing)}")
         saved = _in_this_calls_terms(saved, self._batch)
         if saved.signature != self._signature:
-            # `fun` was changed. Go on only if it still gives a saved value, as a mended one does.
-            table, x = saved.table, saved.table.x(self._batch.layout.size)
+            # `fun` has changed. Go on only if it still gives the saved values, as it would after a
+            # fix for a crash.
+            table = saved.table
+            x = saved.table.x(self._batch.layout.size)
             if self._call[0].noisy:
                 warn(f"The noisy `fun` may have changed since {self._path} was saved.")
                 return saved
@@ -131,10 +141,11 @@ class Checkpoint:
         return saved
 
     def _resumed(self, saved: Contents) -> Run | None:
-        """The saved run itself, bit for bit, if its working state can be used."""
+        """Return the saved run, bit for bit, or None if its working state cannot be used."""
         if (state := saved.state) is None or saved.finished:
             return None
-        mesh, block = self._task.mesh, state.plan.block
+        mesh = self._task.mesh
+        block = state.plan.block
         # A plan that suits one kind of device would be slow on another.
         if state.platform != platform_of(mesh) and isinstance(self._batch.objective, Objective):
             return None
@@ -143,7 +154,7 @@ class Checkpoint:
                 f"{self._path} needs a `mesh` of size {state.plan.shards}, or none, but this one "
                 f"has size {mesh.size}. {_ADVICE}"
             )
-        # The saved plan stands, since the lanes were dealt out by it. But the speed-ups may be off.
+        # The saved plan is kept, since it assigned the lanes. But the speed-ups may now be off.
         if hooks_for("cpu" if block.apart else platform_of(mesh)) is PLAIN:
             block = dataclasses.replace(block, form=REFERENCE)
         if block.apart and mesh is not None:
@@ -156,6 +167,7 @@ class Checkpoint:
         return run
 
     def _continued(self, saved: Contents) -> Run:
+        """Return a run in which each unfinished start goes on from its saved best point."""
         run = Run(self._task, saved.table)
         if not run.finished:
             warn(
@@ -166,12 +178,17 @@ class Checkpoint:
         return run
 
     def _foreign(self, reason: str) -> ValueError:
+        """Return the error for a file that belongs to another problem."""
         return ValueError(f"The checkpoint {self._path} is of another problem: {reason}. {_ADVICE}")
 
 
 def _in_this_calls_terms(saved: Contents, batch: Batch) -> Contents:
-    """A fit's table, in this call's units."""
-    table, size = saved.table, batch.layout.size
+    """Convert a fit's saved values to the units by which this call scales its residuals.
+
+    If the units differ, the working state is dropped.
+    """
+    table = saved.table
+    size = batch.layout.size
     if batch.objective.shapes.residuals is None:
         return saved
     units = 1 if batch.units is None else np.repeat(batch.units, batch.sizes.starts)

@@ -1,8 +1,8 @@
-"""What a checkpoint's file holds, in two parts.
+"""Encode and decode the contents of a checkpoint file, which has two parts.
 
-What the user owns is in a form that never changes: the problem's identity, and each start's best
-point and value, counts, status and history. The working state is tagged with the code that wrote
-it, and any other code leaves it unread. So a change to a method needs no migration.
+The first part has a stable format: the problem's identity, and each start's best point and value,
+counts, status and history. The second is the solver's working state. It is tagged with the code
+that wrote it, and any other code leaves it unread. So a change to a method needs no migration.
 """
 
 import dataclasses
@@ -22,20 +22,26 @@ from rpss_jax._run.plan import Block, Plan, platform_of
 from rpss_jax._run.run import Position, Run
 from rpss_jax._run.runner import Ledger
 
-_STARTS, _STATE, _AFTER = "starts.", "state.", "after."
+# The prefixes of the arrays' names: for the starts' outcomes, the working state, and the ledgers.
+_STARTS = "starts."
+_STATE = "state."
+_AFTER = "after."
 _ONLY = "only"
 
 
 class WorkingState(NamedTuple):
+    """The internal state of a search, from which the same code can resume it exactly."""
+
     plan: Plan
     platform: str  # the kind of device that the plan was made for
-    stage: int
-    only: np.ndarray | None  # the problems that the stage is for, if it is not for all afresh
-    position: Position  # without the pools
-    arrays: Mapping[str, np.ndarray]
+    stage: int  # the index of the solver stage
+    # The problems that this stage continues, or None if it starts all of them afresh.
+    only: np.ndarray | None
+    position: Position  # the progress through the queue, without the pools
+    arrays: Mapping[str, np.ndarray]  # the leaves of the pools, by name
 
     def pools_like(self, blank: Any) -> Any:
-        """The saved pools, or None if they are not shaped like these."""
+        """Return the saved pools, or None if their names, shapes or dtypes differ from `blank`."""
         wanted = _named(blank)
         if _kinds(wanted) != _kinds(self.arrays):
             return None
@@ -43,13 +49,16 @@ class WorkingState(NamedTuple):
 
 
 class Contents(NamedTuple):
+    """Everything that was read from a checkpoint file."""
+
     identity: Identity
-    signature: str  # of `fun`
+    signature: str  # a digest of `fun`, from `identity.sign`
     table: Outcomes
     finished: bool
     state: WorkingState | None  # None if other code wrote it
-    units: np.ndarray | None = None  # by which each start's residuals were multiplied
-    ledgers: Mapping[str, Ledger] = MappingProxyType({})  # of the stages after the search
+    units: np.ndarray | None = None  # the factor by which each start's residuals were multiplied
+    # The progress of the stages after the search.
+    ledgers: Mapping[str, Ledger] = MappingProxyType({})
 
 
 def encode(
@@ -80,11 +89,15 @@ def encode(
 
 
 def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Contents:
+    """Return the contents of a file, given its header and its arrays. This reverses `encode`."""
+
     def part(prefix: str) -> dict[str, np.ndarray]:
         names = [name for name in arrays if name.startswith(prefix)]
         return {name.removeprefix(prefix): arrays[name] for name in names}
 
-    saved, state, ledgers = header["state"], None, {}
+    saved = header["state"]
+    state = None
+    ledgers = {}
     if saved["tag"] == code_tag():
         for key, node in saved["ledgers"].items():
             ledgers[key] = Ledger(**storage.rebuild(node, _AFTER + key, arrays))
@@ -93,19 +106,23 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Conte
             at = Position((), tuple(saved["taken"]), tuple(saved["finished"]), saved["ticks"])
             only = arrays.get(_ONLY)
             state = WorkingState(plan, saved["platform"], saved["stage"], only, at, part(_STATE))
-    identity, table = Identity(**header["problem"]), Outcomes.from_columns(part(_STARTS))
+    identity = Identity(**header["problem"])
+    table = Outcomes.from_columns(part(_STARTS))
     units = part(_STARTS).get("unit")
     return Contents(identity, header["signature"], table, header["finished"], state, units, ledgers)
 
 
 def code_tag() -> str:
+    """Return the digest of the code, which says whether a working state can be read."""
     return CODE_TAG
 
 
 def _named(tree: Any) -> dict[str, np.ndarray]:
+    """Return the leaves of `tree`, keyed by their dotted paths."""
     pairs = jax.tree.leaves_with_path(tree)
     return {keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
 def _kinds(arrays: Mapping[str, np.ndarray]) -> dict[str, tuple]:
+    """Return the shape and dtype of each array."""
     return {name: (array.shape, array.dtype) for name, array in arrays.items()}

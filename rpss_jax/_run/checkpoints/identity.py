@@ -1,4 +1,9 @@
-"""What makes a checkpoint's problem the same as a call's."""
+"""Decide whether a checkpoint is of the same problem as the current call.
+
+Problems are compared by digests, which depend only on contents and so are the same in every
+process. The cache keys of `_jax/likeness.py` are different: they serve within one process, and must
+also tell equal lists apart.
+"""
 
 import dataclasses
 import functools
@@ -24,21 +29,19 @@ from rpss_jax._problem.reachable import arrays_read_by, codes_in, globals_named_
 from rpss_jax._problem.seeds import is_key
 from rpss_jax._solvers.solver import Solver
 
-# Digests that are the same in every process, to tell one problem from another.
-#
-# They go by contents. Within a process, `_problem/likeness.py` must also tell equal lists apart.
-
-
-_DEPTH = 4  # how many functions and objects deep a signature looks
+_DEPTH = 4  # how many levels of functions and objects a signature follows
 
 
 def digest(value: Any) -> str:
-    """Of the numbers and text in `value`. Any other object counts only by its name."""
+    """Return a hash of the numbers and text in `value`. Any other object counts only by name."""
     return _hash(_pieces(value, 0, {}, ()))
 
 
 def signature(value: Any) -> str:
-    """Also of the code of functions, the variables that they read, and objects' attributes."""
+    """Return a hash like `digest` that also looks inside functions and objects.
+
+    It covers the code of functions, the variables that they read, and the attributes of objects.
+    """
     return _hash(_pieces(value, _DEPTH, {}, ()))
 
 
@@ -50,7 +53,11 @@ def _hash(pieces: Iterator[Any]) -> str:
 
 
 def _pieces(value: Any, depth: int, seen: dict[int, Any], within: tuple[int, ...]) -> Iterator[Any]:
-    """`seen` holds the objects met so far, and `within` the containers that hold this value."""
+    """Yield the strings and bytes that stand for `value` in a hash.
+
+    `depth` is how many more levels of functions or objects may be entered, `seen` holds the objects
+    met so far, and `within` the ids of the containers that hold this value.
+    """
     if isinstance(value, np.generic) and value.dtype.kind in "fiub":
         value = value.item()
     if value is None or isinstance(value, numbers.Number | str | bytes | range):
@@ -74,7 +81,8 @@ def _pieces(value: Any, depth: int, seen: dict[int, Any], within: tuple[int, ...
             if not depth or id(value) in seen:
                 return
             seen[id(value)] = value  # kept alive, so that its id is not used again
-            parts, depth = _workings(value), depth - 1
+            parts = _workings(value)
+            depth = depth - 1
         yield f"[{len(parts)}"
         for part in parts:
             yield from _pieces(part, depth, seen, within)
@@ -88,7 +96,7 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def _contents(value: Any) -> list | None:
-    """What a container holds, or None if `value` is not one."""
+    """Return the items of a container, or None if `value` is not one."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, set | frozenset):
@@ -99,7 +107,7 @@ def _contents(value: Any) -> list | None:
 
 
 def _workings(value: Any) -> list:
-    """What decides the behaviour of a function or another object, as far as Python shows it."""
+    """Return what determines the behaviour of a function or object, as far as Python shows it."""
     if isinstance(value, types.BuiltinFunctionType | np.ufunc):
         return [value.__name__]
     if isinstance(value, functools.partial):
@@ -118,38 +126,48 @@ def _workings(value: Any) -> list:
 
 
 def _held(cell: types.CellType) -> Any:
+    """Return the value in a closure's `cell`, or None if it is empty."""
     try:
         return cell.cell_contents
     except ValueError:  # not assigned yet
         return None
 
 
-_ROUNDINGS = 64
-# Beside the settings' digests. Files up to version 3 have neither.
-_DATA, _SHAPES = "the data of `fun`", "the shapes of that data"
+_ROUNDINGS = 64  # how many rounding errors a recomputed value may differ by, where terms cancel
+# The keys of two digests that are stored beside the settings'. Files up to version 3 have neither.
+_DATA = "the data of `fun`"
+_SHAPES = "the shapes of that data"
 
 
 class Identity(NamedTuple):
-    """Only what the user gave counts, so that a new default or setting orphans no file."""
+    """The digests that identify a problem and its settings.
 
-    digests: Mapping[str, str]  # of every setting, by the name under which an error lists it
+    Only the settings that the user gave are compared, so that a new default or a new setting does
+    not invalidate existing files.
+    """
+
+    digests: Mapping[str, str]  # one for every setting, keyed by its name in error messages
     given: list[str]  # the settings that were not left to a default
 
     def differences(self, saved: "Identity") -> list[str]:
+        """Return the names of the settings that differ, among those that either call gave."""
         names = dict.fromkeys([*self.given, *saved.given])
         return [name for name in names if self.digests.get(name) != saved.digests.get(name)]
 
     def has_other_data(self, saved: "Identity") -> bool:
-        """Whether `fun` reads arrays like the saved ones, with other numbers in them."""
-        mine, its = self.digests, saved.digests
+        """Return whether `fun` reads arrays of the saved shapes, but with other numbers."""
+        mine = self.digests
+        its = saved.digests
         return _DATA in its and mine[_SHAPES] == its[_SHAPES] and mine[_DATA] != its[_DATA]
 
 
 def identify(options: Options, solver: Solver, batch: Batch) -> Identity:
+    """Return the identity of the current call."""
     parts = problem_parts(options, batch) | trait_parts(options, batch) | {"`method`": type(solver)}
     defaults = {"`max_evals`"} if options.max_evals is None else set()
     for field in dataclasses.fields(solver):  # type: ignore[arg-type]
-        name, value = f"`method` (its `{field.name}`)", getattr(solver, field.name)
+        name = f"`method` (its `{field.name}`)"
+        value = getattr(solver, field.name)
         parts[name] = value
         if digest(value) == digest(field.default):
             defaults.add(name)
@@ -160,8 +178,13 @@ def identify(options: Options, solver: Solver, batch: Batch) -> Identity:
 
 
 def problem_parts(options: Options, batch: Batch) -> dict[str, Any]:
-    """All but the method. Every version of the format digests these, so they must not change."""
-    layout, sizes, space = batch.layout, batch.sizes, batch.region.space
+    """Return the settings that define the problem, apart from the method, by name.
+
+    Every version of the format digests these, so they must not change.
+    """
+    layout = batch.layout
+    sizes = batch.sizes
+    space = batch.region.space
     numbered = layout.structure.unflatten(range(len(layout.leaves)))
     paths = [keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]
     return {
@@ -185,7 +208,10 @@ def problem_parts(options: Options, batch: Batch) -> dict[str, Any]:
 
 
 def trait_parts(options: Options, batch: Batch) -> dict[str, Any]:
-    """Only those that are used, so that a plain search's file has none."""
+    """Return the settings for traits such as constraints, integers and noise, by name.
+
+    Only those in use are included, so that the file of a plain search has none.
+    """
     space = batch.region.space
     masks = {"`integrality`": space.whole, "`log`": space.log, "`noisy`": np.array(options.noisy)}
     parts = options.record.settings | {name: mask for name, mask in masks.items() if mask.any()}
@@ -193,7 +219,7 @@ def trait_parts(options: Options, batch: Batch) -> dict[str, Any]:
 
 
 def sign(fun: Callable[..., Any], options: Options, batch: Batch) -> str:
-    """It changes when `fun` does, and also for some harmless reasons."""
+    """Return a digest of `fun`. It changes when `fun` does, and for some harmless reasons too."""
     objective = batch.objective
     functions = (fun, options.args, *options.record.functions)
     if not isinstance(objective, Objective):
@@ -205,7 +231,7 @@ def sign(fun: Callable[..., Any], options: Options, batch: Batch) -> str:
 
 
 def _data(options: Options, batch: Batch) -> list:
-    """The arrays that all the problems read."""
+    """Return the arrays that `fun` reads and that all the problems share."""
     objective = batch.objective
     if not isinstance(objective, Objective):
         return list(arrays_read_by(objective.fun, *options.record.functions))
@@ -214,14 +240,21 @@ def _data(options: Options, batch: Batch) -> list:
 
 
 def changed_value(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None:
-    """How `fun` differs at the saved points `x`, or None if each problem gives its saved value."""
-    # Of each problem, the start whose value is furthest from zero: many share a minimum of 0.
+    """Evaluate `fun` again at one saved point of each problem, and compare with `values`.
+
+    Returns:
+        A description of the first mismatch, or None if each problem gives its saved value.
+    """
+    # Check each problem's start whose value is furthest from zero, since many different functions
+    # share a minimum of 0.
     rows = _one_start_each(batch, np.where(np.isfinite(values), np.abs(values), -1))
     if not len(rows):
         return None
-    problems, saved = rows // batch.sizes.starts, values[rows].astype(float)
+    problems = rows // batch.sizes.starts
+    saved = values[rows].astype(float)
     eps = float(np.finfo(x.dtype).eps)
-    now, slack = _evaluations(batch, problems, x[rows]).value, eps**0.5 * abs(saved)
+    now = _evaluations(batch, problems, x[rows]).value
+    slack = eps**0.5 * abs(saved)
     if isinstance(batch.objective, Objective) and not np.all(abs(now - saved) <= slack):
         # Compiled alone, `fun` rounds differently, which shows where its terms cancel.
         first = abs(_evaluations(batch, problems, _first_points(batch, problems)).value)
@@ -235,11 +268,15 @@ def changed_value(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None
 
 
 def changed_constraints(batch: Batch, x: np.ndarray, values: np.ndarray) -> str | None:
-    """The same for the constraints. `values` are `fun` and then those, at each of the points."""
+    """Return a description of how the constraints differ at the saved points `x`, or None.
+
+    Each row of `values` holds `fun` and then the constraints, at one of those points.
+    """
     rows = _one_start_each(batch, np.where(np.isfinite(values).all(axis=1), 0, -1))
     if not len(rows):
         return None
-    problems, saved = rows // batch.sizes.starts, values[rows, 1:]
+    problems = rows // batch.sizes.starts
+    saved = values[rows, 1:]
     found = (_evaluations(batch, problems, at) for at in (x[rows], _first_points(batch, problems)))
     now, first = (np.hstack([each.inequalities, each.equalities]) for each in found)
     if now.shape != saved.shape:
@@ -252,7 +289,7 @@ def changed_constraints(batch: Batch, x: np.ndarray, values: np.ndarray) -> str 
 
 
 def _one_start_each(batch: Batch, merits: np.ndarray) -> np.ndarray:
-    """The row of each problem's highest merit, unless that is negative."""
+    """Return the row of each problem's start with the highest merit, unless that is negative."""
     starts = batch.sizes.starts
     rows = np.arange(0, len(merits), starts) + merits.reshape(-1, starts).argmax(axis=1)
     return rows[merits[rows] >= 0]
@@ -267,12 +304,13 @@ def _saved_point(batch: Batch, problem: int) -> str:
 
 
 def _first_points(batch: Batch, problems: np.ndarray) -> np.ndarray:
+    """Return the first starting point of each of these `problems`."""
     points = batch.region.points
     return points[np.minimum(problems, len(points) - 1), 0]
 
 
-def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Any:
-    """The value and any constraints, with a leading axis of these problems."""
+def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Evaluation:
+    """Return the value and any constraints at `x`, with a leading axis of these `problems`."""
     objective = batch.objective
 
     def brief(found: Evaluation) -> Evaluation:

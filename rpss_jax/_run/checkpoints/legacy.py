@@ -1,4 +1,4 @@
-"""Reading older versions of a checkpoint. Their working state is left unread."""
+"""Read checkpoints in older versions of the format. Their working state is left unread."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,11 +14,11 @@ from rpss_jax._run.outcomes import Outcomes
 from rpss_jax._solvers.solver import Solver
 from rpss_jax.neighbourhoods import anywhere, nearby, sweep
 
-LAST_VERSION = 2
-_LAST_WITH_NOTES = 3
-_COUNTER_BASE = 2**29
+LAST_VERSION = 2  # the last version that needs this module's `decode` and `identify`
+_LAST_WITH_NOTES = 3  # the last version with a `starts.notes` array
+_COUNTER_BASE = 2**29  # the old versions split each count into two digits in this base
 
-# These versions digest every setting of the method, so its defaults at that time are needed.
+# The old versions digest every setting of the method, so its defaults at that time are needed.
 _PSS = {"candidates": 1, "jitter": 0.4, "model": True}
 _RESTARTS = {
     "neighbourhoods": (sweep, nearby, anywhere),
@@ -53,7 +53,9 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], size: int) -> Contents:
-    numbers, counts = arrays["table.numbers"], arrays["table.counts"].astype(np.int64)
+    """Return the contents of a file of version 2 or older, for `size` variables."""
+    numbers = arrays["table.numbers"]
+    counts = arrays["table.counts"].astype(np.int64)
     _, status, converged, nfev_high, nfev_low, nit_high, nit_low = counts.T
     columns = {
         "fun": numbers[:, 0],
@@ -65,12 +67,16 @@ def decode(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], size: in
         "status": status,
         "converged": converged,
     }
-    identity, table = Identity(dict(header["problem"]), []), Outcomes.from_columns(columns)
+    identity = Identity(dict(header["problem"]), [])
+    table = Outcomes.from_columns(columns)
     return Contents(identity, header["signature"], table, all(header["finished"]), None)
 
 
 def renamed(arrays: Mapping[str, np.ndarray], version: int, batch: Batch) -> dict[str, np.ndarray]:
-    """One array of `notes` held a fit's covariances, or else the values of the constraints."""
+    """Return `arrays` with the old `starts.notes` converted to today's name and form.
+
+    That array held a fit's covariances, or else the values of the constraints.
+    """
     arrays = dict(arrays)
     if version <= _LAST_WITH_NOTES and (notes := arrays.pop("starts.notes", None)) is not None:
         size = batch.layout.size
@@ -82,13 +88,20 @@ def renamed(arrays: Mapping[str, np.ndarray], version: int, batch: Batch) -> dic
 
 
 def may_be_the_same(differing: list[str], version: int, batch: Batch) -> bool:
-    """A fit's `xdata` was held in other forms, so its saved values must decide."""
+    """Return whether an old fit differs only in `args`, and so may still be this problem.
+
+    The old versions held a fit's `xdata` in other forms, so its saved values must decide.
+    """
     is_fit = batch.objective.shapes.residuals is not None
     return is_fit and version <= _LAST_WITH_NOTES and differing == ["`args`"]
 
 
 def _as_spreads(covariances: np.ndarray, size: int) -> np.ndarray:
-    """Standard deviations on the diagonal, and correlations beside it; NaN if any was lost."""
+    """Convert flattened covariances to spreads, as `_post/errors.py` defines them.
+
+    A spread has standard deviations on the diagonal, and correlations off it. It is all NaN if any
+    of its entries cannot be recovered.
+    """
     with np.errstate(all="ignore"):
         deviations = np.sqrt(covariances[:, :: size + 1])
         spreads = covariances / np.repeat(deviations, size, axis=1) / np.tile(deviations, size)
@@ -98,7 +111,7 @@ def _as_spreads(covariances: np.ndarray, size: int) -> np.ndarray:
 
 
 def identify(options: Options, solver: Solver, batch: Batch) -> Identity:
-    """This call's identity, as those versions would have written it."""
+    """Return this call's identity, as version 2 or older would have written it."""
     fields = dataclasses.fields(solver)  # type: ignore[arg-type]
     settings = {field.name: getattr(solver, field.name) for field in fields}
     if type(solver).__name__ in _DEFAULTS:

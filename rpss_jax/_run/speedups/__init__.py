@@ -1,4 +1,4 @@
-"""What makes a CPU fast. It enters through `Hooks` alone, and all else works without it."""
+"""Speed-ups for a CPU. They enter only through `Hooks`, and everything works without them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,20 +6,27 @@ from typing import Any
 from rpss_jax._base.hooks import Hooks
 from rpss_jax._jax import interfaces
 from rpss_jax._jax.native import PLAIN_OPERATIONS, native_if_safe
-from rpss_jax._run.plan import cores
+from rpss_jax._problem.batch import Batch
+from rpss_jax._run.plan import Plan, cores
 from rpss_jax._run.speedups.choice import for_a_cpu
 from rpss_jax._run.speedups.compiler import compile_alone
+from rpss_jax._solvers.solver import Solver
 
 
 class CpuHooks(Hooks):
-    def replan(self, plan: Any, solver: Any, batch: Any) -> Any:
+    """The hooks that choose the CPU's loops, devices and compiler settings."""
+
+    def replan(self, plan: Plan, solver: Solver, batch: Batch) -> Plan:
         return for_a_cpu(plan, solver, batch)
 
     def fuse(self, step: Callable[..., Any]) -> Callable[..., Any]:
         return native_if_safe(step, in_turn=True)
 
     def home(self) -> Any:
-        """Handing each step to another thread would take longer than the step."""
+        """Return a CPU device that runs synchronously, if there is one.
+
+        Handing each step to another thread would take longer than the step.
+        """
         return interfaces.synchronous_cpu() or super().home()
 
     def may_share_a_device(self, objective: Any) -> bool:

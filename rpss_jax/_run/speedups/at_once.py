@@ -1,7 +1,7 @@
-"""The reference loop with real branches, which cost a CPU next to nothing.
+"""The "at once" form: the reference loop with real branches, which cost a CPU almost nothing.
 
 It skips the work that no lane needs, and refills only the lanes that are free. It serves an
-objective that is costly, or that no native function can hold.
+objective that is costly, or that cannot be part of a native function (see `_jax/native.py`).
 """
 
 import dataclasses
@@ -23,15 +23,15 @@ from rpss_jax._run.programs import Program
 from rpss_jax._run.speedups import compiler
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane
 
-# New jobs for the few lanes that come free in a round, written one team at a time, in place.
-#
-# That needs no scatter, which a native function lacks, and leaves the other lanes untouched.
-
 
 def refill_in_place(
     loop: Loop, pool: Pool, queue: Queue, window: Window, axes: Any = 0
 ) -> tuple[Pool, Queue]:
-    """As `Loop.refill`. `axes` say where each array of `pool` has its lanes."""
+    """Give new jobs to the free teams, as `Loop.refill` does, but in place and one at a time.
+
+    Few lanes come free in a round. Writing them this way leaves the others untouched and needs no
+    scatter, which a native function lacks. `axes` gives the lane axis of each array of `pool`.
+    """
     team = loop.block.team
     # Read beforehand: XLA copies a whole array that one loop both reads and writes.
     outcomes = queue.evicted and jax.vmap(lambda lane: lane.outcomes, (axes,))(pool)
@@ -46,7 +46,7 @@ def refill_in_place(
 
 
 def for_each(chosen: Array, most: Any, serve: Callable[[Array, Any], Any], state: Any) -> Any:
-    """Apply `serve` for the index of each `chosen` entry in turn, but for at `most` so many."""
+    """Apply `serve(index, state)` for each true entry of `chosen` in turn, up to `most` times."""
     count = len(chosen)
     indices = jnp.where(chosen, jnp.arange(count, dtype=np.int32), count)
 
@@ -59,7 +59,7 @@ def for_each(chosen: Array, most: Any, serve: Callable[[Array, Any], Any], state
 
 
 def read(tree: Any, first: Array, count: int, axis: int) -> Any:
-    """So many lanes of `tree`, with the lanes' `axis` moved to the front."""
+    """Return `count` lanes of `tree` from the `first` on, with their `axis` moved to the front."""
 
     def part(leaf: Array) -> Array:
         lanes = lax.dynamic_slice_in_dim(
@@ -71,7 +71,7 @@ def read(tree: Any, first: Array, count: int, axis: int) -> Any:
 
 
 def write(tree: Any, lanes: Any, first: Array, axes: Any) -> Any:
-    """The reverse of `read`."""
+    """Return `tree` with `lanes` written into it from the `first` on. This reverses `read`."""
 
     def part(leaf: Array, new: Array, axis: int) -> Array:
         new = jnp.moveaxis(new, 0, axis)
@@ -84,7 +84,7 @@ def write(tree: Any, lanes: Any, first: Array, axes: Any) -> Any:
     return jax.tree.map(part, tree, lanes, jax.tree.broadcast(axes, tree))
 
 
-_COSTLY_WORK = 10_000  # numbers computed in one call of `fun`
+_COSTLY_WORK = 10_000  # a call of `fun` is costly if it computes this many numbers or more
 
 
 def is_cheap(objective: Objective) -> bool:
@@ -94,10 +94,11 @@ def is_cheap(objective: Objective) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class AtOnce(Loop):
-    """The base of all the CPU's forms."""
+    """The base of the CPU's loops: it advances all lanes together, and skips unneeded work."""
 
-    # Whether steps become native functions. With None, only those do that XLA is sure to accept,
-    # as is needed under the user's `jit`. A plain call can catch a refusal, and so tries True.
+    # Whether steps are compiled as native functions. None means only those that XLA is sure to
+    # accept, as is needed under the user's `jit`. A plain call can catch a refusal, and so tries
+    # True.
     is_native: bool | None = None
 
     form = "at once"
@@ -123,14 +124,15 @@ class AtOnce(Loop):
 
     def repeat(self, times: int, step: Callable, pool: Pool, regroups: bool = False) -> Pool:
         def is_needed(carry: tuple[Pool, Any]) -> Any:
-            need, highest = carry[0].lane.need, NEED_REGROUP if regroups else NEED_VALUES
+            need = carry[0].lane.need
+            highest = NEED_REGROUP if regroups else NEED_VALUES
             return jnp.any((need >= NEED_VALUES) & (need <= highest)) & (carry[1] < times)
 
         first = pool, jnp.int32(0)
         return lax.while_loop(is_needed, lambda carry: (step(carry[0]), carry[1] + 1), first)[0]
 
     def narrower(self) -> None:
-        """A CPU's block is narrow already."""
+        """Return None, since a CPU's block is narrow already."""
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
         return refill_in_place(self, pool, queue, window)

@@ -1,4 +1,4 @@
-"""Compiling for a plain call, with the settings that make XLA quick on a CPU."""
+"""Compile the programs of a plain call with the settings that make XLA fast on a CPU."""
 
 import contextlib
 import dataclasses
@@ -9,21 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rpss_jax._base.arrays import AnyArray, array_module, flatten, on_host
 from rpss_jax._jax import interfaces, xla
 from rpss_jax._jax.native import NotNative, native
 from rpss_jax._run.programs import Keep, Program, Turn, at_once
 
-# Many small arrays as one, since handing over a hundred takes longer than a step does.
-
-
-_MOST_ELEMENTS = 2**12  # a larger array takes longer to copy than to hand over
+_MOST_ELEMENTS = 2**12  # a larger array is not packed, as copying it is slower than passing it
 
 
 class Packed(NamedTuple):
+    """The many small arrays of a pytree, concatenated into two.
+
+    Passing a hundred arrays to a compiled program takes longer than a solver's step does.
+    """
+
     floats: AnyArray
-    integers: AnyArray  # 32 bits each, flags too
+    integers: AnyArray  # int32, which also holds booleans and uint32
     rest: list  # the arrays that are large, or of another dtype
 
 
@@ -32,12 +35,12 @@ _NOTHING = Packed(None, None, [])
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Where each leaf of a pytree lies in a `Packed`."""
+    """The layout that says where each leaf of a pytree lies in a `Packed`."""
 
     structure: Any
     kinds: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each leaf's shape and dtype
-    places: tuple[list[int], ...]  # for each part, the leaves that it holds
-    dtype: np.dtype  # of the floats
+    places: tuple[list[int], ...]  # for each field of `Packed`, the indices of its leaves
+    dtype: np.dtype  # the dtype of `Packed.floats`
 
     @classmethod
     def of(cls, tree: Any) -> "Packing":
@@ -69,6 +72,8 @@ class Packing:
 
 @dataclasses.dataclass(frozen=True)
 class PackedProgram(Program):
+    """A `Program` whose state and inputs are passed in packed form."""
+
     state: Packing
     given: Packing
 
@@ -77,7 +82,7 @@ class PackedProgram(Program):
         return cls(None, Packing.of(state), Packing.of(given))
 
     def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, as it is compiled for this program."""
+        """Return a version of `function` that takes packed arguments and returns a packed state."""
 
         def packed(common: Any, held: Packed, given: Packed) -> tuple[Packed, Any]:
             state, reply = function(common, self.state.unpack(held), self.given.unpack(given))
@@ -101,7 +106,8 @@ class PackedProgram(Program):
         return self.state.unpack(on_host(held))
 
 
-def _joined(leaves: list, dtype: Any) -> AnyArray:
+def _joined(leaves: list, dtype: DTypeLike) -> AnyArray:
+    """Return the `leaves` flattened and concatenated in this `dtype`, or None if there are none."""
     module = array_module(leaves)
     if not leaves:
         return None
@@ -120,14 +126,28 @@ def compile_program(
     options: dict[str, Any] | None = None,
     is_native: bool = True,
 ) -> Program:
-    """The first of `ways` that XLA takes, within `around`. It tries `one_function` first.
+    """Compile the first of several equivalent functions that XLA accepts.
 
-    The `options` are for the first attempt alone. Without `is_native`, `one_function` only packs.
+    Args:
+        ways: The functions, in order of preference. If all attempts fail, the last is compiled with
+            XLA's default settings.
+        arguments: Example arguments `(common, state, given)`.
+        around: A transformation to apply to the function before `jit`, or None.
+        keep: A function that calls the builder, or loads its result from a cache.
+        turn: The `Turn` in which to trace, when several threads compile.
+        one_function: Whether to try first to compile all of it as one native function. Without
+            `around`, the arguments are then packed too.
+        options: Further options of XLA, for the first attempt alone.
+        is_native: If false, `one_function` makes no native function, but still packs.
+
+    Returns:
+        The compiled program.
     """
     program: Callable[..., Program] = Program
     if one_function and around is None:
         packed = PackedProgram.of(*arguments[1:])
-        ways, arguments = list(map(packed.wrap, ways)), packed.arguments(*arguments)
+        ways = list(map(packed.wrap, ways))
+        arguments = packed.arguments(*arguments)
         program = functools.partial(dataclasses.replace, packed)
 
     def build() -> Any:
@@ -151,6 +171,7 @@ def compile_program(
 
 
 def compile_alone(function: Callable[..., Any], arguments: tuple) -> Any:
+    """Compile a `function` that contains no solver, with XLA's older emitters."""
     return xla.compile_with(_lowered(function, arguments, None), xla.OLDER_EMITTERS)
 
 

@@ -1,7 +1,8 @@
-"""Lanes in step, along the last axis: the form for a long queue of small fits.
+"""The "in step" form of the loop, for a long queue of small fits.
 
-Their solver needs no regroup, or a cheap one, so a tick is the same arithmetic in every lane, and
-fills a CPU's vector units. Most lanes end at about the same time, and then take new jobs together.
+The lanes lie along the last axis. Their solver needs no regroup, or a cheap one, so a tick is the
+same arithmetic in every lane, and fills a CPU's vector units. Most lanes end at about the same
+time, and then take new jobs together.
 """
 
 from collections.abc import Callable
@@ -27,12 +28,12 @@ from rpss_jax._run.speedups.at_once import AtOnce
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane
 from rpss_jax._solvers.solver import begin_lane
 
-_LANES_PER_STRAGGLER = 4  # so few that are still busy do not hold up a refill
-_MOST_TICKS = 24  # in a round
+_LANES_PER_STRAGGLER = 4  # a refill does not wait once at most one lane in this many is busy
+_MOST_TICKS = 24  # the most ticks in a round
 
 
 class InStep(AtOnce):
-    """A team is one lane."""
+    """A loop whose lanes all do the same arithmetic in every tick. Each team is one lane."""
 
     form = "in step"
 
@@ -44,6 +45,8 @@ class InStep(AtOnce):
         return self._fused(self._ticks)(pool, stragglers), queue
 
     def _ticks(self, pool: Pool, stragglers: Array) -> Pool:
+        """Run ticks until at most `stragglers` lanes are busy, or the round is over."""
+
         def goes_on(carry: tuple[Pool, Array]) -> Array:
             busy = jnp.sum(carry[0].lane.need == NEED_VALUES, dtype=np.int32)
             return (busy > stragglers) & (carry[1] < _MOST_TICKS)
@@ -57,12 +60,13 @@ class InStep(AtOnce):
         return lax.while_loop(goes_on, step, (pool, jnp.int32(0)))[0]
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
-        """It also begins the lanes."""
+        """Give new jobs to the free lanes, and begin those lanes too."""
         pool, taken, ended = self._fused(self._refilled)(pool, queue.taken, window)
         if queue.evicted is None:
             return pool, Queue(taken, None)
 
-        def evict(box: Array, rows: Array) -> Array:  # in place, as a native function would not
+        # This stays outside the native function, which would not write in place.
+        def evict(box: Array, rows: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
                 box, rows, queue.taken, 0, allow_negative_indices=False
             )
@@ -70,7 +74,10 @@ class InStep(AtOnce):
         return pool, Queue(taken, jax.tree.map(evict, queue.evicted, ended))
 
     def _refilled(self, pool: Pool, taken: Array, window: Window) -> tuple[Pool, Array, Outcomes]:
-        """Also the outcomes of the jobs that made room, in the first rows. The rest are of none."""
+        """Return the refilled pool, the count of jobs taken, and the outcomes of the replaced jobs.
+
+        Those outcomes are in the first rows. The other rows belong to no job.
+        """
         index = np.arange(self.block.lanes, dtype=np.int32)
         free = pool.lane.need == NEED_NOTHING
         place = fusion_barrier(jnp.sum(free[None] & (index[None] < index[:, None]), 1, np.int32))
@@ -90,7 +97,7 @@ class InStep(AtOnce):
         return pool, taken + count, ended
 
     def new_queue(self, pool: Pool, window: Window, spare: int = 0) -> Queue:
-        """A refill writes a row for every lane, so the last needs room beyond the window."""
+        """Return a queue with spare rows past the window, as a refill writes one for every lane."""
         return super().new_queue(pool, window, self.block.lanes)
 
     def enter(self, pool: Pool) -> Pool:
@@ -100,6 +107,7 @@ class InStep(AtOnce):
         return to_first(pool)
 
     def _begun(self, job: Job) -> Pool:
+        """Return one lane that has taken `job` and is ready for its first tick."""
         pool = self.fresh_lane(job)
         lane = begin_lane(self.solver, pool.lane, job.space, job.persists)
         return pool._replace(lane=lane._replace(need=jnp.minimum(pool.lane.need, NEED_VALUES)))
@@ -121,7 +129,7 @@ class InStep(AtOnce):
         if keywords.get("around") is not None:
             return compiler.compile_program(cls.native_then_plain(run), arguments, **keywords)
 
-        # The pool stays with its lanes last between calls, since turning it is slow to compile.
+        # The pool keeps its lanes last between calls, since transposing it is slow to compile.
         def turned(form: type[InStep], common: tuple, pool: Pool, given: tuple) -> tuple:
             pool, report = run(form, common, to_first(pool), given)
             return to_last(pool), report
@@ -130,10 +138,12 @@ class InStep(AtOnce):
         program = compiler.compile_program(
             cls.native_then_plain(turned), (common, to_last(pool), given), **keywords
         )
-        return _Turned(program.compiled)
+        return _LanesLastProgram(program.compiled)
 
 
-class _Turned(Program):
+class _LanesLastProgram(Program):
+    """A `Program` that holds its state with the lanes on the last axis."""
+
     def hold(self, state: Any) -> Any:
         return to_last(state)
 
@@ -146,4 +156,5 @@ def _rows(leaf: Array, rows: Array) -> Array:
 
 
 def _like(flags: Array, leaf: Array) -> Array:
+    """Broadcast one flag for each lane to the shape of `leaf`, whose lanes are last."""
     return lax.broadcast_in_dim(flags, leaf.shape, (leaf.ndim - 1,))

@@ -1,6 +1,7 @@
-"""Lanes that take turns, which suits a CPU and a cheap objective.
+"""The "in turns" form of the loop, which advances one lane after another.
 
-A lane on its own takes real branches, never waits, and compiles as fast in a block of any size.
+It suits a CPU and a cheap objective. A lane on its own takes real branches and never waits, and the
+loop compiles equally fast for a block of any size.
 """
 
 import functools
@@ -22,14 +23,15 @@ from rpss_jax._run.speedups.at_once import AtOnce, is_cheap
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.solver import serve_need
 
-_SMALL_MATRIX = 1024  # numbers
+_SMALL_MATRIX = 1024  # the most elements in a matrix that counts as small
 
 
 class InTurns(AtOnce):
-    """The whole loop is one native function."""
+    """A loop that advances its lanes one at a time, and is compiled as one native function."""
 
     form = "in turns"
-    has_native_steps: ClassVar[bool | None] = False  # as `is_native`, for a lane in its turn
+    # The value of `is_native` for the steps of a single lane during its turn.
+    has_native_steps: ClassVar[bool | None] = False
 
     def advance(self, pool: Pool) -> Pool:
         alone = Alone(
@@ -56,7 +58,10 @@ class InTurns(AtOnce):
     def compiled_regroup(
         cls, pool: Pool, run: Callable[..., Any], *arguments: Any, **keywords: Any
     ) -> Program:
-        """Native code for large matrices is slow to compile, and only pays over several lanes."""
+        """Compile a regroup, as a native function unless it is for one lane with large matrices.
+
+        Native code for large matrices is slow to compile, and pays only over several lanes.
+        """
         lanes, size = pool.job.x.shape
         largest = max(leaf.size for leaf in jax.tree.leaves(pool.lane))
         is_bulky = lanes == 1 and largest > max(_SMALL_MATRIX, size**2)
@@ -67,7 +72,10 @@ class InTurns(AtOnce):
 
 
 class OneLane(InTurns):
-    """For a lone lane whose `fun` no native function can hold: only its own steps are native."""
+    """A loop for a single lane whose `fun` cannot be part of a native function.
+
+    Only the solver's own steps are native.
+    """
 
     form = "one lane"
     has_native_steps = None
@@ -83,7 +91,7 @@ class OneLane(InTurns):
 
 
 class Alone(AtOnce):
-    """A lane during its turn. Its arrays have no axis of lanes."""
+    """The loop of a single lane during its turn. Its arrays have no axis of lanes."""
 
     def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function

@@ -1,8 +1,14 @@
-"""A round as strides: the form for a long queue of small descents.
+"""The "strides" form of the loop, for a long queue of small `PSS` descents.
 
 There the solver's own steps would take most of the time. So the lanes lie along the last axis, and
-go through a round together: a regroup, new jobs, a few points on each lane's line, and then all
-its vertices at once.
+go through a round together: a regroup, new jobs, a few points on each lane's line, and then all its
+vertices at once.
+
+A *stride* is one half of a descent's tick: `OnLine` evaluates a point on a line, and `AtVertices`
+all the pending vertices of the simplex. They visit the points that ticks would, in the same order.
+Most of a descent's points are vertices, whose values call for no decision, so a block that
+evaluates them together does far less work. A stride's `_wants` says which of its points a lane
+needs, and a lane that needs none is left unchanged.
 """
 
 import functools
@@ -43,15 +49,9 @@ from rpss_jax._solvers.lane import (
 from rpss_jax._solvers.pss import PSS, judged
 from rpss_jax._solvers.solver import Solver
 
-# A descent's tick in two halves: a point on a line, and all its pending vertices at once.
-#
-# They visit the points that ticks would, in the same order. Most of a descent is vertices, whose
-# values call for no decision, so a block of lanes that takes them together does far less.
-# `_wants` says which of its points a lane needs; one that wants none comes back as it is.
-
 
 class OnLine:
-    """A trial of a line search or of a check, or the very first point."""
+    """The stride that evaluates a trial point of a line search or a check, or the first point."""
 
     def _wants(self, lane: Lane) -> Array:
         descent = lane.search
@@ -65,11 +65,10 @@ class OnLine:
         return space.to_user((descent.simplex.origin + step)[None, :])
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        descent, live = (
-            lane.search,
-            fusion_barrier((lane.need == NEED_VALUES) & ~_has_strayed(lane)),
-        )
-        simplex, steps = descent.simplex, live & (descent.move == STEP)
+        descent = lane.search
+        live = fusion_barrier((lane.need == NEED_VALUES) & ~_has_strayed(lane))
+        simplex = descent.simplex
+        steps = live & (descent.move == STEP)
         first = live & (jnp.arange(len(simplex.values), dtype=np.int32) == 0)
         found = jnp.where(first & (simplex.values == PENDING), known(told.value[0]), simplex.values)
         descent, checks = (
@@ -81,7 +80,7 @@ class OnLine:
 
 
 class AtVertices:
-    """Every vertex but the origin."""
+    """The stride that evaluates every pending vertex of the simplex, except its origin."""
 
     def _wants(self, lane: Lane) -> Array:
         return _is_filling(lane) & (lane.search.simplex.values[1:] == PENDING)
@@ -102,11 +101,15 @@ Stride = OnLine | AtVertices
 
 
 def serves(solver: Solver) -> TypeGuard[PSS]:
+    """Return whether `solver` can run in strides."""
     return isinstance(solver, PSS) and solver.candidates == 1 and solver.model
 
 
 def regroup_if_due(solver: PSS, lane: Lane, space: Space) -> Lane:
-    """For all the lanes of a block: one that needs none comes back as it is."""
+    """Regroup `lane` if it needs that, and otherwise return it unchanged.
+
+    So it can be applied to all the lanes of a block.
+    """
     due = (lane.need == NEED_REGROUP) & ~_has_strayed(lane)
     descent, status = regroup(lane.search, solver._context(lane, space), due)
     lane = lane._replace(search=descent)
@@ -114,31 +117,33 @@ def regroup_if_due(solver: PSS, lane: Lane, space: Space) -> Lane:
 
 
 def _has_strayed(lane: Lane) -> Array:
-    """Whether it has left the smooth phases. Strides then leave it as it is."""
+    """Return whether the lane has left the phases for smooth functions, and so cannot stride."""
     descent = lane.search
     return (descent.phase < PAIR) | (descent.phase > CROSS)
 
 
 def _is_filling(lane: Lane) -> Array:
+    """Return whether the lane knows its origin's value, and is evaluating its other vertices."""
     descent = lane.search
     return (descent.move == FILL) & (descent.simplex.values[0] < PENDING) & ~_has_strayed(lane)
 
 
-_MOST_POINTS_ON_LINE = 24  # in one round
-_USUAL_EVALUATIONS = 50  # for each variable
-_MOST_ROUNDS_ALONE = 64  # at a time, so that Ctrl-C is still heard
+_MOST_POINTS_ON_LINE = 24  # the limit on a lane's points along its line, in one round
+_USUAL_EVALUATIONS = 50  # after this many evaluations per variable, a lane goes on alone
+_MOST_ROUNDS_ALONE = 64  # the most rounds of a lone lane at a time, so that Ctrl-C still works
 
 
 class ByStrides(AtOnce):
+    """A loop whose rounds are made of strides, with the lanes on the last axis."""
+
     form = "strides"
 
     def round(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
         assert serves(self.solver)
-        regroup, size = (
-            functools.partial(regroup_if_due, self.solver),
-            window.jobs.x.shape[1],
-        )
-        on_line, at_vertices = OnLine(), AtVertices()
+        regroup = functools.partial(regroup_if_due, self.solver)
+        size = window.jobs.x.shape[1]
+        on_line = OnLine()
+        at_vertices = AtVertices()
 
         def prepare(pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue, Asked, Array]:
             pool, queue = self.refill(pool, queue, window)
@@ -159,7 +164,7 @@ class ByStrides(AtOnce):
             told = self.evaluate(asked, pool.job.operands)
             return *self._fused(tell)(bare, asked, told, done), done + 1
 
-        # Apart from `prepare`, so that two cores can compile them.
+        # The regroup is a function separate from `prepare`, so that two cores can compile them.
         lane = self._fused(lanes_last(regroup))(pool.lane, pool.job.space)
         pool, queue, asked, needed = self._fused(prepare)(pool._replace(lane=lane), queue, window)
         first = (_bare(pool), asked, needed, jnp.int32(0))
@@ -172,7 +177,10 @@ class ByStrides(AtOnce):
         return self._alone(pool, strays & (pool.lane.need != NEED_NOTHING)), queue
 
     def _alone(self, pool: Pool, chosen: Array) -> Pool:
-        """A lane on a path of its own would hold up the block, and is far quicker by itself."""
+        """Advance each `chosen` lane by itself, with ordinary ticks.
+
+        A lane on a path of its own would hold up the block, and is far quicker alone.
+        """
         alone = Alone(self.solver, self.block, self.objective, self.common, is_native=False)
         axes = _lane_axes(pool)
 
@@ -199,10 +207,12 @@ class ByStrides(AtOnce):
         )
 
     def refill(self, pool: Pool, queue: Queue, window: Window) -> tuple[Pool, Queue]:
-        """It also begins the lanes that are to begin."""
-        search, pool = pool.lane.search, pool.with_search(None)
+        """Give new jobs to the free lanes, and begin every lane that needs to begin."""
+        search = pool.lane.search
+        pool = pool.with_search(None)
         pool, queue = at_once.refill_in_place(self, pool, queue, window, _lane_axes(pool))
-        lane, job = pool.lane, _bare(pool).job
+        lane = pool.lane
+        job = _bare(pool).job
 
         def begin_lane(x: Array, job: Any) -> Any:
             return self.solver._begin(x, job.space, job.persists)
@@ -232,22 +242,24 @@ class ByStrides(AtOnce):
 
 
 def _lane_axes(pool: Pool) -> Pool:
-    """Where each array has its lanes: last, but for the operands and the history."""
+    """Return the lane axis of each array: the last, but the first for operands and history."""
     axes = jax.tree.map(lambda _: -1, pool)
     operands = jax.tree.map(lambda _: 0, pool.job.operands)
     return axes._replace(job=axes.job._replace(operands=operands), history=0)
 
 
 def _bare(pool: Pool) -> Pool:
-    """Without the arrays that have their lanes first."""
+    """Return `pool` without the operands and the history, whose lanes are on the first axis."""
     return pool._replace(job=pool.job._replace(operands=()), history=None)  # type: ignore[arg-type]
 
 
 def _each(step: Callable[..., Any], stride: Stride) -> Callable[..., Any]:
+    """Return a function that applies one lane's `step` of this `stride` to all the lanes."""
     return lanes_last(functools.partial(step, stride))
 
 
 def _ask(stride: Stride, pool: Pool) -> Asked:
+    """Return a lane's points for this `stride`, and which it needs and has the budget for."""
     wants = stride._wants(pool.lane)
     wanted = wants & (operations.running_count(wants) <= pool.allowed)
     return Asked(ask_lane(stride, pool.lane, pool.job.space), wanted)
