@@ -1,1 +1,1 @@
-"""The methods. Each works on one start, and knows nothing of how starts are run."""
+"""The optimization methods. Each advances one start, and knows nothing of how starts are run."""

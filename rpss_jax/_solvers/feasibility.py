@@ -1,6 +1,8 @@
-"""Which of two points is the better under constraints: the feasible, the lower, the less violating.
+"""The comparison of points under constraints.
 
-A point's `values` are then that of `fun`, followed by each constraint's.
+A feasible point beats an infeasible one. Of two feasible points the lower wins, and of two
+infeasible points the one with the smaller violation. In this module a point's `values` are the
+value of `fun`, followed by each constraint's.
 """
 
 from typing import NamedTuple
@@ -15,11 +17,14 @@ from rpss_jax._problem.space import Space
 
 
 class Best(NamedTuple):
+    """A candidate for the best point of a search."""
+
     x: Vector
-    fun: Scalar  # +inf unless it is feasible
-    values: AnyArray
+    fun: Scalar  # the value of `fun`; +inf unless the point is feasible
+    values: AnyArray  # the value of `fun`, feasible or not, followed by each constraint's
 
     def beats(self, other: "Best", is_equality: np.ndarray) -> Flag:
+        """Return whether this point is strictly better than `other`."""
         if not len(is_equality):
             return self.fun < other.fun
         mine, theirs = (violation(each.values, is_equality) for each in (self, other))
@@ -27,37 +32,45 @@ class Best(NamedTuple):
 
 
 def joined(value: AnyArray, constraints: AnyArray) -> AnyArray:
+    """Return the `values` array made of the value of `fun` and the constraints' values."""
     return jnp.concatenate([value[..., None], constraints], axis=-1)
 
 
 def value(values: AnyArray) -> AnyArray:
+    """Return the value of `fun` from a `values` array."""
     return values[..., 0]
 
 
 def constraints(values: AnyArray) -> AnyArray:
+    """Return the constraints' values from a `values` array."""
     return values[..., 1:]
 
 
 def violation(values: AnyArray, is_equality: np.ndarray) -> AnyArray:
-    """The largest. It is +inf where `fun` has no value, since such a point is no answer."""
+    """Return the largest constraint violation.
+
+    It is +inf where `fun` is +inf or NaN, since such a point cannot be an answer.
+    """
     module = np if isinstance(values, np.ndarray) else jnp
     largest = violations(constraints(values), is_equality).max(axis=-1)
     return module.where(value(values) < np.inf, largest, np.inf)
 
 
 def rounding(dtype: np.dtype) -> float:
-    """Without `ctol`, a constraint holds if it is broken by this share of its terms at most."""
+    """Return the violation allowed without `ctol`, as a fraction of a constraint's terms."""
     return max(1e-10, 8 * float(jnp.finfo(dtype).eps))
 
 
 def best_of(told: Evaluation, known: Best, space: Space) -> Best:
-    """The best of a tick's points.
+    """Return the best of a tick's points.
 
-    Without `ctol` only a descent can tell rounding from a violation, as that needs gradients. But
-    a point is feasible if it breaks no constraint more than the `known` one does, for its size.
+    Without `ctol`, only a descent can tell rounding from a violation, since that needs gradients.
+    But a point also counts as feasible if it violates no constraint more than the `known` feasible
+    point does. That allowance shrinks in proportion if a variable's magnitude has shrunk.
     """
     assert told.points is not None
-    values, is_equality = joined(told.value, told.constraints), told.is_equality
+    values = joined(told.value, told.constraints)
+    is_equality = told.is_equality
     if space.ctol is None:
         allowed = violations(constraints(known.values), is_equality)
         size = jnp.where(space.whole, 0, jnp.abs(known.x))[None, :]

@@ -1,13 +1,13 @@
-"""One start, as the loop runs it.
+"""The lane, which is the state of one start, and the gate that every evaluation passes.
 
-It is a small state machine, a `Lane`, that works at three levels:
+A `Lane` is a small state machine that works at three levels:
 
 - a *tick* asks for `candidates` points and is told their values, in O(n);
-- a *regroup* does what needs the whole simplex, in O(n²), about once in n ticks;
+- a *regroup* does the work that needs the whole simplex, in O(n²), about once in n ticks;
 - a *restart* begins the next descent.
 
-A lane says which it needs. Under `vmap` every lane pays for every branch, so the loop runs the
-costly levels seldom, and a lane that needs one waits for it. Waiting changes nothing in a lane.
+A lane says which of these it needs. Under `vmap` every lane pays for every branch, so the loop runs
+the costly levels seldom, and a lane that needs one waits for it. Waiting changes nothing in a lane.
 """
 
 import functools
@@ -27,56 +27,62 @@ from rpss_jax._solvers import feasibility
 from rpss_jax._solvers.feasibility import Best
 from rpss_jax._status import Status
 
+# The values of `Lane.need`. A lane that has finished needs nothing, and one that is ready for a
+# tick needs values. NEED_BEGIN asks for a new search from `best_x`.
 NEED_NOTHING, NEED_VALUES, NEED_REGROUP, NEED_RESTART, NEED_BEGIN = np.arange(5, dtype=np.int32)
 
 
 @functools.cache
 def code(status: Status) -> np.int32:
-    """A status as it is held in a lane."""
+    """Return `status` as the 32-bit integer that a lane stores."""
     return np.int32(status)
 
 
 class Kept(NamedTuple):
-    """How many numbers a method keeps in these fields of its lanes."""
+    """The lengths of a lane's optional fields `values` and `spread`. A length of 0 omits one."""
 
     values: int = 0
     spread: int = 0
 
 
 class Lane(NamedTuple):
-    """One start."""
+    """The state of one start, as the loop carries it."""
 
-    need: Integer
-    status: Integer  # RUNNING until the need is nothing
+    need: Integer  # what the lane waits for: one of the `NEED_` constants
+    status: Integer  # the termination status; RUNNING until the lane needs nothing
     converged: Flag  # whether the descent that found `best_x` converged
-    flat: Vector  # which variables that descent found `fun` not to feel
+    flat: Vector  # a mask of the variables that this descent found `fun` not to depend on
     iterations: Integer
-    best_x: Vector  # the best point evaluated; the first point until there is one
-    best_fun: Scalar  # +inf until a point is feasible
-    leader_x: Vector  # the best point of its team at the last round, if the method `_shares`
-    leader_fun: Scalar
-    key: Array  # moves on after every tick
+    best_x: Vector  # the best point evaluated, or the starting point until there is one
+    best_fun: Scalar  # the value there; +inf until a point is feasible
+    leader_x: Vector  # its team's best point at the last exchange, if the method `_shares`
+    leader_fun: Scalar  # the value at `leader_x`
+    key: Array  # the random key, which advances after every tick
     search: Any  # the method's own state
-    # Each of these is NaN until it is known, and None unless the method keeps it.
-    values: Array | None = None  # under constraints, `fun` at `best_x` and then each of those
-    spread: Array | None = None  # a fit's (n²,): deviations on the diagonal, correlations beside it
+    # With constraints, the value of `fun` at `best_x`, followed by each constraint's. This field
+    # and the next are NaN until they are known, and None unless the method keeps them.
+    values: Array | None = None
+    # In a fit, a flattened (n, n) matrix with standard deviations on its diagonal and correlations
+    # elsewhere.
+    spread: Array | None = None
     hits: Any = None  # in a search that restarts, how many descents ended at the best minimum
-    descents: Any = None  # and how many there were
-    independent_hits: Any = None  # the same two counts, of the descents from random points
+    descents: Any = None  # how many descents there were in all
+    independent_hits: Any = None  # the same two counts, for the descents from random points alone
     independent_descents: Any = None
 
     @property
     def best(self) -> Best:
+        """Return the best point with its value and its constraints' values."""
         return Best(self.best_x, self.best_fun, self.values)
 
     def keeping(self, found: Best, is_equality: np.ndarray, live: Flag | bool = True) -> "Lane":
-        """With `found` as its best point, if it is better."""
+        """Return the lane with `found` as its best point, if that is better and `live` is true."""
         better = fusion_barrier(live & found.beats(self.best, is_equality))
         x, value, values = select(better, found, self.best)
         return self._replace(best_x=x, best_fun=value, values=values)
 
     def finish(self, condition: Array, status: Any) -> "Lane":
-        """Stop with `status` if `condition` holds."""
+        """Return the lane, stopped with `status` if `condition` holds."""
         return self._replace(
             need=jnp.where(condition, NEED_NOTHING, self.need),
             status=jnp.where(condition, status, self.status),
@@ -84,44 +90,48 @@ class Lane(NamedTuple):
 
 
 class Step(Protocol):
-    """What asks for points and takes in values: a `Solver`, or a part of its tick."""
+    """An object that proposes points and takes in their values: a `Solver`, or part of its tick."""
 
     def _propose(self, lane: Lane, space: Space) -> Array: ...
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane: ...
 
 
 class Start(NamedTuple):
-    """What restarts know of the point at which a descent sets out. A method may ignore it all."""
+    """What the driver of restarts knows of a descent's first point. A method may ignore it all."""
 
-    value: Scalar  # +inf if it is not known
-    steps: Vector  # the first ones to try; 0 where a variable may be held
-    edges: Array | None  # (n, n): the same as rows, which a cloud may have turned
+    value: Scalar  # the value at that point; +inf if it is not known
+    steps: Vector  # the first step to try in each variable; 0 where the variable may be held
+    edges: Array | None  # (n, n): the same steps as rows, which CMA-ES may have rotated
     scale: Vector  # each variable's typical step
-    is_careful: Flag  # whether this descent is worth more than the others
-    confirms: Flag  # whether it is to give a verdict on the best point
+    is_careful: Flag  # whether this descent deserves more evaluations than the others
+    confirms: Flag  # whether its purpose is to test the best point for convergence
 
 
 class Outlook(NamedTuple):
-    """How a descent stands, for a search that runs it as one of many."""
+    """A descent's report of its progress, for a search that runs it as one of many."""
 
-    value: Scalar  # where it is, or would be if that were feasible
-    reduction: Scalar  # the gain that it predicts is left
-    margin: Scalar  # by how much a value can be lower, and still be the same minimum
-    is_checking: Flag  # whether it only confirms what it has found
-    is_surveying: Flag | bool = False  # whether that costs as much as a descent
-    is_conclusive: Flag | bool = True  # whether its end is a verdict on all the variables
-    is_final: Flag | bool = False  # whether, after its verdict, more restarts would be in vain
-    is_slow: Flag | bool = False  # whether it drags on, as in a rugged place
-    spread: Vector | None = None  # then the size of its steps
+    value: Scalar  # its current value, or what that would be if the point were feasible
+    reduction: Scalar  # its predicted reduction
+    margin: Scalar  # by how much a value can be lower and still belong to the same minimum
+    is_checking: Flag  # whether it is only confirming the minimum that it has found
+    is_surveying: Flag | bool = False  # whether that confirmation costs as much as a descent
+    is_conclusive: Flag | bool = True  # whether its termination status applies to all the variables
+    is_final: Flag | bool = False  # whether more restarts would be pointless once it has ended
+    is_slow: Flag | bool = False  # whether it is taking very long, as on a rugged function
+    spread: Vector | None = None  # its step in each variable, for CMA-ES to take over if it is slow
 
     def is_futile(self, found: Scalar, record: Scalar, give_up: Array | float) -> Flag:
-        """Whether it will not beat `record`. `found` is its own best value."""
+        """Return whether the descent is not expected to beat the best value so far, `record`.
+
+        `found` is the descent's own best value. A descent that is not ahead is futile if it is only
+        confirming its minimum, or if its predicted reduction is below `give_up` times its gap.
+        """
         is_hopeless = self.reduction < give_up * (self.value - record)
         return (found >= record - self.margin) & (self.is_checking | is_hopeless)
 
 
 def new_lane(x: Array, key: Array, kept: Kept) -> Lane:
-    """A lane at `x`, whose search is yet to begin."""
+    """Return a lane at `x` whose search has not begun yet."""
     unknown = jnp.full((), jnp.inf, x.dtype)
     return Lane(
         need=jnp.asarray(NEED_BEGIN),
@@ -145,7 +155,7 @@ def new_lane(x: Array, key: Array, kept: Kept) -> Lane:
 
 
 def ask_lane(step: Step, lane: Lane, space: Space) -> Array:
-    """The points of a tick. Whatever the method's arithmetic did, they are finite."""
+    """Return the points of a tick, with any non-finite coordinate replaced by the best point's."""
     points = step._propose(lane, space)
     return fusion_barrier(jnp.where(jnp.isfinite(points), points, lane.best_x[None, :]))
 
@@ -159,8 +169,14 @@ def tell_lane(
     space: Space,
     ticks: Integer | int = 1,
 ) -> Lane:
-    """The one gate that every evaluation passes. It keeps the best point, whatever the method."""
-    live, told = lane.need == NEED_VALUES, told.admitted(wanted)._replace(points=points)
+    """Return the lane after a tick in which `points` were evaluated, with the results in `told`.
+
+    Every evaluation passes through here, whatever the method. A value that is NaN, or whose point
+    was not `wanted`, becomes +inf. The best point is recorded before the method sees the values,
+    and a value of -inf ends the lane as `UNBOUNDED`. The random key advances by `ticks`.
+    """
+    live = lane.need == NEED_VALUES
+    told = told.admitted(wanted)._replace(points=points)
     if told.inequalities is None:
         lowest = jnp.min(told.value)
         better = live & (lowest < lane.best_fun)
@@ -170,7 +186,8 @@ def tell_lane(
         )
     else:
         found = feasibility.best_of(told, lane.best, space)
-        lane, lowest = lane.keeping(found, told.is_equality, live), found.fun
+        lane = lane.keeping(found, told.is_equality, live)
+        lowest = found.fun
     lane = step._absorb(lane, told, space)
     lane = lane._replace(key=jnp.where(live, random.following(lane.key, ticks), lane.key))
     return lane.finish(live & (lowest == -jnp.inf), code(Status.UNBOUNDED))

@@ -1,4 +1,4 @@
-"""The methods by name."""
+"""The table of methods by name, and the parsing of the `method` argument."""
 
 from rpss_jax._solvers.one_stage import LBFGS, LevenbergMarquardt
 from rpss_jax._solvers.paper.nelder_mead import NelderMead
@@ -24,6 +24,7 @@ _SPECIALIZED: dict[str, Solver] = {"lm": LevenbergMarquardt(), "lbfgs": LBFGS()}
 
 
 def read_method(method: object) -> Solver:
+    """Return the solver that `method` names, in any case, or `method` itself if it is a solver."""
     if isinstance(method, Solver):
         return method
     known = METHODS | _SPECIALIZED

@@ -1,4 +1,9 @@
-"""A solver that runs another gives it a lane of its own, with its own best point."""
+"""The tools for solvers that run other solvers.
+
+An outer solver gives the inner one a lane of its own, with its own best point. The functions here
+begin and advance that inner lane. `Logarithmic` needs no second lane: it only changes the variables
+that the inner solver sees.
+"""
 
 import abc
 import dataclasses
@@ -6,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from rpss_jax._base import random
 from rpss_jax._base.arrays import Flag, Integer, Points, Vector
@@ -31,7 +36,7 @@ from rpss_jax._status import Status
 
 
 class Wrapper(Solver):
-    """A solver around another, whose ticks are shaped and timed like that one's."""
+    """A solver around another, from which it takes its width, kept fields and regroup interval."""
 
     _regroups = True
 
@@ -52,7 +57,7 @@ class Wrapper(Solver):
 
 
 class Extension(Solver):
-    """A solver for problems that may have constraints."""
+    """A base class for solvers whose problems may have constraints."""
 
     traits: Traits = dataclasses.field(metadata={"static": True})
 
@@ -71,17 +76,22 @@ class Extension(Solver):
         return Kept(values=1 + len(self._is_equality) if self._is_constrained else 0)
 
     def _adopting(self, lane: Lane, inner: Lane) -> Lane:
-        """In a regroup, an inner search may find that one of its points is feasible after all."""
+        """Return `lane` with the `inner` lane's best point, if that is better under constraints.
+
+        In a regroup, an inner search may find that one of its points is feasible after all.
+        """
         return lane.keeping(inner.best, self._is_equality) if self._is_constrained else lane
 
 
-def begun(solver: Solver, x: Vector, space: Space, key: Any = None) -> Lane:
-    key = np.uint32(0) if key is None else random.fold_in(key, starts.INNER_LANE)
-    lane = new_lane(x, jnp.asarray(key), solver._kept)
+def begun(solver: Solver, x: Vector, space: Space, key: Array | None = None) -> Lane:
+    """Return a new inner lane at `x`, whose random key is derived from the outer `key`."""
+    inner_key = np.uint32(0) if key is None else random.fold_in(key, starts.INNER_LANE)
+    lane = new_lane(x, jnp.asarray(inner_key), solver._kept)
     return begin_lane(solver, lane, space, jnp.asarray(False))
 
 
-def set_out(solver: Solver, x: Vector, start: Start, space: Space, key: Any) -> Lane:
+def set_out(solver: Solver, x: Vector, start: Start, space: Space, key: Array) -> Lane:
+    """Return a new inner lane at `x` for a restart, which the solver may set up from `start`."""
     lane = new_lane(x, random.fold_in(key, starts.INNER_LANE), solver._kept)
     return solver._set_out(lane, start, space)
 
@@ -94,9 +104,14 @@ def told(
     space: Space,
     is_its_turn: Flag | bool = True,
 ) -> tuple[Lane, Lane]:
-    """Both lanes after a tick of the `inner` one. When that needs anything else, `outer` waits."""
+    """Pass a tick's evaluations to the `inner` lane, and return the inner and the outer lane.
+
+    When the inner lane needs anything but more values, the outer one asks for a regroup. The inner
+    lane's iterations are moved to the outer one's count.
+    """
     assert found.points is not None
-    live, wanted = is_its_turn & (outer.need == NEED_VALUES), np.ones(len(found.points), bool)
+    live = is_its_turn & (outer.need == NEED_VALUES)
+    wanted = np.ones(len(found.points), bool)
     masked = inner._replace(need=jnp.where(live, inner.need, NEED_NOTHING))
     new = tell_lane(solver, masked, found.points, jnp.asarray(wanted), found, space)
     outer = outer._replace(
@@ -108,7 +123,7 @@ def told(
 
 
 def served(solver: Solver, inner: Lane, space: Space) -> Lane:
-    """The `inner` lane after a regroup, if it needs one."""
+    """Return the `inner` lane after any regroup or new beginning that it needs."""
     inner = lax.cond(
         inner.need == NEED_REGROUP, solver._regroup, lambda lane, _: lane, inner, space
     )
@@ -122,19 +137,22 @@ def served(solver: Solver, inner: Lane, space: Space) -> Lane:
 
 
 def need_for(inner: Lane) -> Integer:
-    """What the outer lane needs, for the `inner` one to go on."""
+    """Return what the outer lane must ask for, so that the `inner` one can go on."""
     return jnp.where(inner.need == NEED_VALUES, NEED_VALUES, NEED_REGROUP)
 
 
 def wanted(solver: Solver, inner: Lane, space: Space) -> Integer:
+    """Return how many of this tick's points the `inner` lane needs evaluated."""
     most = solver._wanted(inner, space)
     return jnp.int32(solver._width) if most is None else most
 
 
-# Any solver, on the logarithms of some variables. The lane's best point keeps the user's units.
-
-
 class Logarithmic(Wrapper):
+    """A wrapper that runs any solver on the logarithms of some variables.
+
+    The lane's best point stays in the user's units.
+    """
+
     inner: Solver
     constrained: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -160,7 +178,7 @@ class Logarithmic(Wrapper):
     def _propose(self, lane: Lane, space: Space) -> Points:
         seen = _encoded(lane, space)
         points = self.inner._propose(seen, space.searched)
-        # So the start itself is evaluated, rather than the exponential of its logarithm.
+        # Evaluate the start itself, rather than the rounded exponential of its logarithm.
         return jnp.where(
             points == seen.best_x[None, :], lane.best_x[None, :], space.decoded(points)
         )
@@ -169,6 +187,7 @@ class Logarithmic(Wrapper):
         return self.inner._wanted(lane, space.searched)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
+        """Convert the points and derivatives to logarithmic variables, and pass them on."""
         assert told.points is not None
         growth = jnp.where(space.log[None, :], told.points, 1)
         if told.jacobian is not None:
@@ -196,6 +215,7 @@ class Logarithmic(Wrapper):
         return self.inner._outlook(_encoded(lane, space), space.searched)
 
     def _back(self, seen: Lane, before: Lane, space: Space) -> Lane:
+        """Return the inner solver's lane `seen` with its points in the user's units again."""
         x = before.best_x
         if self.constrained:  # the inner solver may have found a feasible point among its own
             x = jnp.where(seen.best_fun < before.best_fun, space.decoded(seen.best_x), x)
@@ -203,11 +223,12 @@ class Logarithmic(Wrapper):
 
 
 def ran_away(x: Vector, space: Space) -> Flag:
-    """Whether a logarithm has gone as far as the dtype lets it, with no bound to stop it."""
+    """Return whether a logarithmic variable has reached the dtype's limit, with no bound there."""
     limits = jnp.finfo(x.dtype)
     is_small = (x <= limits.tiny) & (space.lower == -jnp.inf)
     return jnp.any(space.log & (is_small | ((x >= limits.max / 2) & (space.upper == jnp.inf))))
 
 
 def _encoded(lane: Lane, space: Space) -> Lane:
+    """Return the lane with its best and leader points in the inner solver's variables."""
     return lane._replace(best_x=space.encoded(lane.best_x), leader_x=space.encoded(lane.leader_x))

@@ -1,4 +1,4 @@
-"""Methods with no fallback stage, for users who want the least to compile."""
+"""Levenberg-Marquardt and L-BFGS without a fallback stage, for the shortest compile time."""
 
 from rpss_jax._solvers.nesting import Logarithmic
 from rpss_jax._solvers.quasi_newton.method import QuasiNewton
@@ -6,11 +6,11 @@ from rpss_jax._solvers.solver import Solver, Traits
 
 
 class LevenbergMarquardt(Solver):
-    """Levenberg-Marquardt steps and then the error bars: `method="lm"` in the fits.
+    """The Levenberg-Marquardt method, followed by the error bars: `method="lm"` in the fits.
 
     The steps are those with which the default, "pss", begins. But no simplex search takes over a
-    problem that they cannot finish, which ends as `STALLED` instead. Under `jit`, where every
-    stage is compiled, that saves most of the compile time.
+    problem that they cannot finish, which ends as `STALLED` instead. Under `jit`, where every stage
+    is compiled, that saves most of the compile time.
 
     >>> import rpss_jax as rpss
     >>> method = rpss.LevenbergMarquardt()

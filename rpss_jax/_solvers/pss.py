@@ -1,4 +1,10 @@
-"""PSS: one descent, with a check that it ends at a minimum."""
+"""PSS: one local descent from each start, with a check that it ends at a minimum.
+
+The method grew from the parametric simplex search of Zhao, Mladenović and Urošević (2011). Unlike
+the paper's, it takes finite-difference BFGS steps wherever those work; see the package `descent`.
+This module also chooses the local method for a problem with gradients, constraints, integers or
+noise.
+"""
 
 import dataclasses
 from typing import Any
@@ -20,25 +26,27 @@ from rpss_jax._solvers.quasi_newton.method import QuasiNewton
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._status import Status
 
-# The local method that a problem's traits call for.
-
-
-MOST_FOR_A_MATRIX = 200  # variables: with a gradient and more, no part may be of size n²
+# Above this many variables, the derivative-free descent is not used as a later stage, since its
+# state has size n².
+MOST_FOR_A_MATRIX = 200
 
 
 def has_fallback(traits: Traits) -> bool:
-    """Whether the method without derivatives takes over from a gradient that fails its check."""
+    """Return whether the derivative-free method takes over when a gradient fails its check."""
     if traits.is_constrained:
         return traits.has_jacobian
     return 0 < traits.gradient <= MOST_FOR_A_MATRIX
 
 
 def local_search(descent: Solver, traits: Traits) -> Solver:
-    """`descent` is the one without derivatives."""
+    """Return the local method that a problem with these `traits` calls for.
+
+    `descent` is the derivative-free method, which is wrapped or replaced as needed.
+    """
     solver = descent
     if traits.is_constrained:
-        verdict = QuasiNewton(hands_over=True) if traits.has_jacobian else descent
-        solver = Constrained(simplex=verdict, traits=traits)
+        subsolver = QuasiNewton(hands_over=True) if traits.has_jacobian else descent
+        solver = Constrained(simplex=subsolver, traits=traits)
     elif traits.gradient:
         solver = QuasiNewton(hands_over=has_fallback(traits))
     if traits.log:
@@ -50,14 +58,16 @@ def local_search(descent: Solver, traits: Traits) -> Solver:
 
 
 class PSS(Solver):
-    """One descent from each start: the method for fitting many data sets.
+    """A local search that runs one descent from each start. It suits fitting many data sets.
 
     Attributes:
-        candidates: How many points a start evaluates at once. More take fewer ticks, but more
+        candidates: How many points a start evaluates at once. More take fewer steps, but more
             evaluations.
-        jitter: Expansions and contractions vary at random within 1 ± `jitter` / n.
-        model: Whether the simplex also moves along its own gradient. Without that it is a pure
-            simplex search, which only compares values, and is slower on smooth functions.
+        jitter: The simplex's expansions and contractions are multiplied by a random factor within 1
+            ± `jitter` / n.
+        model: Whether to take quasi-Newton steps along the simplex's finite-difference gradient.
+            Without them it is a pure simplex search, which only compares values, and is slower on
+            smooth functions.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -101,11 +111,11 @@ class PSS(Solver):
         is_checking = (descent.phase == CHECK) | ((descent.phase == SURVEY) & descent.survey.made)
         return Outlook(descent.lowest, descent.model.reduction, descent.margin(space), is_checking)
 
-    def _begin(self, x: Array, space: Space, persist: Array) -> Any:
+    def _begin(self, x: Array, space: Space, persist: Array) -> Descent:
         steps = space.steps_at(x)
         unknown = jnp.full((), PENDING, x.dtype)
-        # `x` itself is the first point evaluated. The first crawl is short, since a model that has
-        # lost its way mostly needs no more than a fresh start.
+        # `x` itself is the first point evaluated. The first simplex search is short, since a model
+        # that has failed mostly needs no more than a fresh start.
         descent = start.begin(
             space.from_user(x), unknown, steps, steps, self.candidates, allowance=2
         )
@@ -116,13 +126,15 @@ class PSS(Solver):
         return space.to_user(tick.propose(lane.search, tried))
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        tried, live = crawl.trials(lane.search, lane.key, self.jitter), lane.need == NEED_VALUES
+        tried = crawl.trials(lane.search, lane.key, self.jitter)
+        live = lane.need == NEED_VALUES
         return tick.absorb(lane.search, tried, told.value, live, hasty=True).into(lane)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
         return judged(lane, space, *regroup(lane.search, self._context(lane, space)))
 
     def _context(self, lane: Lane, space: Space) -> Context:
+        """Return the inputs of a regroup. A lone descent is always a careful one."""
         return Context(
             space,
             lane.key,
@@ -134,11 +146,12 @@ class PSS(Solver):
 
 
 def judged(lane: Lane, space: Space, descent: Descent, status: Array) -> Lane:
-    """The lane after a regroup that gave this descent and status."""
+    """Return the lane after a regroup that gave this `descent` and termination `status`."""
     converged = status == code(Status.CONVERGED)
-    # A point that was tried and not kept may lie in a lower hollow. Then begin again there.
-    value, margin = descent.lowest, descent.margin(space)
-    if space.xtol is not None:  # that much is left within a loose tolerance of any minimum
+    # A point that was evaluated but not kept may lie in a lower basin. Then begin again there.
+    value = descent.lowest
+    margin = descent.margin(space)
+    if space.xtol is not None:  # a loose `xtol` leaves this much above any minimum
         margin = jnp.maximum(margin, space.xtol**2 * (descent.height - value))
     strayed = converged & (lane.best_fun < value - margin)
     lane = lane._replace(

@@ -1,7 +1,11 @@
-"""RPSS: descents, restarted in neighbourhoods of the best point until none gains.
+"""RPSS: local descents, restarted in neighbourhoods of the best point until none improves.
 
-Each restart first *samples*: it evaluates a few points of one neighbourhood, or lets a cloud drift.
-Then it descends from the best of them, for as long as that descent might beat the best point.
+Each restart first samples: it evaluates a few points of one neighbourhood, or runs CMA-ES. Then it
+descends from the best of them, for as long as that descent might beat the best point.
+
+Zhao, Mladenović and Urošević (2011) restart their simplex search around the best point. We add the
+variable neighbourhood search that they propose as a sequel, basin hopping, and CMA-ES. This module
+holds the settings and chooses the solver for a problem. The restarts are in `restarts`.
 """
 
 import dataclasses
@@ -15,26 +19,30 @@ from rpss_jax._solvers.separable import Separable
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
 
-# With a gradient, a descent costs less than a generation of a cloud in many variables.
+# With a gradient, CMA-ES runs only in up to this many variables. In more, a whole descent costs
+# less than one generation.
 _MOST_FOR_CLOUDS = 30
+# The shares of the evaluations for basin hopping and for descents from random points.
 _SHARES_WITH_A_GRADIENT = {"hop_share": 2.0, "independent_share": 8.0}
 
 
 class RPSS(PSS):
-    """The default global search. It has the settings of `PSS`, and these.
+    """The default global search. It has the settings of `PSS`, and those below.
 
-    With some 20 `candidates` more than there are variables, the spare ones form a wide cloud. That
-    finds a rugged function's funnel in few steps, and suits a GPU or many `workers`.
+    With about 20 more `candidates` than there are variables, the spare ones form a large CMA-ES
+    population. That finds a rugged function's funnel in few steps, and suits a GPU or many
+    `workers`.
 
     Attributes:
         neighbourhoods: Where to restart; see `rpss_jax.neighbourhoods`.
         samples: How many points a restart evaluates before it descends from the best.
         radius: The first step of a descent, as a fraction of the box.
-        give_up: A descent is dropped when the gain it has left is below this fraction of its gap
+        give_up: A descent is dropped when its predicted reduction is below this fraction of its gap
             to the best value.
-        cloud_share: The evaluations given to drifting clouds, where each neighbourhood gets 1.
-        patience: Without a target, how many fruitless descents in a row end the search. Some of
-            them must be independent ones, from random points.
+        cloud_share: The share of the evaluations for restarts that begin with CMA-ES, where each
+            neighbourhood's share is 1.
+        patience: How many descents in a row without an improvement end a search that has no target.
+            Some of them must be independent ones, from random points.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -86,15 +94,17 @@ class RPSS(PSS):
         return (self._for(traits),)
 
     def _is_separable(self, traits: Traits) -> bool:
-        """Return whether separable CMA-ES searches first. Own neighbourhoods ask for descents."""
+        """Return whether separable CMA-ES searches first. Custom neighbourhoods rule it out."""
         is_plain = set(traits.keywords) <= {"log"}
         return bool(traits.many) and is_plain and self.neighbourhoods == (sweep, nearby, anywhere)
 
     def _separable(self, traits: Traits, hands_over: bool) -> Solver:
+        """Return separable CMA-ES with these settings. `hands_over` says that a stage follows."""
         settings = {"candidates": self.candidates, "patience": self.patience}
         return Separable(**settings, hands_over=hands_over)._for(traits)
 
     def _with_descents(self, traits: Traits) -> Solver:
+        """Return the restarts around the local method for these `traits`, or the noisy search."""
         if traits.noisy:
             return Noisy(candidates=self.candidates, patience=self.patience, traits=traits)
         if traits.is_constrained or traits.whole:
@@ -110,13 +120,14 @@ class RPSS(PSS):
         return self._around(self._descent(self.candidates), swarms=True)._for(traits)
 
     def _descent(self, candidates: int) -> Solver:
+        """Return the derivative-free descent, in the form that restarts use."""
         return Restartable(candidates=candidates, jitter=self.jitter, model=self.model)
 
     def _around(self, local: Solver, **changes: Any) -> Restarts:
-        """These restarts, of any `local` method."""
+        """Return restarts of the `local` method, with these settings except for the `changes`."""
         names = "neighbourhoods", "samples", "radius", "give_up", "cloud_share", "patience"
         settings = {name: getattr(self, name) for name in names}
         settings |= {"watches": False} | changes
-        if nearby not in self.neighbourhoods:  # hopping is that neighbourhood on the move
+        if nearby not in self.neighbourhoods:  # basin hopping is `nearby` with a moving centre
             settings["hop_share"] = None
         return Restarts(local=local, **settings)

@@ -1,13 +1,14 @@
-"""The formulas that the quasi-Newton methods share: the BFGS update, and a line's parabola.
+"""The formulas that the quasi-Newton methods share: the BFGS update and parabolic interpolation.
 
-The descent without derivatives and SQP both keep a factor of the inverse Hessian, and update it
-here. L-BFGS cannot, since that factor would take 40 GB for the 100,000 variables that
-`benchmarks.scaling` solves in 0.5 GB. It has its own update, in `quasi_newton/step.py`.
+The derivative-free descent and SQP both keep a factor of the inverse Hessian, and update it here.
+L-BFGS cannot, since that factor would take 40 GB for the 100,000 variables that
+`benchmarks.run.scaling` solves in 0.5 GB. It has its own update, in `quasi_newton/step.py`.
 
-Each method decides for itself when a line search is over, because a step costs it so differently.
-With differences, the next gradient takes n evaluations, so a trial is refined until it is near the
-line's minimum. With a gradient, the first sufficient decrease is taken, by a cubic that uses the
-slopes at both ends. SQP follows an arc, and compares a merit function in place of `fun`.
+Each method decides for itself when a line search is over, because their steps differ so much in
+cost. With finite differences, the next gradient takes n evaluations, so a trial is refined until it
+is near the line's minimum. With a gradient, the first sufficient decrease is accepted, and a
+rejected trial is shortened by a cubic that uses the slopes at both ends. SQP follows an arc, and
+compares a merit function in place of `fun`.
 """
 
 import jax.numpy as jnp

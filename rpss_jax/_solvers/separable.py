@@ -30,42 +30,49 @@ from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._solvers.tolerances import SAME_MINIMUM, step_tolerance, value_tolerance
 from rpss_jax._status import Status
 
-_WIDER_FOR_A_DRAW = 2.5  # The first deviation of random weights, in their mean typical steps.
-_DESCENTS_PER_RUN = 15  # A fruitless run counts as so many descents of `RPSS.patience`.
-_FEWEST_GENERATIONS = 20  # A run on a plateau widens its population for at least so long.
-# A run also ends after so many generations, and evaluations for each variable, without progress.
-_LEAST_IDLE, _IDLE_PER_VARIABLE = 120, 30
+# For a start that looks like random weights, the first standard deviation is this many times the
+# root mean square of their typical steps.
+_WIDER_FOR_A_DRAW = 2.5
+_DESCENTS_PER_RUN = 15  # a fruitless run counts as this many descents towards `RPSS.patience`
+_FEWEST_GENERATIONS = 20  # the shortest run, which gives a population on a plateau time to widen
+# A run also ends when its median has not improved for this many generations, plus
+# `_IDLE_PER_VARIABLE` evaluations for each variable.
+_LEAST_IDLE = 120
+_IDLE_PER_VARIABLE = 30
 _WIDENING = 1.3  # The deviations grow by this factor when all the values of a generation are equal.
-_EVALUATIONS_BEFORE_HANDOVER = 300  # for each variable
+_EVALUATIONS_BEFORE_HANDOVER = 300  # the limit per variable, if a later stage takes over
 
 
 class Population(NamedTuple):
-    """The normal distribution of one run, in the solver's open space."""
+    """The normal distribution of one run, in open space, before points are folded into the box."""
 
     centre: Vector
-    deviations: Vector
-    size_path: Vector  # The recent moves of the centre, which control the overall step size.
-    shape_path: Vector  # The same over a longer time, which stretches single variables.
+    deviations: Vector  # each variable's standard deviation
+    size_path: Vector  # the evolution path that controls the overall step size
+    shape_path: Vector  # the evolution path, with a longer memory, that stretches single variables
     generations: Integer
-    lowest_median: Scalar
-    idle: Integer  # The generations since the median was that low.
+    lowest_median: Scalar  # the lowest median value of any generation of this run
+    idle: Integer  # the generations since that median
 
     @classmethod
     def at(cls, centre: Vector, deviations: Vector) -> "Population":
+        """Return the distribution with which a run begins."""
         zeros = jnp.zeros_like(centre)
         return cls(centre, deviations, zeros, zeros, jnp.int32(0), zeros[0] + jnp.inf, jnp.int32(0))
 
 
 class SeparableState(NamedTuple):
+    """The state of one start: its current run, and the record of the earlier ones."""
+
     population: Population
-    key: Array  # It gives the draws of the current generation.
-    values: PerPoint
-    done: Integer  # How many points of the generation have their values.
-    first_deviations: Vector
-    height: Scalar  # The highest median of a first generation, or -inf before there is one.
-    to_beat: Scalar  # The best value when this run began.
-    fruitless: Integer  # The runs in a row that found nothing lower.
-    persist: Flag
+    key: Array  # the random key that gives the draws of the current generation
+    values: PerPoint  # the values of the current generation
+    done: Integer  # how many of those are known; -1 until the start itself is evaluated
+    first_deviations: Vector  # the standard deviations with which every run begins
+    height: Scalar  # the highest median of a first generation, or -inf before there is one
+    to_beat: Scalar  # the best value when this run began
+    fruitless: Integer  # the runs in a row that found nothing lower
+    persist: Flag  # whether to go on regardless of `patience`, as when a target is set
 
 
 class Separable(Solver):
@@ -86,6 +93,7 @@ class Separable(Solver):
         return Logarithmic(inner=self)
 
     def _ticks_per_regroup(self, size: int) -> int:
+        """Return the ticks in one generation, which has at least 4 + ⌊3 ln n⌋ points."""
         return math.ceil((4 + int(3 * math.log(size))) / self.candidates)
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> SeparableState:
@@ -116,13 +124,16 @@ class Separable(Solver):
         return jnp.where(lane.search.done < 0, 1, np.int32(self.candidates))
 
     def _next_points(self, state: SeparableState) -> Points:
+        """Return the generation's next `candidates` points, in open space."""
         numbers = state.done + jnp.arange(self.candidates, dtype=np.int32)
         centre, deviations = state.population[:2]
         return centre[None, :] + deviations[None, :] * _draws(state, numbers)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        state, live = lane.search, lane.need == NEED_VALUES
-        is_start, first_row = state.done < 0, (jnp.maximum(state.done, 0),)
+        state = lane.search
+        live = lane.need == NEED_VALUES
+        is_start = state.done < 0
+        first_row = (jnp.maximum(state.done, 0),)
         new = state._replace(
             key=jnp.where(is_start, lane.key, state.key),
             values=lax.dynamic_update_slice(state.values, told.value, first_row),
@@ -133,8 +144,10 @@ class Separable(Solver):
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
         """Update the population from a whole generation, and start the next run if it is over."""
-        state, size = lane.search, lane.best_x.size
-        lowest, highest = state.values.min(), state.values.max()
+        state = lane.search
+        size = lane.best_x.size
+        lowest = state.values.min()
+        highest = state.values.max()
         places = places_of(state.values)
         median = jnp.max(jnp.where(places == len(places) // 2, state.values, -jnp.inf))
         population = _updated(state, places)
@@ -156,7 +169,7 @@ class Separable(Solver):
         height = jnp.where(is_first, jnp.maximum(state.height, median), state.height)
         fall_from = jnp.where(height > lowest, height, jnp.inf)
         is_over = ~(highest - lowest > value_tolerance(lowest, fall_from, space))
-        # A minimum of zero has no small relative gain, so the fall to it sets a floor.
+        # At a minimum of zero no relative change is small, so the total decrease sets a floor.
         eps = float(jnp.finfo(lowest.dtype).eps)
         floor = jnp.where(fall_from < jnp.inf, eps * eps * (fall_from - lowest), 0)
         is_over |= highest - lowest <= size * SAME_MINIMUM * floor
@@ -214,9 +227,12 @@ def _draws(state: SeparableState, numbers: Array) -> Points:
 
 def _updated(state: SeparableState, places: PerPoint) -> Population:
     """Return the population after a generation whose points have these ranks."""
-    old, count = state.population, len(places)
-    size, dtype = old.centre.size, old.centre.dtype
-    rates, draws = Rates.of(count, size), _draws(state, jnp.arange(count, dtype=np.int32))
+    old = state.population
+    count = len(places)
+    size = old.centre.size
+    dtype = old.centre.dtype
+    rates = Rates.of(count, size)
+    draws = _draws(state, jnp.arange(count, dtype=np.int32))
     positive = rates.weights.clip(0)
     effective = float(1 / np.sum(positive**2))
     weights = jnp.asarray(positive, dtype)[places][:, None]

@@ -1,8 +1,9 @@
-"""The protocol that every method implements, and its public face: ask and tell."""
+"""`Solver`, the protocol that every method implements, and its public ask-and-tell interface."""
 
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, dataclass_transform
 
 import jax
@@ -40,24 +41,24 @@ from rpss_jax._solvers.starts import place_start
 from rpss_jax._solvers.tolerances import value_margin
 from rpss_jax._status import Status
 
-MANY_VARIABLES = 100
+MANY_VARIABLES = 100  # above this many variables, a method may switch to one that scales better
 
 
 class Traits(NamedTuple):
-    """What a problem asks of a method, beyond a plain search in a box."""
+    """The static features of a problem that go beyond a plain search in a box."""
 
-    inequalities: int = 0
-    equalities: int = 0
-    whole: tuple[bool, ...] = ()  # for each variable; empty if none is
-    log: bool = False
+    inequalities: int = 0  # the number of inequality constraints
+    equalities: int = 0  # the number of equality constraints
+    whole: tuple[bool, ...] = ()  # whether each variable is an integer; empty if none is
+    log: bool = False  # whether any variable is searched in its logarithm
     noisy: bool = False
-    gradient: int = 0  # its length, if evaluations have one
-    has_jacobian: bool = False  # whether they have the constraints' gradients too
-    many: int = 0  # the number of variables, if it is above `MANY_VARIABLES`
+    gradient: int = 0  # the length of the gradient; 0 if evaluations have none
+    has_jacobian: bool = False  # whether evaluations also have the constraints' gradients
+    many: int = 0  # the number of variables if it is above `MANY_VARIABLES`, or else 0
 
     @classmethod
     def of(cls, shapes: Evaluation, space: Space, noisy: bool) -> "Traits":
-        """`shapes` is any evaluation of one point."""
+        """Return a problem's traits. `shapes` is any evaluation of one point, for its shapes."""
         counts = [
             0 if each is None else len(each) for each in (shapes.inequalities, shapes.equalities)
         ]
@@ -65,7 +66,8 @@ class Traits(NamedTuple):
         whole = coding.whole if coding and any(coding.whole) else ()
         log = bool(coding and any(coding.log))
         gradient = 0 if shapes.gradient is None else len(shapes.gradient)
-        size, has_jacobian = space.lower.shape[-1], shapes.constraint_gradients is not None
+        size = space.lower.shape[-1]
+        has_jacobian = shapes.constraint_gradients is not None
         many = size if size > MANY_VARIABLES else 0
         return cls(counts[0], counts[1], whole, log, bool(noisy), gradient, has_jacobian, many)
 
@@ -79,11 +81,12 @@ class Traits(NamedTuple):
 
     @property
     def is_equality(self) -> np.ndarray:
+        """Return a mask of the equalities among the constraints. They follow the inequalities."""
         return np.repeat([False, True], [self.inequalities, self.equalities])
 
     @property
     def keywords(self) -> list[str]:
-        """Those that the user gave."""
+        """Return the names of the keyword arguments with which the user asked for these traits."""
         names = "inequalities", "equalities", "integrality", "log", "noisy", "jac"
         return [name for name, trait in zip(names, self, strict=False) if trait]
 
@@ -91,7 +94,9 @@ class Traits(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class State:
-    """One start between calls of `ask` and `tell`: a pytree that JAX's loops can carry.
+    """The state of one start between calls of `ask` and `tell`.
+
+    It is a pytree, so JAX's loops can carry it.
 
     >>> import rpss_jax as rpss
     >>> state = rpss.PSS().init([1.0, 2.0])
@@ -112,19 +117,22 @@ class State:
 
     @property
     def best_fun(self) -> Array:
-        """Its value; +inf while no point is feasible."""
+        """The value at `best_x`. It is +inf while no point is feasible."""
         return self._lane.best_fun
 
     @property
     def violation(self) -> Array | None:
-        """With constraints, the largest violation there."""
+        """The largest constraint violation at `best_x`, or None if there are no constraints."""
         if not self._traits.is_constrained:
             return None
         return feasibility.violation(self._lane.values, self._traits.is_equality)
 
     @property
     def status(self) -> Array:
-        """`Status.RUNNING` until the method ends. After that, `ask` repeats the best point."""
+        """The status, which is `Status.RUNNING` until the method ends.
+
+        After that, `ask` repeats the best point.
+        """
         status = self._lane.status
         if not self._traits.is_constrained:
             return status
@@ -136,9 +144,9 @@ class State:
 class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two sets of methods
     """A method and its settings. Subclasses become frozen dataclasses and pytrees.
 
-    Numeric settings are leaves, so `vmap` can sweep them, and new values compile nothing. A
-    setting that decides a shape does compile, and is marked
-    with `dataclasses.field(metadata={"static": True})`.
+    Numeric settings are leaves, so `vmap` can sweep them, and a new value causes no recompilation.
+    A setting that decides a shape does cause one, and must be marked with
+    `dataclasses.field(metadata={"static": True})`.
 
     To run a method step by step, use `init`, `ask` and `tell`. To write a new one, define `begin`,
     `propose`, `update` and `has_converged` as pure functions for one start.
@@ -149,6 +157,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
     """
 
     def __init_subclass__(cls) -> None:
+        """Make the subclass a frozen, keyword-only dataclass, and register it as a pytree."""
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, kw_only=True)(cls))  # type: ignore[arg-type]
         static = [field.name for field in fields if field.metadata.get("static")]
         numeric = [field.name for field in fields if field.name not in static]
@@ -187,10 +196,29 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         log: Any = None,
         noisy: bool = False,
     ) -> State:
-        """The state of one start. The arguments mean what they do in `minimize`.
+        """Return the initial state of one start, for use with `ask` and `tell`.
 
-        `inequalities` and `equalities` only say how many values `tell` will bring. Give each as a
-        count, or as a function of `x` alone, which is called once.
+        The arguments mean what they do in `minimize`, except for the constraints.
+
+        Args:
+            x0: The starting point: an array, or a pytree of arrays. Without it, the start is drawn
+                within the bounds.
+            seed: The seed of the method's random numbers.
+            lower: The lower bounds.
+            upper: The upper bounds.
+            scale: Each variable's typical step.
+            xtol: The relative tolerance on the variables.
+            ftol: The relative tolerance on the value.
+            inequalities: How many inequality values `tell` will be given for each point. Give a
+                count, or a function of `x` alone, which is called once to count them.
+            equalities: The number of equality values, given in the same way.
+            ctol: The largest constraint violation that counts as feasible.
+            integrality: Which variables are integers.
+            log: Which variables are searched in their logarithm.
+            noisy: Whether the values have heavy random noise.
+
+        Returns:
+            A `State` in which no point has been evaluated yet.
         """
         box = {"lower": lower, "upper": upper, "integrality": integrality, "log": log}
         options = Options(x0=x0, scale=scale, xtol=xtol, ftol=ftol, ctol=ctol, noisy=noisy, **box)
@@ -203,13 +231,31 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
             return _init(self, region, read_seed(seed), layout, x0 is not None, traits)
 
     def ask(self, state: State) -> Any:
-        """The points to evaluate next, shaped like `x0` with a leading axis of candidates."""
+        """Return the points to evaluate next.
+
+        Args:
+            state: The state from `init`, `tell` or `step`.
+
+        Returns:
+            The points, shaped like `x0` with a leading axis of candidates.
+        """
         return state._layout.unflatten(state._points)
 
     def tell(
         self, state: State, values: Any, *, inequalities: Any = None, equalities: Any = None
     ) -> State:
-        """The next state, given the value at each point of `ask`, and its constraints."""
+        """Advance the method with the results at the points that `ask` returned.
+
+        Args:
+            state: The state that was given to `ask`.
+            values: The objective's value at each point. NaN counts as +inf.
+            inequalities: The inequality constraints' values, with a leading axis of points. They
+                are required if `init` declared any.
+            equalities: The equality constraints' values, given in the same way.
+
+        Returns:
+            The next `State`.
+        """
         traits = state._traits
         told = Evaluation(self._for_each_point("values", values, 1))
         if traits.is_constrained or inequalities is not None or equalities is not None:
@@ -225,7 +271,18 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
     def step(
         self, fun: Any, state: State, *args: Any, inequalities: Any = None, equalities: Any = None
     ) -> State:
-        """Ask, evaluate `fun(x, *args)` and any constraints through `vmap`, and tell."""
+        """Ask for points, evaluate them through `vmap`, and tell the results.
+
+        Args:
+            fun: The objective, called as `fun(x, *args)`.
+            state: The state from `init`, `tell` or `step`.
+            *args: Further arguments for `fun` and the constraints.
+            inequalities: The function of the inequality constraints, called like `fun`.
+            equalities: The function of the equality constraints, called like `fun`.
+
+        Returns:
+            The next `State`.
+        """
         words = None
         if state._traits.noisy:
             words = random.counted_words(random.fold_in(state._lane.key, 0), 0, self._width)
@@ -241,7 +298,11 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         )
 
     def _for_each_point(self, name: str, given: Any, count: int) -> Any:
-        """(width, count), from an array or a pytree of them with a leading axis of points."""
+        """Check that `given` has `count` numbers for each point, and return it as one array.
+
+        Constraints may be a pytree of arrays with a leading axis of points, and are returned with
+        the shape (width, count). The objective's values keep their shape.
+        """
         if not isinstance(given, jax.Array | np.ndarray):
             leaves = jax.tree.leaves(given)
             if (
@@ -273,33 +334,67 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
             x: The first point (n,), as a flat vector. It has not been evaluated.
             space: The box, with the arrays `lower` and `upper` (n,) and each variable's typical
                 step, `scale` (n,).
+
+        Returns:
+            The state that `propose` and `update` will be given.
         """
         raise NotImplementedError(f"`{type(self).__name__}` must define `begin`.")
 
     def propose(self, state: Any, space: Space) -> Array:
-        """Return the points (`points_per_step`, n) to evaluate. They are clipped to the box."""
+        """Return the points to evaluate next.
+
+        Args:
+            state: The method's state, from `begin` or `update`.
+            space: The box and the typical steps, as in `begin`.
+
+        Returns:
+            The points (`points_per_step`, n). They are clipped to the box before evaluation.
+        """
         raise NotImplementedError(f"`{type(self).__name__}` must define `propose`.")
 
     def update(self, state: Any, points: Array, values: Array, space: Space) -> Any:
-        """Return the next state, with the same shapes and dtypes, given the points' `values`.
+        """Return the method's next state, given the values at the points that it proposed.
 
-        A value that was NaN, or for which no budget was left, is given as +inf.
+        Args:
+            state: The state that was given to `propose`.
+            points: The points (`points_per_step`, n), after clipping to the box.
+            values: The value at each point. A value that was NaN, or for which no budget was left,
+                is given as +inf.
+            space: The box and the typical steps, as in `begin`.
+
+        Returns:
+            A state with the same structure, shapes and dtypes.
         """
         raise NotImplementedError(f"`{type(self).__name__}` must define `update`.")
 
     def has_converged(self, state: Any) -> Array | bool:
-        """Return whether the start is at a minimum. By default it spends the whole budget."""
+        """Return whether the start is at a minimum.
+
+        Args:
+            state: The method's state, from `update`.
+
+        Returns:
+            A boolean scalar. The default is False, so the method spends the whole budget.
+        """
         return False
 
     def predicted_reduction(self, state: Any) -> Array | float:
-        """Return how much lower the method expects to get, so that restarts can give up early."""
+        """Return how much lower the method expects to get, so that restarts can give up early.
+
+        Args:
+            state: The method's state, from `begin` or `update`.
+
+        Returns:
+            A scalar in the units of the objective. The default is +inf, which means unknown.
+        """
         return np.inf
 
-    # What the loop calls, for one lane. The package's own methods override these instead.
+    # The loop calls the methods below, for one lane. The package's own solvers override these
+    # instead of the public protocol.
 
     @property
     def _width(self) -> int:
-        """How many points a tick asks for."""
+        """Return how many points a tick asks for."""
         return self.points_per_step
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Any:
@@ -311,9 +406,9 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         return jax.vmap(space.clip)(self.propose(lane.search, space))
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        """Take in what was found at the points. The lane's best already counts it.
+        """Return the lane after the evaluations in `told`, which its best point already reflects.
 
-        Unless the lane needs values, it must come back as it is. That is left to the method,
+        A lane that does not need values must come back unchanged. That is left to the method,
         because a `select` over the whole simplex would make a tick O(n²).
         """
         assert told.points is not None
@@ -327,38 +422,41 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
 
     @property
     def _regroups(self) -> bool:
+        """Return whether a lane may ask for `NEED_REGROUP`."""
         return False
 
     @property
     def _restarts(self) -> bool:
+        """Return whether a lane may ask for `NEED_RESTART`."""
         return False
 
     @property
     def _shares(self) -> bool:
-        """Whether the starts of a team learn each other's best point."""
+        """Return whether the starts of a team learn each other's best point."""
         return False
 
     @property
     def _begins_again(self) -> bool:
-        """Whether a regroup may ask for `NEED_BEGIN`."""
+        """Return whether a regroup may ask for `NEED_BEGIN`."""
         return False
 
     def _for(self, traits: Traits) -> "Solver":
-        """This method, or the solver that does its work for a problem with these `traits`."""
+        """Return this method, or the solver that does its work on a problem with these `traits`."""
         return self._adapted(traits) if traits.keywords else self
 
     def _adapted(self, traits: Traits) -> "Solver":
+        """Return the solver for a problem that is not a plain search. By default, refuse it."""
         raise ValueError(
             f"`{traits.keywords[0]}` cannot go with `{type(self).__name__}`. "
             'Use `method="rpss"` or `"pss"`.'
         )
 
     def _stages(self, traits: Traits) -> "tuple[Solver, ...]":
-        """The solvers that do its work in turn. Each takes the starts that the last stalled on."""
+        """Return the solvers to run in turn. Each takes the starts on which the last stalled."""
         return (self._for(traits),)
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
-        """How a local search stands, for one that runs it as a part of its own."""
+        """Return a report of this local search's progress, for a solver that runs it."""
         value = lane.best_fun
         # A method that overrides `_absorb` may use these public names for something else.
         is_public = type(self)._absorb is Solver._absorb
@@ -371,15 +469,16 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         )
 
     def _set_out(self, lane: Lane, start: Start, space: Space) -> Lane:
-        """A new `lane` as one of many restarts, for a method that can use what they know."""
+        """Begin a new `lane` as one of many restarts. An override can make use of `start`."""
         return begin_lane(self, lane, space, jnp.asarray(False))
 
     @property
     def _kept(self) -> Kept:
+        """Return the lengths of the optional fields that this method keeps in its lanes."""
         return Kept()
 
     def _wanted(self, lane: Lane, space: Space) -> Integer | None:
-        """How many of this tick's points it needs, if that may be fewer than all."""
+        """Return how many of this tick's points must be evaluated, or None for all of them."""
         return None
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
@@ -391,11 +490,15 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         return lane
 
     def _ticks_per_regroup(self, size: int) -> int:
-        """How many ticks the loop should run between regroups, for `size` variables."""
+        """Return how many ticks the loop should run between regroups, for `size` variables."""
         return -(-size // self._width) + 2
 
-    def _require(self, name: str, holds: Any, wanted: str) -> None:
-        """Check a setting with the predicate `holds`, unless it is traced or a sweep of values."""
+    def _require(self, name: str, holds: Callable[[Any], Any], wanted: str) -> None:
+        """Raise a `ValueError` unless the predicate `holds` is true of the setting `name`.
+
+        `wanted` describes a valid value. An array must be valid throughout, and a traced value is
+        not checked.
+        """
         value = getattr(self, name)
         if not isinstance(value, jax.core.Tracer):
             try:
@@ -409,7 +512,10 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         self._require(name, lambda value: is_count(value) and value > 0, "a positive integer")
 
     def _in_dtype(self, dtype: Any) -> Self:
-        """The settings in the search's dtype, so that they never promote its state."""
+        """Return the solver with its settings cast, so that they never promote the search's state.
+
+        Floats become `dtype`, and other numbers become 32-bit integers.
+        """
 
         def cast(value: Any) -> Array:
             module = array_module([value])
@@ -420,19 +526,23 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
 
 
 def _as_leaf(setting: Any) -> Any:
-    """Integers are searched with in 32 bits, where a larger one would wrap round."""
+    """Return `setting` as a pytree leaf. An integer that would overflow 32 bits becomes a float."""
     large = isinstance(setting, (int, np.integer)) and setting >= 2**31
     return float(setting) if large else setting
 
 
 def begin_lane(solver: Solver, lane: Lane, space: Space, persist: Array) -> Lane:
+    """Return the lane with a new search from its best point, ready for its first tick."""
     search = solver._begin(lane.best_x, space, persist)
     return lane._replace(need=jnp.asarray(NEED_VALUES), search=search)
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def serve_need(need: int, solver: Solver, lane: Lane, space: Space, persist: Array) -> Lane:
-    """Regroup, restart or begin: most of a search's tracing, which `jit` keeps for the next."""
+    """Return the lane after the regroup, restart or new beginning that `need` names.
+
+    These make up most of the time to trace a search, so `jit` caches the trace for the next call.
+    """
     if need == NEED_BEGIN:
         return begin_lane(solver, lane, space, persist)
     return (solver._regroup if need == NEED_REGROUP else solver._restart)(lane, space)
@@ -445,7 +555,7 @@ def serve_fully(
     persist: Array,
     needs: tuple = (NEED_REGROUP, NEED_RESTART, NEED_BEGIN),
 ) -> Lane:
-    """Serve the lane until it has none of these `needs`, which are consecutive."""
+    """Serve the lane until it has none of these `needs`, which must be consecutive numbers."""
     services = [functools.partial(serve_need, int(need), solver) for need in needs]
     return lax.while_loop(
         lambda lane: (lane.need >= needs[0]) & (lane.need <= needs[-1]),
@@ -458,6 +568,7 @@ def serve_fully(
 def _init(
     solver: Solver, region: Any, seed: Array, layout: Layout, anchored: bool, traits: Traits
 ) -> State:
+    """Return the initial `State`. `anchored` says that the user gave a starting point."""
     solver = solver._for(traits)._in_dtype(layout.dtype)
     points, space, valid = jax.tree.map(lambda leaf: leaf[0], region)
     x, key = place_start(points[0], space, seed[0], 0, jnp.int32(0), jnp.asarray(anchored))
@@ -469,11 +580,14 @@ def _init(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tell(hooks: Hooks, solver: Solver, state: State, told: Evaluation) -> State:
+    """Run `_told` as one compiled program, through the platform's hook for fusing it."""
     return hooks.fuse(_told)(solver, state, told)
 
 
 def _told(solver: Solver, state: State, told: Evaluation) -> State:
-    space, dtype = state._space, state._layout.dtype
+    """Return the state after one tick, and after every regroup or restart that it calls for."""
+    space = state._space
+    dtype = state._layout.dtype
     solver = solver._for(state._traits)._in_dtype(dtype)
     told = jax.tree.map(
         lambda part: part.astype(dtype), told._replace(value=told.value.reshape(-1))
@@ -485,7 +599,7 @@ def _told(solver: Solver, state: State, told: Evaluation) -> State:
 
 
 def _blank(name: str, given: Any, layout: Layout, x: Any) -> Any:
-    """As many numbers as there are constraints of one kind."""
+    """Return an array with one entry for each constraint of one kind. Only its length is used."""
     if callable(given):
         return as_constraints(name, given(layout.unflatten(x)), x)
     if not (given is None or (is_count(given) and given >= 0)):

@@ -1,4 +1,4 @@
-"""Where each start begins, and the random streams that its solver draws from."""
+"""The first point and random key of each start, and the random streams that solvers draw from."""
 
 from typing import Any
 
@@ -10,8 +10,6 @@ from rpss_jax._base import random
 from rpss_jax._problem.space import Space
 
 # The random streams of a lane's key. Draws are independent if their streams differ.
-
-
 (
     JITTER,
     SHRINK_COUNT,
@@ -29,25 +27,25 @@ from rpss_jax._problem.space import Space
 ) = range(13)
 
 
-# Where each start begins, and with which random numbers.
-
-
 def place_start(
     x: Array, space: Space, seed: Array, problem: Any, start: Array, keep: Array
 ) -> tuple[Array, Array]:
-    """The first point and the key of a start: at `x` if `keep`, else spread evenly with the others.
+    """Return the first point and the random key of start number `start` of a problem.
 
-    The points are an additive sequence, shifted at random. Any run of them is even, so more starts
-    keep the earlier ones.
+    The point is `x` if `keep` is true. Otherwise it comes from a randomly shifted additive
+    low-discrepancy sequence. Any run of that sequence is evenly spread, so adding starts leaves the
+    earlier ones where they were.
     """
     key = _problem_key(seed, problem)
     position = random.words(key, 0, x.shape) + start.astype(np.uint32) * _increments(x.size)
-    searched, unit = space.searched, random.to_unit(position, x.dtype)
+    searched = space.searched
+    unit = random.to_unit(position, x.dtype)
     spread = space.decoded(searched.mirror(searched.spread(space.encoded(x), unit)))
     return jnp.where(keep, x, spread), random.fold_in(key, start)
 
 
 def start_key(seed: Array, problem: Any, start: Any) -> Array:
+    """Return the random key of one start, which is the one that `place_start` gives it."""
     return random.fold_in(_problem_key(seed, problem), start)
 
 
@@ -56,10 +54,11 @@ def _problem_key(seed: Array, problem: Any) -> Array:
 
 
 def _increments(size: int) -> np.ndarray:
-    """Irrational fractions of 2**32, one for each variable."""
+    """Return the sequence's increments: an irrational fraction of 2**32 for each variable."""
     if size > 4:
         return (np.sqrt(_primes(size)) % 1 * 2**32).astype(np.uint32)
-    # Powers of a generalized golden ratio are more even, but crowd together in many variables.
+    # Powers of a generalized golden ratio are more even than the roots of primes, but they crowd
+    # together in many variables.
     ratio = 2.0
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (size + 1))
@@ -67,14 +66,16 @@ def _increments(size: int) -> np.ndarray:
 
 
 def _primes(count: int) -> np.ndarray:
+    """Return the first `count` prime numbers."""
     sieve = np.ones(20 * count + 20, bool)
     for number in range(2, int(len(sieve) ** 0.5) + 1):
         sieve[number * number :: number] = False
     return np.flatnonzero(sieve)[2 : count + 2]
 
 
-_FEWEST_IN_A_DRAW = 12
-# The standard deviation of log |x| is 1.0 for uniform draws and 1.1 for normal ones.
+_FEWEST_IN_A_DRAW = 12  # fewer unbounded variables than this never count as a random draw
+# The range of the standard deviation of log |x| that suggests a random draw. It is 1.0 for uniform
+# draws and 1.1 for normal ones.
 _SPREAD_OF_A_DRAW = 0.5, 1.7
 
 
@@ -100,4 +101,5 @@ def mean_of(values: Array, mask: Array) -> Array:
 
 
 def root_mean_square(values: Array, mask: Array) -> Array:
+    """Return the root mean square of the `values` under `mask`, or zero if it is empty."""
     return jnp.sqrt(mean_of(values * values, mask))

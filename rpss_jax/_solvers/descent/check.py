@@ -1,4 +1,8 @@
-"""The check: longer edges, to both sides, test the minimum that the model sees."""
+"""The convergence check, which tests the model's minimum with longer steps along each edge.
+
+It evaluates one point well beyond the Newton step, then one side of each edge and, if that is not
+conclusive, the other side. The descent has converged if `fun` rises roughly as the model predicts.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,27 +24,35 @@ from rpss_jax._solvers.descent.state import (
 from rpss_jax._solvers.lane import code
 from rpss_jax._status import Status
 
-# A check begins on the side where the probes saw each edge fall, or else on either.
+# The values of `Check.side`. A check begins on the downhill side of each edge if the last gradient
+# is reliable, and otherwise on an arbitrary side.
 _EITHER_SIDE, _LOWER_SIDE, _OTHER_SIDE = np.arange(3, dtype=np.int32)
-_PAST_THE_MINIMUM = 8  # an edge reaches at least so many times as far as the model's step
-_PAST_WIDE_PROBES = 4  # at one length alone, a kink would pass for a parabola
-_SLACK = 32  # on the tolerances, for the gain that the parabolas still show
+_PAST_THE_MINIMUM = 8  # an edge reaches at least this many times as far as the Newton step
+# The factor on wide difference steps. At one length alone, a kink would pass for a parabola.
+_PAST_WIDE_PROBES = 4
+_SLACK = 32  # the factor on the tolerances for the reduction that the parabolas still predict
 # These bound what is measured, as multiples of the model's curvature. It predicts a rise of 1/2
 # to each side, and so a second difference of 1. BFGS learns the curvature only roughly, so both
 # sides together get a wide range. One side alone must fit more closely.
-_LEAST_CURVATURE, _MOST_CURVATURE = 1 / 20, 50
-_LEAST_RISE, _MOST_RISE = 1 / 8, 2
+_LEAST_CURVATURE = 1 / 20
+_MOST_CURVATURE = 50
+_LEAST_RISE = 1 / 8
+_MOST_RISE = 2
 
 
 def begin(descent: Descent, has_gradient: Flag) -> Descent:
-    """`has_gradient` says that the probes just measured the slope along every edge."""
-    simplex, model = descent.simplex, descent.model
-    # At least so much longer than the probes, that the curvature stands far out of the rounding.
+    """Return the descent at the start of a check, with its edges enlarged and facing downhill.
+
+    `has_gradient` says that the finite differences have just measured the slope along every edge.
+    """
+    simplex = descent.simplex
+    model = descent.model
+    # Enlarge the edges at least this much, so that the curvature far exceeds the rounding error.
     least = float(jnp.finfo(model.value.dtype).eps) ** -0.125
     factor = jnp.maximum(least, _PAST_THE_MINIMUM * jnp.max(jnp.abs(model.newton)))
     widest = jnp.where(descent.noise_is_rounding, _PAST_WIDE_PROBES, 1)
     factor = fusion_barrier(jnp.where(descent.noise.wide, widest, factor))
-    # The model's step is taken too, as far as an edge reaches, and well beyond its end.
+    # One more point lies along the Newton step, at an edge's length and well past the minimum.
     beyond = jnp.maximum(factor / jnp.sqrt(jnp.sum(model.newton**2)), _PAST_THE_MINIMUM)
     side = jnp.where(has_gradient, _LOWER_SIDE, _EITHER_SIDE)
     curvature = model.curvature * factor * factor
@@ -57,15 +69,24 @@ def begin(descent: Descent, has_gradient: Flag) -> Descent:
 
 
 def tell_overshoot(descent: Descent, values: PerPoint, active: Flag) -> Descent:
+    """Record the value beyond the model's minimum, and go on to the edges, if `active`."""
     overshoot = jnp.where(active, known(values[0]), descent.check.overshoot)
     move = jnp.where(active, FILL, descent.move)
     return descent._replace(move=move, check=descent.check._replace(overshoot=overshoot))
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
-    """Converge if the model holds. Else measure the other side or, after that, crawl."""
-    simplex, model, check, wide = descent.simplex, descent.model, descent.check, descent.noise.wide
-    value, is_last = simplex.values[0], check.side == _OTHER_SIDE
+    """Declare convergence if the model holds, or else evaluate the other side of the edges.
+
+    If both sides fail, the descent estimates the noise or starts the simplex search. If the edges
+    alone cannot prove a minimum, it goes on to the cross terms.
+    """
+    simplex = descent.simplex
+    model = descent.model
+    check = descent.check
+    wide = descent.noise.wide
+    value = simplex.values[0]
+    is_last = check.side == _OTHER_SIDE
     rises = jnp.where(simplex.probed, simplex.values - value, 0)
     holds = is_last & _holds_on_both_sides(descent, rises, context)
     holds |= (check.side == _LOWER_SIDE) & _holds_on_one_side(descent, rises)
@@ -78,28 +99,35 @@ def regroup(descent: Descent, context: Context) -> Judged:
     gradient = jnp.where(is_last, (rises - descent.pair.rises) / 2, -model.curvature * model.newton)
     crosses = cross.is_needed(descent, context) & (holds | (is_last & wide))
     crossing = cross.begin(descent, gradient, 2 * (rises - gradient))
-    # The edges of a flat simplex all see the same rise, and miss the slope between them.
+    # The edges of a nearly degenerate simplex can all rise, and miss the slope between them.
     holds &= check.overshoot - value > _LEAST_CURVATURE / 2 * model.curvature
     # Only a survey can tell whether the variables that were flat still are.
-    holds, is_partial = fusion_barrier(holds & ~crosses), descent.survey.flat.any()
+    holds = fusion_barrier(holds & ~crosses)
+    is_partial = descent.survey.flat.any()
     status = jnp.where(holds & ~is_partial, code(Status.CONVERGED), code(Status.RUNNING))
     onward = select(jnp.where(holds, is_partial, is_last), failed, turned)
     return select(fusion_barrier(crosses), crossing, onward), status
 
 
 def _holds_on_one_side(descent: Descent, rises: PerVertex) -> Flag:
-    """The probes saw `fun` rise to one side. If it does to this one too, the minimum is between."""
+    """Return whether `fun` rises along every edge about as much as the model predicts.
+
+    The finite differences showed that it rises to the opposite side, so the minimum lies between.
+    """
     curvature = descent.model.curvature
     as_modelled = (rises > _LEAST_RISE * curvature) & (rises < _MOST_RISE * curvature)
     return jnp.all(as_modelled | ~descent.simplex.probed)
 
 
 def _holds_on_both_sides(descent: Descent, rises: PerVertex, context: Context) -> Flag:
-    """At a minimum, `fun` is a parabola along each edge, with its foot at the origin."""
-    simplex, curvature, first = descent.simplex, descent.model.curvature, descent.pair.rises
+    """Return whether each edge's parabola curves as modelled and is lowest near the origin."""
+    simplex = descent.simplex
+    curvature = descent.model.curvature
+    first = descent.pair.rises
     second = rises + first
-    foot = jnp.where(simplex.probed, (first - rises) / second / 2, 0)
-    gain, step = jnp.sum(second * foot * foot / 2), jnp.max(jnp.abs(foot)) * simplex.extent
+    minimizer = jnp.where(simplex.probed, (first - rises) / second / 2, 0)
+    gain = jnp.sum(second * minimizer * minimizer / 2)
+    step = jnp.max(jnp.abs(minimizer)) * simplex.extent
     as_modelled = (second > _LEAST_CURVATURE * curvature) & (second < _MOST_CURVATURE * curvature)
     near = descent.is_near(gain, step, context.space, _SLACK)
     return near & jnp.all(as_modelled | ~simplex.probed)

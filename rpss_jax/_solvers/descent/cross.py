@@ -1,9 +1,10 @@
-"""The cross terms: sums of two edges show the valleys that lie between them.
+"""The cross terms of the Hessian, which reveal valleys that lie between the edges.
 
 `fun` can rise along every edge, and yet fall a long way between them. That is harmless when the
-gain that the model has left is tiny, as in float64. Otherwise a minimum needs the whole Hessian. It
-is taken one row at a time, and each row makes the later edges conjugate to its own, as in
-Cholesky's method. So no matrix is kept, and what is left is a better model.
+predicted reduction is tiny, as in float64. Otherwise, proving a minimum needs the whole Hessian. It
+is measured one row at a time, at the sums of two edges. Each row makes the later edges conjugate to
+its own, as in Cholesky's method. So no matrix is stored, and the conjugate edges that remain are a
+better model.
 """
 
 import jax.numpy as jnp
@@ -28,16 +29,23 @@ from rpss_jax._solvers.lane import code
 from rpss_jax._solvers.tolerances import noise_slack, step_tolerance, value_tolerance
 from rpss_jax._status import Status
 
-_SAFE_TOLERANCE = 1e-10  # no valley that the dtype can hold hides much behind so small a gain
-# As shares of the model's curvature. Below the first, an edge's own is mostly error.
-_LEAST_CURVATURE, _LEAST_PIVOT = 1 / 10, 1 / 64
-_LONG_EDGE = 0.2  # of a typical step: if `fun` is level over so much, the direction is redundant
-_EXPLAINED = 1000  # times the noise: so much can tiny probes predict through it alone
-_MOST_REPAIRS = 4  # without a gain
+# Below this relative tolerance the cross terms are skipped, since no valley that the dtype can
+# represent hides much behind so small a reduction.
+_SAFE_TOLERANCE = 1e-10
+# Below this fraction of the model's curvature, an edge's measured curvature is mostly error.
+_LEAST_CURVATURE = 1 / 10
+_LEAST_PIVOT = 1 / 64  # the floor on an edge's curvature, as a fraction of the model's
+# A direction is redundant if `fun` is level over this fraction of a typical step.
+_LONG_EDGE = 0.2
+# Noise alone can make short difference steps predict a reduction of this many times the noise.
+_EXPLAINED = 1000
+_MOST_REPAIRS = 4  # how often the edges may be made conjugate without an improvement
 
 
 def is_needed(descent: Descent, context: Context) -> Flag:
-    value, space = descent.simplex.values[0], context.space
+    """Return whether noise or a loose tolerance calls for measuring the cross terms."""
+    value = descent.simplex.values[0]
+    space = context.space
     size = jnp.minimum(jnp.abs(value), descent.height - value)
     loose = value_tolerance(value, descent.height, space) > _SAFE_TOLERANCE * size
     if space.xtol is not None:
@@ -46,8 +54,12 @@ def is_needed(descent: Descent, context: Context) -> Flag:
 
 
 def begin(descent: Descent, gradient: PerVertex, curvatures: PerVertex) -> Descent:
-    """`gradient` and `curvatures` are the first and second derivatives along the edges."""
-    simplex, is_long = descent.simplex, descent.spans(descent.simplex.edges) > _LONG_EDGE
+    """Return the descent, set to measure the first row of the Hessian.
+
+    `gradient` and `curvatures` are the first and second derivatives along the edges.
+    """
+    simplex = descent.simplex
+    is_long = descent.spans(descent.simplex.edges) > _LONG_EDGE
     curves = (curvatures > descent.model.curvature / 2) | is_long | ~simplex.probed
     smooth = curves.all() | ~descent.noise.wide
     cross = descent.cross._replace(
@@ -57,8 +69,12 @@ def begin(descent: Descent, gradient: PerVertex, curvatures: PerVertex) -> Desce
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
-    simplex, cross = descent.simplex, descent.cross
-    gradient, curvatures, later = cross.gradient, cross.curvatures, _after(simplex, cross.pivot)
+    """Make the later edges conjugate to the pivot's, and after the last row test for a minimum."""
+    simplex = descent.simplex
+    cross = descent.cross
+    gradient = cross.gradient
+    curvatures = cross.curvatures
+    later = _after(simplex, cross.pivot)
     slope, pivot = (
         operations.read_row(each[:, None], cross.pivot)[0] for each in (gradient, curvatures)
     )
@@ -72,7 +88,7 @@ def regroup(descent: Descent, context: Context) -> Judged:
         curvatures=fusion_barrier(curvatures - shares * (2 * mixed - shares * pivot)),
         pivot=cross.pivot + 1,
     )
-    # A wall within reach leaves no Hessian to speak of.
+    # A point at which `fun` is +inf or NaN makes the Hessian meaningless.
     walled = fusion_barrier(
         ~(jnp.max(jnp.abs(shares)) < 1 / _LEAST_PIVOT) | jnp.isnan(shares).any()
     )
@@ -85,11 +101,15 @@ def regroup(descent: Descent, context: Context) -> Judged:
 
 
 def _after(simplex: Simplex, pivot: jnp.ndarray) -> PerVertex:
+    """Return a mask of the rows in use that come after `pivot`."""
     return simplex.used & (jnp.arange(len(simplex.values), dtype=np.int32) > pivot)
 
 
 def _summed(simplex: Simplex, pivot: jnp.ndarray) -> Simplex:
-    """With the pivot's edge added to each later one. The last edge has none, and is measured."""
+    """Return the simplex with the pivot's edge added to each later edge, whose value is pending.
+
+    A simplex with only one edge has no later one, so that edge itself is evaluated again.
+    """
     later = _after(simplex, pivot)
     edge = fusion_barrier(operations.read_row(simplex.edges, pivot))
     return simplex._replace(
@@ -99,9 +119,17 @@ def _summed(simplex: Simplex, pivot: jnp.ndarray) -> Simplex:
 
 
 def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
-    """Whether the conjugate edges show a minimum, and how to go on if they do not."""
-    simplex, cross, space = descent.simplex, descent.cross, context.space
-    value, curvature, probed = simplex.values[0], descent.model.curvature, simplex.probed
+    """Return the descent in its next phase, and whether the conjugate edges prove a minimum.
+
+    If they show none, the quasi-Newton iteration resumes with them. If they show a doubtful one, or
+    too many repairs have failed, the simplex search takes over.
+    """
+    simplex = descent.simplex
+    cross = descent.cross
+    space = context.space
+    value = simplex.values[0]
+    curvature = descent.model.curvature
+    probed = simplex.probed
     lengths = descent.spans(simplex.edges)
     is_long = lengths > _LONG_EDGE
     curves = jnp.all((cross.curvatures > _LEAST_CURVATURE * curvature) | is_long | ~probed)
@@ -113,7 +141,8 @@ def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
     least = jnp.maximum(value_tolerance(value, descent.height, space), descent.noise_level)
     repairs = jnp.where(cross.value - value > 4 * least, 1, cross.repairs + 1)
     exhausted = repairs > _MOST_REPAIRS
-    # Rounding in `fun` gets its slack at once, and that of an offset once repairs fail.
+    # Allow at once for the rounding inside `fun`, but for that of a constant offset only after the
+    # repairs have failed.
     height = jnp.where(exhausted, jnp.inf, descent.height)
     fall = jnp.minimum(jnp.abs(value), height - value)
     rounding = value_tolerance(
@@ -122,8 +151,8 @@ def _judged(descent: Descent, context: Context) -> tuple[Descent, Flag]:
     near = gain <= jnp.maximum(least, rounding)
     near |= jnp.all(jnp.abs(step) <= step_tolerance(simplex.origin, descent.scale, space) / 4)
     holds = fusion_barrier(curves & near)
-    # More noise than rounding accounts for may be a ripple or kinks, which take a survey.
-    # So may a failure of the model that is too large for the noise to explain.
+    # Noise beyond rounding may be a ripple or kinks, and so may a failure of the model that is too
+    # large for the noise to explain. Then only a survey can confirm the minimum.
     is_explained = descent.noise.reduction < _EXPLAINED * descent.noise.share
     is_sure = (
         (is_explained | ~descent.noise.wide)

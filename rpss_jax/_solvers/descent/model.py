@@ -1,8 +1,10 @@
-"""A quasi-Newton model that lives in the simplex's own shape.
+"""A BFGS model that is stored in the shape of the simplex.
 
-The edges are kept such that `fun` curves alike along each, and independently: they are a factor
-of the inverse Hessian. So the differences of the values are a gradient in which no variable's
-units matter, and the BFGS update is a change of rank one to the edges, with no matrix to invert.
+The edges are kept conjugate, with the same curvature along each, so they are a factor of the
+inverse Hessian. The differences of the vertices' values are then a gradient that does not depend on
+the variables' units. The BFGS update is a rank-one change to the edges, in the product form of
+Brodlie, Gourlay and Greenstadt (1973), with no matrix to invert. Unlike plain BFGS, it also scales
+down the whole Hessian where `fun` curved less than expected.
 """
 
 from typing import NamedTuple
@@ -16,17 +18,24 @@ from rpss_jax._solvers.descent.state import Descent, Model, Simplex
 from rpss_jax._solvers.secant import bfgs_tilt
 from rpss_jax._solvers.tolerances import magnitude, wide_rise
 
-# A probe is this fraction of the step; the first is longer, as nothing is known of the noise yet.
-_FIRST_PROBE, _PROBE = 1e-5, 1e-8
-_ROUNDINGS = 20  # and it changes `x` and the value by at least this many roundings
-_MOST_FLATTENING = 1e4
-# Wide probes are about as long as a step, and their gradient is noisy. So they learn from a step
-# of a fraction of their length, but little at a time.
-_LEAST_WIDE_STEP, _MOST_WIDE_FLATTENING = 0.2, 25
+# A finite-difference step is `_PROBE` times the Newton step. The first is a larger fraction of the
+# simplex, because nothing is known of the noise yet.
+_FIRST_PROBE = 1e-5
+_PROBE = 1e-8
+_ROUNDINGS = 20  # a difference step changes `x` and the value by at least this many rounding errors
+_MOST_FLATTENING = 1e4  # the largest factor by which one update may divide the whole Hessian
+# Wide difference steps are about as long as a move, and their gradient is noisy. So the model
+# learns from a move of only this fraction of their length, but limits how much one update can lower
+# the curvature.
+_LEAST_WIDE_STEP = 0.2
+_MOST_WIDE_FLATTENING = 25
 
 
 def first_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex, Model]:
-    """Shrink the simplex until it measures a gradient. The first step will be its old length."""
+    """Shrink the simplex to finite-difference steps, and reset the model.
+
+    `Model.reach` records the old size, which sets the length of the first move.
+    """
     eps = float(jnp.finfo(scale.dtype).eps)
     factor = jnp.maximum(max(_FIRST_PROBE, (_ROUNDINGS * eps) ** 0.5), finest(simplex, scale))
     zero = jnp.zeros_like(factor)
@@ -35,7 +44,7 @@ def first_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex,
 
 
 def as_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex, Model]:
-    """Shrink a simplex whose curvature is known, until it measures a gradient near the minimum."""
+    """Shrink a simplex of known curvature to finite-difference steps fit for use near a minimum."""
     rise = _least_rise(simplex.values[0], jnp.zeros_like(model.reduction))
     factor = jnp.maximum(jnp.sqrt(rise / model.curvature), finest(simplex, scale))
     model = model._replace(curvature=model.curvature * factor * factor, reach=model.reach / factor)
@@ -43,18 +52,19 @@ def as_probes(simplex: Simplex, model: Model, scale: Array) -> tuple[Simplex, Mo
 
 
 class Derivatives(NamedTuple):
-    """What probes have measured."""
+    """The derivatives that finite differences have measured along the edges."""
 
-    gradient: PerVertex  # along each edge
-    factors: PerVertex  # by which to resize the edges, for `fun` to curve alike along them
-    curvature: Scalar  # along each, after that
+    gradient: PerVertex  # the first derivative along each edge
+    factors: PerVertex  # the factors on the edges that make `fun` curve equally along them
+    curvature: Scalar  # the second derivative along every edge, after that resizing
 
 
 def forward_differences(descent: Descent) -> Derivatives:
-    """From one probe along each edge."""
-    simplex, model = descent.simplex, descent.model
-    # Taking away the known curvature makes a forward difference nearly as good as a central one.
-    # A line search that went further than planned has shown that there is less of it.
+    """Return the derivatives from one evaluation along each edge."""
+    simplex = descent.simplex
+    model = descent.model
+    # Subtracting the known curvature makes a forward difference nearly as good as a central one. A
+    # line search that went further than planned has shown that the curvature is lower.
     known = model.curvature / jnp.maximum(descent.line.best_g, 1)
     gradient = jnp.where(simplex.probed, simplex.values - simplex.values[0] - known / 2, 0)
     curvature = jnp.where(model.curvature == 0, norm(gradient) / model.reach, model.curvature)
@@ -62,27 +72,34 @@ def forward_differences(descent: Descent) -> Derivatives:
 
 
 def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, Array]:
-    """Reshape the simplex by the last move, and by how that changed the gradient.
+    """Apply the BFGS update for the last move, and resize the edges for the next gradient.
 
-    Also returns the fraction of the next step to try first.
+    Return the new simplex, the new model, and the fraction of its Newton step to try first.
     """
-    simplex, model, length = descent.simplex, descent.model, descent.line.best_g
-    value, first, wide = simplex.values[0], model.curvature == 0, descent.noise.wide
+    simplex = descent.simplex
+    model = descent.model
+    length = descent.line.best_g
+    value = simplex.values[0]
+    first = model.curvature == 0
+    wide = descent.noise.wide
     gradient, factors, curvature = derivatives
     newton = -gradient * factors / curvature
 
-    step, change = length * model.newton / factors, model.newton * factors - newton
-    along, squared = jnp.sum(step * change), jnp.sum(step * step)
-    # Over a step no longer than the probes, the gradient changes by its errors alone.
+    step = length * model.newton / factors
+    change = model.newton * factors - newton
+    along = jnp.sum(step * change)
+    squared = jnp.sum(step * step)
+    # Over a move no longer than the difference steps, the gradient changes only by its errors.
     learns = ~first & jnp.where(wide, squared > _LEAST_WIDE_STEP**2, (along > 0) & (squared > 1))
-    # A change that is nearly square to the step would shear the simplex flat, and no check could
-    # see past that. So it is turned towards the step, as far as the dtype requires.
+    # A change in the gradient that is nearly orthogonal to the step would make the simplex
+    # degenerate, which no check could detect. So it is turned towards the step, as far as the
+    # dtype's precision requires.
     least = float(jnp.finfo(value.dtype).eps) ** 0.1 * jnp.sqrt(squared * jnp.sum(change * change))
     least = jnp.where(wide, jnp.maximum(least, squared / _MOST_WIDE_FLATTENING), least)
     change += step * jnp.where(learns, jnp.maximum(least - along, 0) / squared, 0)
     along = jnp.maximum(along, least)
-    # Where `fun` curved less than expected, flatten the whole model: BFGS soon mends a step that
-    # is too long, but is slow to lengthen one that is too short.
+    # Where `fun` curved less than expected, scale down the whole Hessian. BFGS soon corrects a step
+    # that is too long, but is slow to lengthen one that is too short.
     flatter = jnp.where(
         first | wide, 1, jnp.clip(jnp.where(learns, squared / along, length), 1, _MOST_FLATTENING)
     )
@@ -92,7 +109,8 @@ def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, A
     newton = flatter * (newton + tilt * jnp.where(learns, jnp.sum(step * newton), 0))
     curvature /= flatter
 
-    simplex, distance = simplex._replace(edges=edges), jnp.sqrt(jnp.sum(newton * newton))
+    simplex = simplex._replace(edges=edges)
+    distance = jnp.sqrt(jnp.sum(newton * newton))
     reduction = curvature * distance * distance / 2
     factor = jnp.maximum(_PROBE * distance, jnp.sqrt(_least_rise(value, reduction) / curvature))
     longest = 4 / jnp.max(descent.spans(simplex.edges))
@@ -105,7 +123,7 @@ def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, A
         first, jnp.maximum(distance, 1), jnp.where(wide, jnp.maximum(reach, factor), reach)
     )
     step = jnp.sum(newton[:, None] * edges, axis=0)
-    # A step is trusted for half a box, or for a few times the last one.
+    # The first trial goes no further than half the box, or a few times the last move.
     trusted = jnp.maximum(2 * jnp.sqrt(simplex.size.astype(value.dtype)), 4 * last_move)
     trial = jnp.minimum(1, trusted / norm(relative(step, descent.scale)))
     model = Model(
@@ -120,25 +138,27 @@ def learn(descent: Descent, derivatives: Derivatives) -> tuple[Simplex, Model, A
 
 
 def _least_rise(value: Array, reduction: Array) -> Array:
-    """How much `fun` must curve over a probe for the gradient to stand out of its rounding.
+    """Return how much `fun` must curve over a difference step for the gradient to beat rounding.
 
-    A sum of residuals is some thousand roundings noisy. That matters only near the minimum, where
-    the gradient is small; further out, short probes get closer to a kink.
+    A sum of residuals has noise of about a thousand rounding errors. That matters only near the
+    minimum, where the gradient is small. Further out, shorter steps can get closer to a kink.
     """
-    eps, size = float(jnp.finfo(value.dtype).eps), jnp.abs(value)
-    least, noise = _ROUNDINGS * eps * size, eps**0.8 * size
+    eps = float(jnp.finfo(value.dtype).eps)
+    size = jnp.abs(value)
+    least = _ROUNDINGS * eps * size
+    noise = eps**0.8 * size
     return jnp.where(
         reduction > 0, jnp.clip(1e3 * noise * (noise / reduction), least, noise), noise
     )
 
 
 def finest(simplex: Simplex, scale: Array) -> Array:
-    """The least factor on the edges that still moves every variable by many roundings."""
+    """Return the smallest factor on the edges that still moves every variable beyond rounding."""
     least = _ROUNDINGS * float(jnp.finfo(scale.dtype).eps) * magnitude(simplex.origin, scale)
     return jnp.max(relative(least, simplex.extent))
 
 
 def finest_factors(simplex: Simplex, scale: Array) -> PerVertex:
-    """For each edge, the least factor that still moves some variable by many roundings."""
+    """Return each edge's smallest factor that still moves some variable beyond rounding."""
     least = _ROUNDINGS * float(jnp.finfo(scale.dtype).eps) * magnitude(simplex.origin, scale)
     return 1 / jnp.max(relative(jnp.abs(simplex.edges), least[None, :]), axis=1)

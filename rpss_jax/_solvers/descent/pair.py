@@ -1,7 +1,7 @@
-"""Two probes along each edge, which give its curvature as well as its slope.
+"""Two evaluations along each edge, which give the curvature along it as well as the slope.
 
-A descent opens with a tiny probe and a longer one, and so learns each variable's scale before it
-takes a step. In noise, every gradient comes from two wide probes, one to each side.
+A descent opens with a short finite-difference step and a longer one, and so learns each variable's
+scale before it moves. In noise, every gradient comes from two wide steps, one to each side.
 """
 
 import jax.numpy as jnp
@@ -23,38 +23,46 @@ from rpss_jax._solvers.descent.state import (
     running,
 )
 
-# The longer probe is to change the value by this share, within this share of a typical step.
-_CHANGE, _LONGEST = 0.03, 0.25
-# A variable that seems to matter little still gets this share of the curvature, or it would leap.
+_CHANGE = 0.03  # the longer step aims to change the value by this fraction
+_LONGEST = 0.25  # the limit on the longer step, in typical steps
+# A variable that seems to matter little still gets this share of the curvature, or its first move
+# would be huge.
 _LEAST_SHARE_OF_CURVATURE = 0.01
-_MOST_STEPS = 8  # typical ones in the first move, if a parabola has its foot within them
-_MOST_DISPARITY = 30  # between two variables' steps, as `fun` feels them
-_MOST_STRETCH = 4  # of a wide edge, in one iteration
+# The first move may be this many typical steps, if a parabola's minimum is that near.
+_MOST_STEPS = 8
+# The largest ratio between two variables' typical steps, measured by their effect on `fun`.
+_MOST_DISPARITY = 30
+_MOST_STRETCH = 4  # the largest factor by which a wide edge grows in one iteration
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
-    """The first probes are in. Lay out the second."""
-    simplex, model, wide = descent.simplex, descent.model, descent.noise.wide
+    """Store the first evaluation along each edge, and set up the second."""
+    simplex = descent.simplex
+    model = descent.model
+    wide = descent.noise.wide
     value = simplex.values[0]
     rises = jnp.where(simplex.probed, simplex.values - value, 0)
     ratios = fusion_barrier(jnp.where(wide, -1, _longer(descent, rises)))
     felt = fusion_barrier(simplex.rises()[1].any())
     descent = select(descent.height == PENDING, _opened(descent, felt), descent)
     second = descent._replace(
-        model=model._replace(newton=-model.newton),  # only wide probes have one, and they turn
+        # Only wide differences have a Newton step here, and their edges are being reversed.
+        model=model._replace(newton=-model.newton),
         pair=Pair(rises, ratios),
     ).filling(PROBE, simplex.resized(ratios[:, None]))
-    # If a survey was felt and the probes are not, `fun` has steps, as printed digits do.
+    # If `fun` changed over a survey's edges but not over these short ones, it is piecewise
+    # constant, as values printed to few digits are.
     unfelt = select(descent.survey.made, noise.begin(descent), survey.instead(descent, model.reach))
-    # A line search that failed has left the first probes unmeasured.
+    # After a failed line search, the first points have not been evaluated yet.
     again = descent.filling(PAIR, simplex.resized(jnp.ones_like(value)))
     return running(select(descent.move == STEP, again, select(felt | wide, second, unfelt)))
 
 
 def learnt_scale(descent: Descent) -> Vector:
-    """The typical steps, cut for a variable that `fun` feels far more than it does another.
+    """Return the typical steps, shortened for variables to which `fun` is far more sensitive.
 
-    Such a one mostly has an offset, like the centre of a narrow peak, so its size tells nothing.
+    Such a variable is mostly an offset, like the centre of a narrow peak, so its magnitude says
+    nothing of its scale.
     """
     lengths = relative(descent.simplex.extent, descent.scale)
     shares = jnp.minimum(1, _MOST_DISPARITY * lengths / jnp.max(lengths))
@@ -62,13 +70,13 @@ def learnt_scale(descent: Descent) -> Vector:
 
 
 def _opened(descent: Descent, felt: Scalar) -> Descent:
-    """The first probes stand in for a survey."""
+    """Return the descent with its first finite differences recorded in place of a survey."""
     value = descent.simplex.values[0]
     return descent._replace(survey=descent.survey._replace(value=value, varied=felt), height=value)
 
 
 def _longer(descent: Descent, rises: PerVertex) -> PerVertex:
-    """The second probes as multiples of the first: downhill, and as far as is still local."""
+    """Return the second steps as multiples of the first: downhill, and long but still local."""
     size = _size(descent, jnp.max(jnp.abs(rises)) * descent.model.reach)
     ratios = jnp.minimum(_CHANGE * size / jnp.abs(rises), _LONGEST * descent.model.reach)
     ratios = jnp.maximum(ratios, finest_factors(descent.simplex, descent.scale))
@@ -77,29 +85,35 @@ def _longer(descent: Descent, rises: PerVertex) -> PerVertex:
 
 
 def _size(descent: Descent, change: Scalar) -> Scalar:
-    """The value's size, unless it is zero by accident, beside the `change` over a step."""
+    """Return |f| at the origin, or the `change` over a typical step if |f| is zero beside that."""
     size = jnp.abs(descent.simplex.values[0])
     return jnp.where(size > jnp.finfo(size.dtype).eps * change, size, change)
 
 
 def derivatives(descent: Descent) -> Derivatives:
-    """From the parabola through both probes of each edge."""
-    simplex, model, (first, ratios) = descent.simplex, descent.model, descent.pair
-    probed, value = simplex.probed, simplex.values[0]
+    """Return the derivatives of the parabola through the origin and both points on each edge."""
+    simplex = descent.simplex
+    model = descent.model
+    first, ratios = descent.pair
+    probed = simplex.probed
+    value = simplex.values[0]
     second = jnp.where(probed, simplex.values - value, 0)
     curvatures = 2 * (first * ratios - second) / (1 / ratios - 1)
-    # A tiny probe that was not felt tells nothing of the curvature.
+    # A short step that changed `fun` only by rounding says nothing of the curvature.
     unfelt = jnp.abs(first) <= 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     curvatures = jnp.where(unfelt & ~descent.noise.wide, 0, curvatures)
-    gradient, is_convex = second - curvatures / 2, curvatures > 0
-    # Where a probe met a wall, keep to the other's slope, and go half as far as the wall.
+    gradient = second - curvatures / 2
+    is_convex = curvatures > 0
+    # Where one point gave +inf or NaN, use the other's slope, and go half as far as that point.
     walled = ~(jnp.abs(curvatures) < jnp.finfo(value.dtype).max / 8)
     gradient = jnp.where(walled, jnp.where(first < second, first * ratios, second), gradient)
     curvatures = fusion_barrier(jnp.where(walled, 2 * jnp.abs(gradient), jnp.abs(curvatures)))
-    gradient, wide = fusion_barrier(gradient), descent.noise.wide
+    gradient = fusion_barrier(gradient)
+    wide = descent.noise.wide
 
-    # An edge may be straight here by accident. So no variable's step is longer than its typical
-    # one, nor promises more than the value, as no sum of squares could.
+    # `fun` may be linear along an edge by accident. So raise the curvature until no variable's move
+    # exceeds its typical step, or predicts a reduction above |f|, which no sum of squares could
+    # give.
     step = model.reach / jnp.abs(ratios)
     step *= jnp.where(
         is_convex & (jnp.abs(gradient) < _MOST_STEPS * step * curvatures), _MOST_STEPS, 1

@@ -1,4 +1,9 @@
-"""The probes: a tiny simplex measures the gradient, and the model says where to go from it."""
+"""The quasi-Newton iteration, in which a tiny simplex measures a finite-difference gradient.
+
+The module's name is our word for one finite-difference step. Each regroup here updates the model
+with the new gradient, and then chooses between a line search, the convergence check, and the
+fallbacks for a model that has failed.
+"""
 
 import dataclasses
 
@@ -21,16 +26,23 @@ from rpss_jax._solvers.descent.state import (
 )
 from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 
-# Wide probes give up after three iterations without a gain, or six while their edges are resized.
-_MOST_IDLE, _RESIZING = 6, 2.5
-_DOUBT = 16  # the probes go on until a given tolerance is met so many times over
-_STALE = 4  # a reading is made again if the value has changed by this factor
+# The limit on `Noise.idle`. Wide differences give up after three iterations without an improvement,
+# or six while their edges are being resized.
+_MOST_IDLE = 6
+_RESIZING = 2.5  # the edges count as being resized if one changes by more than this factor
+_DOUBT = 16  # the iteration divides a tolerance that the user gave by this factor
+_STALE = 4  # the noise is estimated again once |f| has changed by this factor
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
-    """Search the model's line while that gains. Else check a minimum that it sees, or find why."""
-    is_first, context = descent.model.curvature == 0, _stricter(context)
-    wide, felt = descent.noise.wide, fusion_barrier(descent.simplex.is_felt)
+    """Update the model, and start the next line search if the iteration is still improving.
+
+    If the model predicts a minimum here, check it. If the model has failed, look for the cause.
+    """
+    is_first = descent.model.curvature == 0
+    context = _stricter(context)
+    wide = descent.noise.wide
+    felt = fusion_barrier(descent.simplex.is_felt)
     paired = wide | (is_first & context.careful)
     derivatives = select(paired, pair.derivatives(descent), forward_differences(descent))
     simplex, model, trial = learn(descent, derivatives)
@@ -40,7 +52,8 @@ def regroup(descent: Descent, context: Context) -> Judged:
     suspected = fusion_barrier(~wide & ~is_first & context.careful & noise.is_suspected(descent))
     gaining = fusion_barrier(sound & ~stuck & ~suspected)
     learnt = descent._replace(simplex=simplex, model=model)
-    # A restart that feels nothing at all is on a plateau, where a crawl costs less than a survey.
+    # A restart that sees no change along any edge is on a plateau, where the simplex search costs
+    # less than a survey.
     is_partial = ~felt & (context.careful | descent.simplex.rises()[1].any())
     surveys = fusion_barrier(is_first & is_partial & ~descent.survey.made)
     opens = is_first & context.careful & ~descent.survey.made & ~surveys
@@ -51,24 +64,29 @@ def regroup(descent: Descent, context: Context) -> Judged:
     at_minimum = fusion_barrier(~is_first & ~suspected & _is_at_minimum(descent, gaining, context))
     checking = check.begin(descent, has_gradient=gaining & felt & ~wide)
     onward = select(
-        gaining, _to_line_search(descent, trial), _disappointed(descent, suspected, context)
+        gaining, _to_line_search(descent, trial), _after_model_failure(descent, suspected, context)
     )
     onward = select(surveys, surveying, onward)
     return running(select(at_minimum, checking, onward))
 
 
 def _stricter(context: Context) -> Context:
-    """The predicted reduction can be far too small, and a failed check costs more than a step."""
+    """Return the context with the user's tolerances tightened.
+
+    The predicted reduction can be far too small, and a failed check costs more than another step.
+    """
     space = context.space
     xtol, ftol = (None if each is None else each / _DOUBT for each in (space.xtol, space.ftol))
     return dataclasses.replace(context, space=dataclasses.replace(space, xtol=xtol, ftol=ftol))
 
 
 def _is_stuck(descent: Descent, context: Context) -> Flag:
-    """Whether the last line search failed, or gained too little."""
-    value, last = descent.simplex.values[0], descent.model
+    """Return whether the last line search failed, or improved too little."""
+    value = descent.simplex.values[0]
+    last = descent.model
     slight = last.value - value <= value_tolerance(value, descent.height, context.space)
-    # Nothing is learnt from a move shorter than the probes, so a poor one would repeat for ever.
+    # The model learns nothing from a move shorter than the difference steps, so a poor one would
+    # repeat for ever.
     is_short = jnp.sum((descent.line.best_g * last.newton) ** 2) < 1
     slight |= is_short & (last.value - value < last.reduction / 4) & ~context.careful
     has_moved = last.curvature != 0
@@ -76,8 +94,9 @@ def _is_stuck(descent: Descent, context: Context) -> Flag:
 
 
 def _counted(descent: Descent, derivatives: Derivatives) -> Descent:
-    """With the iterations counted that have gained no more than the noise."""
-    state, value = descent.noise, descent.simplex.values[0]
+    """Return the descent with its count of iterations that did not beat the noise updated."""
+    state = descent.noise
+    value = descent.simplex.values[0]
     gained = value < state.lowest - descent.noise_level
     resizes = jnp.any((derivatives.factors > _RESIZING) | (derivatives.factors < 1 / _RESIZING))
     idle = jnp.where(gained, 0, state.idle + jnp.where(resizes, 1, 2).astype(np.int32))
@@ -86,7 +105,10 @@ def _counted(descent: Descent, derivatives: Derivatives) -> Descent:
 
 
 def _is_at_minimum(descent: Descent, gaining: Flag, context: Context) -> Flag:
-    """A model that rounding or noise keeps from gaining more is also at its end."""
+    """Return whether the model predicts a minimum here, within the tolerances.
+
+    The test is looser where rounding or noise keeps the iteration from improving any further.
+    """
     model = descent.model
     slack = jnp.where(gaining, 1, noise_slack(model.value))
     near = descent.is_near(model.reduction, model.step, context.space, slack)
@@ -95,15 +117,19 @@ def _is_at_minimum(descent: Descent, gaining: Flag, context: Context) -> Flag:
 
 
 def _is_stale(descent: Descent) -> Flag:
-    then, now = jnp.abs(descent.noise.read_at), jnp.abs(descent.simplex.values[0])
+    """Return whether |f| has changed so much that the noise estimate is out of date."""
+    then = jnp.abs(descent.noise.read_at)
+    now = jnp.abs(descent.simplex.values[0])
     return (then > _STALE * now) | (now > _STALE * then)
 
 
 def _to_line_search(descent: Descent, g: Scalar) -> Descent:
-    value, trials = descent.simplex.values[0], jnp.int32(line_search.MOST_TRIALS)
+    """Return the descent, set to begin a line search with the step length `g`."""
+    value = descent.simplex.values[0]
+    trials = jnp.int32(line_search.MOST_TRIALS)
     wide = descent.noise.wide
-    # In noise the gradient is surer than a value. So a step is tried as far as half a probe, where
-    # a valley would show, and it may lose a little.
+    # In noise the gradient is more reliable than a single value. So the trial goes at least half a
+    # difference step, where a valley would show, and may be slightly higher.
     g = jnp.where(wide, jnp.maximum(g, 0.5 / jnp.sqrt(jnp.sum(descent.model.newton**2) + 1e-6)), g)
     to_beat = jnp.where(wide, value + 2 * descent.noise_level, value)
     return descent._replace(
@@ -114,9 +140,13 @@ def _to_line_search(descent: Descent, g: Scalar) -> Descent:
     )
 
 
-def _disappointed(descent: Descent, suspected: Flag, context: Context) -> Descent:
-    """Read the noise or, in a restart, let the simplex take over at once."""
-    model, state = descent.model, descent.noise
+def _after_model_failure(descent: Descent, suspected: Flag, context: Context) -> Descent:
+    """Return the descent after a failure of its model, set to estimate the noise.
+
+    A descent that is not careful, such as most restarts, starts the simplex search at once instead.
+    """
+    model = descent.model
+    state = descent.noise
     broken = jnp.where(suspected | state.wide, 0, model.reduction / jnp.abs(model.value))
     descent = descent._replace(noise=state._replace(reduction=jnp.fmax(state.reduction, broken)))
     reduction = jnp.where(suspected, model.reduction, jnp.inf)

@@ -1,4 +1,4 @@
-"""The descent as a local method for restarts, which give it its first simplex."""
+"""The descent as a local method for the driver of restarts, which supplies its first simplex."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -25,17 +25,25 @@ from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, Outlook, Sta
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-# A crawl is slow after so many ticks, and so many more for each variable.
-_SLOW_CRAWL, _SLOW_PER_VARIABLE = 150, 10
+# A simplex search counts as slow after this many ticks, plus `_SLOW_PER_VARIABLE` for each
+# variable.
+_SLOW_CRAWL = 150
+_SLOW_PER_VARIABLE = 10
 
 
 class Search(NamedTuple):
+    """The state of one restarted descent."""
+
     descent: Descent
-    is_careful: Flag
+    is_careful: Flag  # whether it spends evaluations on learning scales and estimating noise
 
 
 class Restartable(Solver):
-    """It has the settings of `PSS`. After a regroup, its lane's best point is where it stands."""
+    """The derivative-free descent in the form that restarts use. It has the settings of `PSS`.
+
+    After a regroup, its lane's best point is the simplex's origin, which need not be the lowest
+    point that it has evaluated.
+    """
 
     candidates: int = dataclasses.field(metadata={"static": True})
     jitter: Any
@@ -48,19 +56,23 @@ class Restartable(Solver):
         return self.candidates
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
-        unknown, steps = jnp.full((), jnp.inf, x.dtype), jnp.ones_like(x)
+        """Return a placeholder state of the right shapes. `_set_out` builds the real one."""
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        steps = jnp.ones_like(x)
         descent = start.begin(x, unknown, steps, steps, self.candidates, survey.MOST_PAUSES)
         return Search(descent, jnp.asarray(True))
 
     def _set_out(self, lane: Lane, given: Start, space: Space) -> Lane:
-        x, value = space.from_user(lane.best_x), known(given.value)
+        """Return the lane at the start of a descent, with the `given` steps as its simplex."""
+        x = space.from_user(lane.best_x)
+        value = known(given.value)
         descent = start.begin(
             x, value, given.steps, given.scale, self.candidates, survey.MOST_PAUSES
         )
         if given.edges is not None:
             edges = in_first_rows(given.edges, given.steps != 0)
             descent = descent._replace(simplex=descent.simplex._replace(edges=edges))
-        # Its first crawl follows no survey, and so must not count as a fruitless one.
+        # The first simplex search follows no survey, so it must not count as a fruitless one.
         descent = descent._replace(survey=descent.survey._replace(fruitless=jnp.int32(-1)))
         search = Search(descent, given.is_careful)
         return lane._replace(need=jnp.asarray(NEED_REGROUP), best_fun=given.value, search=search)
@@ -70,7 +82,8 @@ class Restartable(Solver):
         return space.to_user(tick.propose(descent, crawl.trials(descent, lane.key, self.jitter)))
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        search, live = lane.search, lane.need == NEED_VALUES
+        search = lane.search
+        live = lane.need == NEED_VALUES
         tried = crawl.trials(search.descent, lane.key, self.jitter)
         lane = tick.absorb(search.descent, tried, told.value, live, hasty=False).into(lane)
         return lane._replace(search=search._replace(descent=lane.search))
@@ -91,7 +104,9 @@ class Restartable(Solver):
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         descent = lane.search.descent
-        simplex, scale, moves_all = descent.simplex, descent.scale, descent.moves_all(space)
+        simplex = descent.simplex
+        scale = descent.scale
+        moves_all = descent.moves_all(space)
         is_surveying = (descent.phase == SURVEY) & (descent.survey.fruitless >= 0)
         pauses = (_SLOW_CRAWL + _SLOW_PER_VARIABLE * scale.size) // self._pause(space)
         length = norm(relative(simplex.edges, scale[None, :]))
@@ -109,4 +124,5 @@ class Restartable(Solver):
         )
 
     def _pause(self, space: Space) -> int:
+        """Return the number of ticks between two pauses of the simplex search."""
         return 2 * self._ticks_per_regroup(space.scale.size)

@@ -1,4 +1,4 @@
-"""The ways in which a descent sets out."""
+"""The initial state of a descent, and its entry into the quasi-Newton iteration."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +31,17 @@ from rpss_jax._solvers.descent.state import (
 def begin(
     x: Vector, value: Scalar, steps: Vector, scale: Vector, candidates: int, allowance: int
 ) -> Descent:
-    """A descent that surveys `steps` from `x`. A variable whose step is 0 is held."""
-    zero, count, moving = jnp.zeros((), x.dtype), jnp.int32(0), steps != 0
-    zeros, no = jnp.zeros(x.size + 1, x.dtype), jnp.asarray(False)
+    """Return a descent at `x` whose first phase is a survey with edges of length `steps`.
+
+    A variable whose step is 0 is held. `value` is the value at `x`, or `PENDING`, and `scale` holds
+    the typical steps. A tick evaluates `candidates` points. `allowance` is the number of pauses
+    that the first simplex search may take once it has improved.
+    """
+    zero = jnp.zeros((), x.dtype)
+    count = jnp.int32(0)
+    moving = steps != 0
+    zeros = jnp.zeros(x.size + 1, x.dtype)
+    no = jnp.asarray(False)
     focus = None
     if candidates > 1 or x.size > operations.MASKED_UP_TO:
         rows = jnp.zeros(candidates, np.int32)
@@ -70,7 +78,10 @@ def begin(
 
 
 def probing(descent: Descent, careful: Flag) -> Descent:
-    """The descent, about to measure its first gradient along its edges."""
+    """Return the descent, set to measure its first finite-difference gradient along its edges.
+
+    A `careful` descent takes two points along each edge, to learn the variables' scales.
+    """
     simplex, model = first_probes(descent.simplex, descent.model, descent.scale)
     return descent._replace(
         model=model, noise=descent.noise._replace(wide=jnp.asarray(False))

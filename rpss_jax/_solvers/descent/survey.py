@@ -1,4 +1,9 @@
-"""The survey: a fresh simplex along the axes, with edges long enough for `fun` to feel."""
+"""The survey: a fresh simplex along the axes, with edges long enough to change `fun`.
+
+An edge along which `fun` changes only by rounding is lengthened and evaluated again. A variable
+that still has no effect is marked flat, and the quasi-Newton iteration holds it until the next
+survey.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,20 +28,34 @@ from rpss_jax._solvers.descent.state import (
 )
 from rpss_jax._solvers.tolerances import step_tolerance
 
-_LARGEST, _SIZE_RANGE = 0.1, 0.01  # its edges are so many typical steps, times up to so little
-_LEAST_EDGE = 1e3  # tolerances
-_STRETCH = 8
-_LONGEST_EDGE = 64  # typical steps, while there is nothing else to go by
-_FAINT_EDGE = 0.01  # of the larger of a typical step and 1
-_FLAT_EDGE = 0.1  # of a typical step: a variable is flat if `fun` does not feel so much
-# A crawl that gains may take four times as many pauses as the one before, up to this many.
-_ALLOWANCE_GROWTH, MOST_PAUSES = 4, 150
+# A survey's edges are this many typical steps long, times a random factor between `_SIZE_RANGE` and
+# 1.
+_LARGEST = 0.1
+_SIZE_RANGE = 0.01
+_LEAST_EDGE = 1e3  # the shortest edge, in step tolerances
+_STRETCH = 8  # the factor by which an edge that is too short grows
+# The longest edge, in units of the larger of a typical step and 1. It applies in the first survey,
+# and while no edge changes `fun`.
+_LONGEST_EDGE = 64
+# An edge that barely changes `fun` is lengthened while below this, in the same units.
+_FAINT_EDGE = 0.01
+_FLAT_EDGE = 0.1  # a variable is flat if `fun` does not change over this fraction of a typical step
+# A simplex search that improves may take this many times as many pauses as the one before, up to
+# `MOST_PAUSES`.
+_ALLOWANCE_GROWTH = 4
+MOST_PAUSES = 150
 
 
 def begin(descent: Descent, context: Context) -> Descent:
-    """A simplex of a random size at the origin. Every other one faces the other way."""
-    simplex, space, last = descent.simplex, context.space, descent.survey
-    x, value = simplex.origin, simplex.values[0]
+    """Return the descent, set to evaluate a fresh simplex of random size at its origin.
+
+    Consecutive fruitless surveys face opposite ways.
+    """
+    simplex = descent.simplex
+    space = context.space
+    last = descent.survey
+    x = simplex.origin
+    value = simplex.values[0]
     travelled = jnp.minimum(jnp.abs(x - last.x), space.half_width) / 4
     scale = jnp.maximum(descent.scale, travelled)
     size = _LARGEST * _SIZE_RANGE ** random.uniform(context.key, starts.SURVEY_SIZE, (), x.dtype)
@@ -57,16 +76,26 @@ def begin(descent: Descent, context: Context) -> Descent:
 
 
 def instead(descent: Descent, factor: Scalar) -> Descent:
-    """For a descent that set out with probes, which `fun` did not feel."""
+    """Start a survey in place of finite differences that were too short to change `fun`.
+
+    Its edges are the present ones times `factor`.
+    """
     return descent.filling(SURVEY, descent.simplex.resized(factor))
 
 
 def regroup(descent: Descent, context: Context) -> Judged:
-    """Stretch the edges that `fun` did not feel: a start near zero, a plateau, or NaN."""
-    simplex, last = descent.simplex, descent.survey
-    value, (rise, felt) = simplex.values[0], simplex.rises()
-    unit, lengths = jnp.maximum(descent.scale, 1)[None, :], jnp.abs(simplex.edges)
-    # So large an x has its own rounding, which `fun` may pass on though it does not depend on x.
+    """Lengthen the edges along which `fun` did not change, or else end the survey.
+
+    Longer edges escape from a start near zero, from a plateau, and from a region of NaN.
+    """
+    simplex = descent.simplex
+    last = descent.survey
+    value = simplex.values[0]
+    rise, felt = simplex.rises()
+    unit = jnp.maximum(descent.scale, 1)[None, :]
+    lengths = jnp.abs(simplex.edges)
+    # A very long edge makes `x` so large that its rounding error can show in `fun`, even if `fun`
+    # does not depend on that variable.
     rounding = 16 * jnp.finfo(value.dtype).eps * jnp.abs(value) * jnp.max(lengths / unit, axis=1)
     felt = fusion_barrier(felt & (rise > rounding))
     unfelt = ~felt[:, None] & (lengths > 0)
@@ -85,7 +114,8 @@ def regroup(descent: Descent, context: Context) -> Judged:
     longest = jnp.where(is_lost, _LONGEST_EDGE, 1) * unit
     longest = jnp.minimum(longest, context.space.half_width[None, :])
     is_short = fusion_barrier(jnp.any(unfelt & (lengths < longest / 2), axis=1))
-    # From a start near zero, an edge that is barely felt would leave steps too short to gain by.
+    # From a start near zero, an edge that barely changes `fun` would leave steps too short to make
+    # progress.
     is_faint = ~last.made & (rise < float(jnp.finfo(value.dtype).eps) ** 0.5 * jnp.abs(value))
     is_short |= is_faint & jnp.any(
         (lengths > 0) & (lengths < jnp.minimum(_FAINT_EDGE * unit, longest / 2)), axis=1
@@ -102,13 +132,15 @@ def regroup(descent: Descent, context: Context) -> Judged:
 
 
 def _to_probe(descent: Descent, felt: PerVertex, held: Vector, context: Context) -> Descent:
-    """Move to the best vertex, but keep to the axes. The `held` ones get no edge.
+    """Move to the best vertex and start the quasi-Newton iteration, with edges along the axes.
 
-    With no edge, a variable that `fun` does not feel cannot drift on rounding errors.
+    The `held` variables get no edge, so that one which `fun` does not depend on cannot drift on
+    rounding errors.
     """
     simplex = descent.simplex
     values = jnp.where(felt, simplex.values, jnp.inf)
-    lowest, largest = jnp.min(values), jnp.finfo(values.dtype).max
+    lowest = jnp.min(values)
+    largest = jnp.finfo(values.dtype).max
     moves = (lowest < simplex.values[0]) | (descent.survey.aside & (lowest < largest))
     edge = fusion_barrier(operations.read_row(simplex.edges, operations.best_row(values)))
     steps = jnp.where(held, 0, jnp.sum(simplex.edges, axis=0))
@@ -126,6 +158,7 @@ def _to_probe(descent: Descent, felt: PerVertex, held: Vector, context: Context)
 
 
 def _to_crawl(descent: Descent, context: Context) -> Descent:
+    """Start the simplex search directly on the survey's simplex."""
     simplex = descent.simplex.rebased()
     return descent._replace(
         simplex=simplex,

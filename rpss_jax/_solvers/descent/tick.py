@@ -1,4 +1,9 @@
-"""The two steps of a descent: the tick, which costs O(n), and the regroup, which costs O(n²)."""
+"""The two steps of a descent: the tick, which costs O(n), and the regroup, which costs O(n²).
+
+A tick (`propose`, then `absorb`) evaluates pending vertices, tries a multiple of the model's step,
+or makes a move of the simplex search. In a `regroup`, between ticks, the current phase examines the
+values that it has collected and sets up the next phase.
+"""
 
 import functools
 
@@ -31,18 +36,16 @@ from rpss_jax._solvers.descent.state import (
 from rpss_jax._solvers.lane import code
 from rpss_jax._status import Status
 
-# One tick of a descent, in O(n): fill in vertices, try the model's step, or crawl.
-
 
 def propose(descent: Descent, tried: crawl.Trials) -> Points:
-    """The points of a tick, in open space."""
+    """Return the points that this tick evaluates, in open space."""
     on_line = jnp.where(descent.move == STEP, steps(descent, len(tried.g)), tried.edges)
     offsets = jnp.where(descent.move == FILL, tried.focus.edges, on_line)
     return descent.simplex.origin[None, :] + offsets
 
 
 def steps(descent: Descent, count: int) -> Points:
-    """The points of a tick whose move is `STEP`, from the origin."""
+    """Return the offsets from the origin for a `STEP`: line-search trials or noise samples."""
     searching = line_search.lengths(descent, count)[:, None] * descent.model.step[None, :]
     return jnp.where(descent.phase == NOISE, noise.offsets(descent, count), searching)
 
@@ -50,8 +53,12 @@ def steps(descent: Descent, count: int) -> Points:
 def absorb(
     descent: Descent, tried: crawl.Trials, values: PerPoint, live: Flag, hasty: bool
 ) -> Told:
-    """Take in the values at the points that `propose` gave."""
-    doing = fusion_barrier(jnp.where(live, descent.move, SHRINK))  # which no tick does
+    """Update the descent with the `values` at the points that `propose` returned.
+
+    Nothing changes unless `live` is true. `hasty` makes line searches end after fewer trials.
+    """
+    # No tick performs SHRINK, so it stands for doing nothing.
+    doing = fusion_barrier(jnp.where(live, descent.move, SHRINK))
     rows = jnp.arange(len(descent.simplex.values), dtype=np.int32)
     asked = (doing == FILL) & (tried.focus.rows[:, None] == rows[None, :])
     crawled = crawl.tell(descent, tried, values, doing < FILL)
@@ -64,7 +71,9 @@ def absorb(
 
 
 def tell_step(descent: Descent, values: PerPoint, active: Flag, hasty: bool) -> Told:
-    checks, reads = descent.phase == CHECK, descent.phase == NOISE
+    """Pass the values of a `STEP` to the check, the noise estimate or the line search."""
+    checks = descent.phase == CHECK
+    reads = descent.phase == NOISE
     descent = check.tell_overshoot(descent, values, active & checks)
     read = noise.tell(descent, values, active & reads)
     searched = line_search.tell(read.descent, values, active & ~checks & ~reads, hasty)
@@ -72,7 +81,10 @@ def tell_step(descent: Descent, values: PerPoint, active: Flag, hasty: bool) -> 
 
 
 def fill(descent: Descent, found: PerVertex, active: Flag) -> tuple[Descent, Flag]:
-    """Enter the values `found` that are not pending. Says whether a regroup is due."""
+    """Store the vertex values in `found`, and return the descent and whether a regroup is due.
+
+    The entries of `found` that this tick did not evaluate are `PENDING`.
+    """
     simplex = descent.simplex._replace(values=jnp.minimum(descent.simplex.values, found))
     full = fusion_barrier(active & (jnp.max(simplex.values) < PENDING))
     crawls = descent.phase == CRAWL
@@ -80,14 +92,15 @@ def fill(descent: Descent, found: PerVertex, active: Flag) -> tuple[Descent, Fla
     return descent._replace(simplex=simplex, move=move), full & ~crawls
 
 
-# Between ticks, in O(n²): the descent's phase judges what it has seen, and lays out the next.
-
-
 _PHASES = (survey, pair, probe, check, cross, noise, crawl)  # in the order of their numbers
 
 
 def regroup(descent: Descent, context: Context, live: Flag | None = None) -> Judged:
-    """With `live`, it serves only the smooth phases, and any other descent comes back as it is."""
+    """Run the current phase's regroup, and return the descent and its termination status.
+
+    If `live` is given, only the phases from `PAIR` to `CROSS` are compiled. A descent that is not
+    live, or is in a later phase, is not advanced. One in a survey must not be live.
+    """
     branches = [functools.partial(phase.regroup, context=context) for phase in _PHASES]
     if live is None:
         descent, status = lax.switch(descent.phase, branches, descent)
@@ -104,6 +117,7 @@ def regroup(descent: Descent, context: Context, live: Flag | None = None) -> Jud
 
 
 def ran_away(x: Vector, space: Space) -> Flag:
+    """Return whether a variable that lacks a bound has grown so large that the search diverges."""
     limits = jnp.finfo(x.dtype)
     far = jnp.maximum(space.scale, 1) * float(limits.eps) ** -3
     far = jnp.where(space.boxed, jnp.inf, jnp.minimum(far, float(limits.max) / 4))

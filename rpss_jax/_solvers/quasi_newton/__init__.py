@@ -1,5 +1,6 @@
 """The local method for `jac=True`: L-BFGS with bounds.
 
-A tick is one `step`, whose direction comes from the `memory`. When the steps see no more to gain, a
-`check` against differences gives the verdict. `method` joins them.
+`step` holds the L-BFGS iteration, which takes one evaluation in each tick. When that predicts no
+further reduction, `check` tests the gradient against finite differences and decides the termination
+status. `method` joins the two into a solver.
 """

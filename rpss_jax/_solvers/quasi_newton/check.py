@@ -1,8 +1,10 @@
-"""The verdict. A gradient can be NaN, wrong at a kink, partly hidden, or zero on a plateau.
+"""The convergence check of L-BFGS, which does not take the gradient on trust.
 
-So where the steps end, two probes along a random line test it against the values, by Simpson's
-rule. The steps then set out from the second probe, and must find nothing lower, as they would
-beside a saddle. Last, any variable of which the gradient tells nothing is moved a long way.
+A gradient can be NaN, wrong at a kink, partly hidden from differentiation, or zero on a plateau. So
+where the iteration ends, two finite-difference steps along a random line test it against the
+values, by Simpson's rule. The iteration then restarts from the second point, and must find nothing
+lower, as it would beside a saddle. Last, any variable of which the gradient says nothing is moved a
+long way.
 """
 
 from typing import NamedTuple
@@ -21,62 +23,90 @@ from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.quasi_newton.step import Point, Steps, calibrated, is_active, rounding
 from rpss_jax._solvers.tolerances import SAME_MINIMUM, step_tolerance, value_margin, value_tolerance
 
+# The phases. OPEN evaluates the start in order to choose the units, and DESCEND is the L-BFGS
+# iteration. NEAR and FAR evaluate the two points on the random line. RETURN iterates from the far
+# one. PLATEAU makes the long moves.
 OPEN, DESCEND, NEAR, FAR, RETURN, PLATEAU = np.arange(6, dtype=np.int32)
 
-_UNEVEN = 2  # typical steps that differ by more are compared with the first gradient
-_RISE = 1e3  # roundings of the value, by which `fun` is to curve over a probe
-_MOST_RISE = 0.05  # of the value
-_SHORTEST_PROBE, _LONGEST_PROBE = 512, 0.1  # roundings of a variable; typical steps
-# After a failure the rise is a power of the dtype's precision larger, for noise, or else smaller.
+_UNEVEN = 2  # typical steps that differ by a larger factor are compared with the first gradient
+_RISE = 1e3  # `fun` is to curve by this many rounding errors over a finite-difference step
+_MOST_RISE = 0.05  # the limit on that rise, as a fraction of |f|
+_SHORTEST_PROBE = 512  # the shortest finite-difference step, in rounding errors of a variable
+_LONGEST_PROBE = 0.1  # the longest finite-difference step, in typical steps
+# Each attempt multiplies the rise by the dtype's precision to one of these powers. So after a
+# failure the rise is larger, to outweigh noise, or else smaller.
 _RISE_POWERS = (0.0, -0.22, 0.22, -0.44)
-_ROUNDINGS, _MISMATCH = 16, 0.02  # what Simpson's rule may be off by; the second of the rise
-_SLOPE = 0.1  # of the rise: a probe's first-order term may be so large at a minimum
-_LEAST_CHANGE = 1e-3  # of a slope
-_RETURNED = 1e-3  # of the rise
-_RETURN_TICKS, _RETURN_SHARE = 6, 4  # it may take so many, and one for so many of the descent's
-_PLATEAU_STEPS = (1, -1, 8, -8, 64, -64)
+# Simpson's rule may be off by this many rounding errors, plus the fraction `_MISMATCH` of the rise.
+_ROUNDINGS = 16
+_MISMATCH = 0.02
+_SLOPE = 0.1  # at a minimum, the first-order term over a step may be this fraction of the rise
+# The floor on the change in a slope along the line, as a fraction of that slope.
+_LEAST_CHANGE = 1e-3
+_RETURNED = 1e-3  # the return ends when its predicted reduction is this fraction of the rise
+# The return may take this many ticks, plus one for every `_RETURN_SHARE` of the descent's.
+_RETURN_TICKS = 6
+_RETURN_SHARE = 4
+_PLATEAU_STEPS = (1, -1, 8, -8, 64, -64)  # the long moves, in typical steps
 
 
 class Check(NamedTuple):
+    """The phase of the solver, and the findings of its convergence check."""
+
     phase: Integer
-    anchor: Point  # that is being checked
-    probe: Vector
-    near_slope: Scalar  # along it, at its end
-    holds: Flag  # whether all has been as at a minimum
-    unfelt: Array  # the variables whose gradient is nothing, or else one that seems neglected
-    is_sure: Flag  # whether the gradient was small, so that no valley can hide behind it
-    is_flat: Flag  # whether long moves in those have left the value as it was
-    ticks: Integer  # of the descent; of those left for a return; of the plateau's probes
-    failures: Integer
+    anchor: Point  # the point that is being checked
+    probe: Vector  # the finite-difference step, in typical steps
+    near_slope: Scalar  # the slope along that step at its end; NaN if the gradient failed its test
+    holds: Flag  # whether the gradient agreed with the values, and the point was stationary
+    # A mask of the variables whose gradient is zero within rounding or, if there are none, of one
+    # whose slope the model seems to have neglected.
+    unfelt: Array
+    is_sure: Flag  # whether the gradient was small, so that it can hide no valley
+    is_flat: Flag  # whether long moves in the `unfelt` variables have left the value unchanged
+    # In DESCEND, the ticks taken. In RETURN, the ticks left. In PLATEAU, the long moves made.
+    ticks: Integer
+    failures: Integer  # the number of attempts that have failed
 
     @classmethod
     def at(cls, steps: Steps) -> "Check":
-        point, unit = steps.here, steps.unit
+        """Return the initial state. It skips the phase OPEN if the typical steps are all alike."""
+        point = steps.here
+        unit = steps.unit
         is_uneven = jnp.any((unit > 0) & (_UNEVEN * unit < jnp.max(unit)))
-        zero, count, no = jnp.zeros_like(point.value), jnp.int32(0), jnp.asarray(False)
-        phase, nowhere = jnp.where(is_uneven, OPEN, DESCEND), jnp.zeros(unit.shape, bool)
+        zero = jnp.zeros_like(point.value)
+        count = jnp.int32(0)
+        no = jnp.asarray(False)
+        phase = jnp.where(is_uneven, OPEN, DESCEND)
+        nowhere = jnp.zeros(unit.shape, bool)
         return cls(phase, point, point.gradient, zero, no, nowhere, no, no, count, count)
 
     @property
     def has_failed(self) -> Flag:
+        """Return whether the check has failed at every length of its finite-difference step."""
         return self.failures >= len(_RISE_POWERS)
 
 
 class Checked(NamedTuple):
+    """The outcome of one phase's regroup."""
+
     steps: Steps
     check: Check
     converged: Flag
 
 
 def opened(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
+    """Choose the units from the first gradient, and start the L-BFGS iteration."""
     check = check._replace(phase=jnp.asarray(DESCEND))
     return Checked(calibrated(steps, space), check, jnp.asarray(False))
 
 
 def begin(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
-    """The steps have ended. If they never had a gradient, they begin again a little aside."""
-    here, is_lost = steps.here, steps.here.value == jnp.inf
-    probe = _probe(steps, check, lane.key, space)
+    """Start the check where the iteration has ended, by moving to the first point on the line.
+
+    If the iteration never had a finite value and gradient, it begins again from a nearby point.
+    """
+    here = steps.here
+    is_lost = steps.here.value == jnp.inf
+    probe = _difference_step(steps, check, lane.key, space)
     aside = jnp.where(is_lost, _LONGEST_PROBE * jnp.sign(probe), probe)
     x = fusion_barrier(space.clip(here.x + steps.unit * aside))
     check = check._replace(
@@ -90,6 +120,7 @@ def begin(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
 
 
 def after_near(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
+    """Record the slope at the first point on the line, and move to the second, twice as far."""
     slope = jnp.where(steps.is_rejected, jnp.nan, jnp.sum(steps.here.gradient * check.probe))
     x = space.clip(steps.here.x + (steps.here.x - check.anchor.x))
     check = check._replace(phase=jnp.asarray(FAR), near_slope=slope)
@@ -97,14 +128,20 @@ def after_near(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
 
 
 def after_far(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
-    anchor, far, probe = check.anchor, steps.here, check.probe
-    slope, far_slope = jnp.sum(anchor.gradient * probe), jnp.sum(far.gradient * probe)
-    rise, noise = far.value - anchor.value, rounding(anchor.value, space)
+    """Test the gradient by Simpson's rule and the point for stationarity, and start the return."""
+    anchor = check.anchor
+    far = steps.here
+    probe = check.probe
+    slope = jnp.sum(anchor.gradient * probe)
+    far_slope = jnp.sum(far.gradient * probe)
+    rise = far.value - anchor.value
+    noise = rounding(anchor.value, space)
     mismatch = jnp.abs(rise - (slope + 4 * check.near_slope + far_slope) / 3)
     agrees = ~steps.is_rejected & (mismatch <= _ROUNDINGS * noise + _MISMATCH * jnp.abs(rise))
 
     # Beside a kink the gradient agrees with the values, but it is not small.
-    curvature, is_held = (far_slope - slope) / 2, _is_held(anchor, steps, space)
+    curvature = (far_slope - slope) / 2
+    is_held = _is_held(anchor, steps, space)
     terms = jnp.where(is_held, 0, anchor.gradient * probe)
     gain = jnp.sum(terms * relative(terms, jnp.maximum(curvature, noise))) / 2
     allowed = _SLOPE**2 * curvature / jnp.maximum(_rise_factor(check), 1)
@@ -144,10 +181,11 @@ def _neglected(anchor: Point, far: Point, curvature: Scalar, space: Space) -> Ar
 
 
 def after_return(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
-    """Converge, try the plateau, or go on from the best point."""
+    """Converge, start the long moves, or resume the iteration from the best point."""
     gained = _has_gained(steps, check, lane, space)
     holds = fusion_barrier(check.holds & ~gained)
-    # A gradient that agrees with the values, but is not small, counts only if it leads nowhere.
+    # A gradient that agrees with the values but is not small counts as a failure only if the return
+    # found nothing lower.
     is_futile = ~check.holds & ~gained & ~jnp.isnan(check.near_slope)
     onward = _from_the_best(steps, check._replace(failures=check.failures + is_futile), lane)
     onward = onward._replace(
@@ -161,7 +199,12 @@ def after_return(steps: Steps, check: Check, lane: Lane, space: Space) -> Checke
 
 
 def after_plateau(steps: Steps, check: Check, lane: Lane, space: Space) -> Checked:
-    anchor, there = check.anchor, steps.here
+    """Examine one long move, and then make the next, converge, or resume from a lower point.
+
+    The check fails for good if the value changed while the moved variables' gradient stayed zero.
+    """
+    anchor = check.anchor
+    there = steps.here
     differs = ~steps.is_rejected & (
         jnp.abs(there.value - anchor.value) > value_margin(anchor.value, space)
     )
@@ -178,14 +221,16 @@ def after_plateau(steps: Steps, check: Check, lane: Lane, space: Space) -> Check
 
 
 def _from_the_best(steps: Steps, check: Check, lane: Lane) -> Checked:
+    """Resume the L-BFGS iteration from the best point evaluated."""
     steps = steps.forced(lane.best_x)._replace(enough=jnp.zeros_like(steps.enough))
     check = check._replace(phase=jnp.asarray(DESCEND), ticks=jnp.int32(0))
     return Checked(steps, check, jnp.asarray(False))
 
 
 def _across_the_plateau(steps: Steps, check: Check, space: Space) -> Checked:
-    is_its = np.arange(len(_PLATEAU_STEPS), dtype=np.int32) == check.ticks
-    length = jnp.sum(jnp.where(is_its, np.array(_PLATEAU_STEPS, steps.unit.dtype), 0))
+    """Set up the next long move from the checked point, in the variables of `Check.unfelt`."""
+    is_current = np.arange(len(_PLATEAU_STEPS), dtype=np.int32) == check.ticks
+    length = jnp.sum(jnp.where(is_current, np.array(_PLATEAU_STEPS, steps.unit.dtype), 0))
     has_slope = jnp.abs(check.anchor.gradient) > rounding(check.anchor.value, space)
     unit = jnp.where(has_slope, steps.unit, jnp.maximum(steps.unit, 1))
     move = jnp.where(check.unfelt, length * jnp.sign(check.probe) * unit, 0)
@@ -193,6 +238,7 @@ def _across_the_plateau(steps: Steps, check: Check, space: Space) -> Checked:
 
 
 def _has_gained(steps: Steps, check: Check, lane: Lane, space: Space) -> Flag:
+    """Return whether the best point is clearly lower than the checked one, and apart from it."""
     anchor = check.anchor
     least = step_tolerance(anchor.x, steps.unit, space, SAME_MINIMUM)
     has_moved = jnp.any(jnp.abs(lane.best_x - anchor.x) > least)
@@ -200,10 +246,16 @@ def _has_gained(steps: Steps, check: Check, lane: Lane, space: Space) -> Flag:
     return has_moved & (gain > value_tolerance(anchor.value, steps.height, space, _ROUNDINGS))
 
 
-def _probe(steps: Steps, check: Check, key: Array, space: Space) -> Vector:
-    """A random move over which the model curves by the wanted rise. Twice that is in the box."""
-    here, unit, factor = steps.here, steps.unit, _rise_factor(check)
-    size, eps = jnp.abs(here.value), float(jnp.finfo(unit.dtype).eps)
+def _difference_step(steps: Steps, check: Check, key: Array, space: Space) -> Vector:
+    """Return a random finite-difference step over which the model curves by the wanted rise.
+
+    The step is in typical steps, and twice its length still lies in the box.
+    """
+    here = steps.here
+    unit = steps.unit
+    factor = _rise_factor(check)
+    size = jnp.abs(here.value)
+    eps = float(jnp.finfo(unit.dtype).eps)
     rise = jnp.minimum(factor * _RISE * rounding(here.value, space), _MOST_RISE * size)
     rise = jnp.where(size < jnp.inf, rise, 0) / jnp.sum(unit > 0, dtype=unit.dtype)
     lengths = jnp.sqrt(2 * rise) * jnp.sqrt(steps.memory.diagonal)
@@ -229,11 +281,13 @@ def _probe(steps: Steps, check: Check, key: Array, space: Space) -> Vector:
 
 
 def _is_held(point: Point, steps: Steps, space: Space) -> Array:
+    """Return a mask of the variables whose gradient pushes them against a bound that they touch."""
     least = relative(step_tolerance(point.x, steps.unit, space), steps.unit)
     return is_active(point, least, steps.unit, space)
 
 
 def _rise_factor(check: Check) -> Scalar:
+    """Return the factor on the wanted rise for this attempt; see `_RISE_POWERS`."""
     dtype = check.probe.dtype
     factors = (float(jnp.finfo(dtype).eps) ** np.array(_RISE_POWERS)).astype(dtype)
     return jnp.sum(jnp.where(np.arange(len(factors), dtype=np.int32) == check.failures, factors, 0))

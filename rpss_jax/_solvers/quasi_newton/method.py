@@ -1,4 +1,4 @@
-"""L-BFGS as a solver, alone or as the local method of restarts."""
+"""L-BFGS with bounds as a solver, to run alone or as the local method of restarts."""
 
 import dataclasses
 import functools
@@ -21,9 +21,12 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.tolerances import value_margin
 from rpss_jax._status import Status
 
-# Only checks need a regroup. A long descent can afford to wait longer for one.
-_FEW_VARIABLES, _SHORT_WAIT, _LONG_WAIT = 16, 6, 12
-# What follows each phase, in the order of their numbers.
+# The ticks between regroups: `_SHORT_WAIT` in up to this many variables, and `_LONG_WAIT` in more.
+# Only the check needs a regroup, and a long descent can afford to wait longer for one.
+_FEW_VARIABLES = 16
+_SHORT_WAIT = 6
+_LONG_WAIT = 12
+# The regroup that follows each phase, in the order of the phases' numbers.
 _NEXT = (
     check.opened,
     check.begin,
@@ -35,13 +38,18 @@ _NEXT = (
 
 
 class Search(NamedTuple):
+    """The state of one L-BFGS search."""
+
     steps: Steps
     check: Check
-    confirms: Flag  # whether a failure is the last word on the gradient
+    confirms: Flag  # whether a failed check is conclusive, rather than only the end of one restart
 
 
 class QuasiNewton(Solver):
-    # Whether a later stage takes over where the check fails. It then ends as `STALLED`.
+    """The solver that alternates the L-BFGS iteration of `step` with the tests of `check`."""
+
+    # Whether a later stage takes over where the check fails. This one then ends as `STALLED` rather
+    # than `BAD_GRADIENT`.
     hands_over: bool = dataclasses.field(default=False, metadata={"static": True})
 
     _regroups = True
@@ -58,7 +66,7 @@ class QuasiNewton(Solver):
         return Search(steps, Check.at(steps), jnp.asarray(True))
 
     def _set_out(self, lane: Lane, start: Start, space: Space) -> Lane:
-        # Units in the proportions of the first steps, and none shorter than a typical step.
+        # The units have the proportions of the first steps, and none is below a typical step.
         first = jnp.abs(start.steps)
         reach = 1 / jnp.max(relative(start.scale, first))
         steps = Steps.at(lane.best_x, relative(first, reach), reach)
@@ -70,10 +78,12 @@ class QuasiNewton(Solver):
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         assert told.gradient is not None
-        (old, checking, confirms), live = lane.search, lane.need == NEED_VALUES
+        old, checking, confirms = lane.search
+        live = lane.need == NEED_VALUES
         x = old.trial(space)
         steps, is_over = stepped(old, x, told.value[0], told.gradient[0], live, space)
-        descends, returns = live & (checking.phase == DESCEND), live & (checking.phase == RETURN)
+        descends = live & (checking.phase == DESCEND)
+        returns = live & (checking.phase == RETURN)
         ticks = checking.ticks + descends.astype(np.int32) - returns.astype(np.int32)
         waits = is_over | (live & ~descends & ~(returns & (ticks > 0)))
         return lane._replace(
@@ -83,17 +93,21 @@ class QuasiNewton(Solver):
         )
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
-        old, known = lane.search, lane._replace(search=None)
+        """Advance the check by one phase, and set the status if the search has ended."""
+        old = lane.search
+        known = lane._replace(search=None)
         branches = [functools.partial(each, lane=known, space=space) for each in _NEXT]
         steps, checking, converged = lax.switch(old.check.phase, branches, old.steps, old.check)
         flat = checking.unfelt & checking.is_flat & (checking.phase == PLATEAU)
         is_flat = jnp.all(flat | (steps.unit == 0)) & (lane.best_fun == steps.height)
         is_far = (old.check.phase == DESCEND) & ran_away(old.steps.here.x, space)
-        # The simplex sees further into a plateau, and into a valley that rounding hides.
-        # Without it, a value that has fallen to nothing beside the first must do.
-        size, eps = jnp.abs(lane.best_fun), float(jnp.finfo(lane.best_fun.dtype).eps)
-        is_nothing = (size <= eps * (steps.height - lane.best_fun)) & (not self.hands_over)
-        is_doubtful = ~(checking.is_sure | is_nothing)
+        # The derivative-free descent sees further into a plateau, and into a valley that rounding
+        # hides. If it will not take over, a value that is negligible beside the total decrease has
+        # to pass for a minimum.
+        size = jnp.abs(lane.best_fun)
+        eps = float(jnp.finfo(lane.best_fun.dtype).eps)
+        is_negligible = (size <= eps * (steps.height - lane.best_fun)) & (not self.hands_over)
+        is_doubtful = ~(checking.is_sure | is_negligible)
         lane = lane._replace(
             need=jnp.asarray(NEED_VALUES),
             converged=converged & ~is_doubtful & ~is_flat,
