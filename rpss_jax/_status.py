@@ -1,10 +1,12 @@
-"""Why a search stopped."""
+"""The termination status of a search or a fit, with a message for each value."""
 
 import enum
 
 
 class Status(enum.IntEnum):
-    """Why a search stopped. It compares equal to the integers in a batched result.
+    """The reason that a search stopped.
+
+    A batched result holds plain integers, which compare equal to these members.
 
     >>> from rpss_jax import Status
     >>> Status.MAX_EVALS.message
@@ -37,7 +39,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
+        """A description of what happened, with advice on what to try."""
         return _MESSAGES[self]
 
 

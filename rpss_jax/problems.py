@@ -1,4 +1,6 @@
-"""The test functions of the paper's Tables 2 and 4, with their boxes and minima.
+"""Standard test functions, with their boxes and known minima.
+
+They are those of Tables 2 and 4 in the paper by Zhao, Mladenović and Urošević (2011).
 
 >>> from rpss_jax import problems
 >>> problem = problems.get("rastrigin", 3).moved(seed=1)
@@ -22,14 +24,16 @@ __all__ = ["NAMES", "Problem", "get"]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A function to minimize in a box, and the answer: a pytree. `get` makes them.
+    """A function to minimize in a box, with its known minimum.
+
+    Make one with `get`. It is a pytree.
 
     Attributes:
         name: One of `NAMES`.
-        fun: Takes a vector (n,), and returns one number of the same dtype. It is a pytree too,
-            so all problems of one name and size share their compiled programs.
+        fun: The objective, which takes a vector (n,) and returns one number of the same dtype. It
+            is a pytree too, so all problems of one name and size share their compiled programs.
         lower: The box's lower corner (n,).
-        upper: Its upper corner (n,).
+        upper: The box's upper corner (n,).
         minimum: The lowest value in the box.
         minimizer: A point (n,) with that value. "branin" and "shubert" have several.
 
@@ -57,10 +61,17 @@ class Problem:
         return self.minimum + 1e-4 * abs(self.minimum) + 1e-6
 
     def moved(self, seed: int) -> "Problem":
-        """The same function and box, with the minimizer at a random place in the box's middle 80%.
+        """Return the problem with its minimizer at a random place in the box's middle 80%.
 
-        That shows up a method that favours the origin, or points with equal coordinates.
-        "schwefel" falls lower outside its box, so what leaves by one face comes back by the other.
+        This exposes a method that favours the origin, or points with equal coordinates. The box
+        stays the same. "schwefel" has lower values outside its box, so its shift wraps around: what
+        leaves by one face comes back by the opposite one.
+
+        Args:
+            seed: A non-negative integer that determines the place.
+
+        Returns:
+            A new `Problem`, whose `fun` is a shifted copy of this one's.
 
         >>> from rpss_jax import problems
         >>> print(problems.get("griewank", 2).moved(seed=0).minimizer.round())
@@ -76,10 +87,16 @@ class Problem:
 
 
 def get(name: str, size: int | None = None) -> Problem:
-    """The problem called `name`, in `size` variables.
+    """Return the test problem called `name`, in `size` variables.
 
-    The functions of Table 2 take any size: 10 by default, and for "powell" a multiple of 4, by
-    default 8. The others have a size of their own.
+    Args:
+        name: One of `NAMES`.
+        size: The number of variables. The functions of Table 2 take any size, by default 10, except
+            that "rosenbrock" needs at least 2, and "powell" a multiple of 4, by default 8. The
+            others have a fixed size.
+
+    Returns:
+        A `Problem`, with the function, its box and its minimum.
 
     >>> from rpss_jax import problems
     >>> print(problems.get("rosenbrock", 2).fun([0, 0]))
@@ -90,11 +107,14 @@ def get(name: str, size: int | None = None) -> Problem:
     entry = _CATALOGUE[name]
     size = entry.size if size is None else size
     if entry.least is None:
-        valid, wanted = size == entry.size, str(entry.size)
+        valid = size == entry.size
+        wanted = str(entry.size)
     elif name == "powell":
-        valid, wanted = _is_integer(size) and size > 0 and size % 4 == 0, "a positive multiple of 4"
+        valid = _is_integer(size) and size > 0 and size % 4 == 0
+        wanted = "a positive multiple of 4"
     else:
-        valid, wanted = _is_integer(size) and size >= entry.least, f"at least {entry.least}"
+        valid = _is_integer(size) and size >= entry.least
+        wanted = f"at least {entry.least}"
     if not (valid and _is_integer(size)):
         raise ValueError(f'The `size` of "{name}" must be {wanted}, but it is {size!r}.')
     point = entry.minimizer(size) if callable(entry.minimizer) else entry.minimizer
@@ -123,14 +143,14 @@ def _shifted(formula: Callable[[Array], Array], shift: Any, x: Any) -> Array:
 
 
 def _rolled(formula: Callable[[Array], Array], shift: Any, x: Any) -> Array:
-    """Shift Schwefel's box round itself, so that it holds the same values as before."""
+    """Evaluate Schwefel's function with a cyclic shift, so that its box keeps the same values."""
     x, shift = _read_point(x, shift)
     turns = jnp.round((jnp.clip(x, -500, 500) - shift) / 1000)
     return formula(x - shift - 1000 * turns)
 
 
 def _counting(x: Array) -> np.ndarray:
-    """The index i of the formulas: 1 to n."""
+    """Return the indices i = 1, ..., n that appear in the formulas."""
     return np.arange(1, x.size + 1).astype(x.dtype)
 
 
@@ -171,7 +191,8 @@ def _branin(x: Array) -> Array:
 
 
 def _goldstein_price(x: Array) -> Array:
-    # Each of the usual two factors is a polynomial in one sum. So written, it cancels far less.
+    # Each of the usual two factors is a polynomial in one linear combination of the variables. This
+    # form suffers far less cancellation.
     s, t = x[0] + x[1], 2 * x[0] - 3 * x[1]
     first = 1 + (s + 1) ** 2 * (19 - 14 * s + 3 * s**2)
     return first * (3 + (t - 3) ** 2 * (3 * t**2 + 2 * t + 3))
@@ -227,12 +248,14 @@ def _dixon_price_minimizer(size: int) -> np.ndarray:
 
 
 class _Entry(NamedTuple):
+    """The definition of one test function."""
+
     formula: Callable[[Array], Array]
     box: tuple[Any, Any]
     minimizer: Any  # a number for every coordinate, a point, or a function of the size
     minimum: float = 0.0
-    size: int = 10
-    least: int | None = None  # the smallest size, where there is a choice
+    size: int = 10  # the default number of variables
+    least: int | None = None  # the smallest size, or None if the size is fixed
 
 
 _CATALOGUE = {

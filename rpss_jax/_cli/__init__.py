@@ -1,4 +1,4 @@
-"""The command `rpss-jax`."""
+"""The `rpss-jax` command-line program."""
 
 from rpss_jax._cli.command import main
 

@@ -1,4 +1,4 @@
-"""From the options to a search, and from its result to an exit code."""
+"""The command's entry point, which runs the search, prints its result and picks the exit code."""
 
 import contextlib
 import math
@@ -20,8 +20,14 @@ from rpss_jax._cli.options import read_options
 from rpss_jax._cli.report import output_to_errors, stopwatch
 from rpss_jax._cli.user_file import function_from, require_enough_variables
 
-_ANSWER, _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+# The exit codes.
+_ANSWER = 0
+_NO_ANSWER = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
 _VECTORS = ("x0", "lower", "upper")
+# Matches a keyword of `minimize` that is quoted in one of the library's messages.
 _KEYWORD = re.compile(
     r"`(x0|lower|upper|size|starts|method|seed|max_evals|target|host)(?:=True|=\"(.+?)\")?`"
 )
@@ -35,18 +41,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(report.catalogue())
             return _ANSWER
         with jax.enable_x64(not options.float32), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _print_message("warning", message)
             return _minimize(options)
     except OSError as error:
-        _complain("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        _print_message("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except (ValueError, TypeError, MemoryError) as error:
-        _complain("error", error)
+        _print_message("error", error)
     except KeyboardInterrupt:
         return _INTERRUPTED
     return _BAD_INPUT
 
 
 def _minimize(options: Namespace) -> int:
+    """Run the `minimize` subcommand, and return its exit code."""
     if options.host and options.float32:
         raise ValueError("--host always searches in float64, so it cannot go with --float32.")
     if options.plot is not None:
@@ -59,7 +66,7 @@ def _minimize(options: Namespace) -> int:
         jax.block_until_ready(result)
     describe = report.as_json if options.json else report.as_text
     text = describe(options.problem, options.method, result, times)
-    print(text if options.json else _in_our_words(text), flush=True)
+    print(text if options.json else _with_option_names(text), flush=True)
     if options.plot is not None:
         _save_picture(result, options)
     if result.status == rpss.Status.INTERRUPTED:
@@ -70,7 +77,7 @@ def _minimize(options: Namespace) -> int:
 
 @contextlib.contextmanager
 def _problem(options: Namespace) -> Iterator[tuple[Callable[..., Any], dict[str, Any]]]:
-    """The function, and its `x0` and bounds."""
+    """Yield the objective that the options name, and a dict of its `x0` and bounds."""
     given = {name: getattr(options, name) for name in _VECTORS if getattr(options, name)}
     lengths = [len(values) for values in given.values() if len(values) > 1]
     size = options.size or max(lengths, default=None)
@@ -95,6 +102,7 @@ def _problem(options: Namespace) -> Iterator[tuple[Callable[..., Any], dict[str,
 
 
 def _vectors(given: dict[str, Any], size: int) -> dict[str, np.ndarray]:
+    """Expand each option's numbers to a vector of `size`. A single number is repeated."""
     for name, values in given.items():
         if len(values) not in (1, size):
             raise ValueError(f"--{name} has {len(values)} numbers, but there are {size} variables.")
@@ -102,7 +110,7 @@ def _vectors(given: dict[str, Any], size: int) -> dict[str, np.ndarray]:
 
 
 def _check_picture(path: Path) -> None:
-    """Before the search, so that a long one is not lost to a slip in the name."""
+    """Validate the --plot path before the search, so that a long run is not lost to a typo."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
@@ -116,18 +124,19 @@ def _check_picture(path: Path) -> None:
 def _save_picture(result: rpss.Result, options: Namespace) -> None:
     from matplotlib.figure import Figure
 
-    # A figure of its own needs no display, and no backend.
+    # A `Figure` that is made without pyplot needs no display and no backend.
     figure = Figure(layout="constrained")
     ax = rpss.plot.convergence(result, ax=figure.subplots())
     ax.set_title(f"{options.problem}: {options.method}", parse_math=False)
     figure.savefig(options.plot, dpi=150)
 
 
-def _complain(kind: str, message: object) -> None:
+def _print_message(kind: str, message: object) -> None:
+    """Print the first line of an error or a warning to standard error."""
     first_line = str(message).strip().partition("\n")[0]
-    print(f"rpss-jax: {kind}: {_in_our_words(first_line)}", file=sys.stderr)
+    print(f"rpss-jax: {kind}: {_with_option_names(first_line)}", file=sys.stderr)
 
 
-def _in_our_words(text: str) -> str:
-    """The library's advice names keywords, where this user has options."""
+def _with_option_names(text: str) -> str:
+    """Replace the keywords in a message with command-line options, such as --max-evals."""
     return _KEYWORD.sub(lambda word: f"--{word[1].replace('_', '-')} {word[2] or ''}".strip(), text)

@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""The definition and parsing of the command line's options."""
 
 import argparse
 import importlib.metadata
@@ -10,12 +10,15 @@ _NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises a `ValueError` instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see `{self.prog} --help`)")
 
 
 def read_options(arguments: Sequence[str]) -> argparse.Namespace:
-    # argparse takes -1e-3 and -inf for options, but not once they begin with a space.
+    """Parse the `arguments`. Each vector option becomes one flat list of numbers."""
+    # argparse mistakes -1e-3 and -inf for options, unless they begin with a space.
     shielded = [f" {word}" if _NEGATIVE.match(word) else word for word in arguments]
     options = _parser().parse_args(shielded)
     for name in ("x0", "lower", "upper"):
@@ -61,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _numbers(text: str) -> list[float]:
+    """Parse comma-separated numbers, which may be in square brackets."""
     try:
         return [float(word) for word in text.strip().strip("[],").split(",")]
     except ValueError:
@@ -68,7 +72,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _count(text: str) -> int:
-    """A positive integer, which may be written as 1e6."""
+    """Parse a positive integer, which may be written as 1e6."""
     numbers = _numbers(text)
     if len(numbers) != 1 or numbers[0] < 1 or not numbers[0].is_integer():
         raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a positive integer")

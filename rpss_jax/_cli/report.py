@@ -1,4 +1,8 @@
-"""What the command prints, and how it times compilation and keeps the user's output apart."""
+"""The command's output, as text or JSON.
+
+This module also measures the compile time and the run time, and keeps whatever the user's code
+prints out of the JSON.
+"""
 
 import contextlib
 import ctypes
@@ -16,12 +20,10 @@ import numpy as np
 from rpss_jax import Result, Status, problems
 from rpss_jax._jax.interfaces import compile_spans
 
-# Compile time and run time, from one run: a costly objective must not be searched twice.
-
 
 @dataclasses.dataclass
 class Times:
-    """In seconds. Together they make up the time on the clock."""
+    """The compile time and the run time in seconds, which add up to the elapsed time."""
 
     compiling: float = 0.0  # tracing, lowering and compiling, or loading from JAX's cache
     running: float = 0.0
@@ -29,7 +31,10 @@ class Times:
 
 @contextlib.contextmanager
 def stopwatch() -> Iterator[Times]:
-    """The times are filled in when the block ends."""
+    """Time a `with` block, and fill in the yielded `Times` when it ends.
+
+    Both times come from one run, because a costly objective must not be searched twice.
+    """
     times = Times()
     began = time.time()
     with compile_spans() as spans:
@@ -39,15 +44,16 @@ def stopwatch() -> Iterator[Times]:
 
 
 def covered(spans: list[tuple[float, float]]) -> float:
-    """The length of the spans' union: traces nest, and threads compile side by side."""
-    total, reached = 0.0, -float("inf")
+    """Return the total time that the (start, end) `spans` cover.
+
+    Spans can overlap, because traces nest and threads compile side by side.
+    """
+    total = 0.0
+    reached = -float("inf")
     for start, end in sorted(spans):
         total += max(0.0, end - max(start, reached))
         reached = max(reached, end)
     return total
-
-
-# Keeping what the user's code prints out of the JSON.
 
 
 _OUTPUT, _ERRORS = 1, 2  # file descriptors
@@ -55,7 +61,11 @@ _OUTPUT, _ERRORS = 1, 2  # file descriptors
 
 @contextlib.contextmanager
 def output_to_errors() -> Iterator[None]:
-    """Subprocesses and compiled libraries write to the descriptor, past `sys.stdout`."""
+    """Redirect standard output to standard error within a `with` block.
+
+    The file descriptor is redirected too, because subprocesses and compiled libraries write to it
+    without going through `sys.stdout`.
+    """
     with contextlib.ExitStack() as undo:
         _flush()
         with contextlib.suppress(OSError):  # a descriptor that is closed
@@ -69,19 +79,18 @@ def output_to_errors() -> Iterator[None]:
 
 
 def _flush() -> None:
-    """Python's buffers and C's, so that their text goes where the descriptor points now."""
+    """Flush Python's and C's buffers, so that their text goes where the descriptor points now."""
     for stream in filter(None, (sys.stdout, sys.__stdout__)):
         stream.flush()
     with contextlib.suppress(OSError):
         ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
 
 
-# What the command prints.
-
-
 def as_json(problem: str, method: str, result: Result, times: Times) -> str:
+    """Format the result as one JSON object."""
+
     def number(value: Any) -> float | None:
-        """JSON has no infinity and no NaN."""
+        """Return a float, or None if it is not finite, since JSON has no infinity or NaN."""
         return float(value) if math.isfinite(value) else None
 
     report = {
@@ -102,7 +111,9 @@ def as_json(problem: str, method: str, result: Result, times: Times) -> str:
 
 
 def as_text(problem: str, method: str, result: Result, times: Times) -> str:
-    x, starts = np.asarray(result.x), len(result.runs.fun)
+    """Format the result as a table of two columns."""
+    x = np.asarray(result.x)
+    starts = len(result.runs.fun)
     rows = {
         "problem": f"{problem}, {_counted(x.size, 'variable')}",
         "method": f"{method}, {_counted(starts, 'start')}",
@@ -118,6 +129,7 @@ def as_text(problem: str, method: str, result: Result, times: Times) -> str:
 
 
 def catalogue() -> str:
+    """Format the table of built-in problems."""
     lines = [f"{'name':<17}{'size':>4}  {'box':<20}minimum"]
     for problem in map(problems.get, problems.NAMES):
         pairs = zip(problem.lower, problem.upper, strict=True)

@@ -1,4 +1,4 @@
-"""A function from the user's own Python file."""
+"""Loading of the objective from the user's own Python file."""
 
 import codecs
 import contextlib
@@ -15,7 +15,8 @@ import numpy as np
 
 from rpss_jax._jax.jaxprs import constant_reads
 
-# Not the file's own name, which may be that of a module in use, as with `random.py`.
+# The module name under which the file runs. The file's own name could clash with a module that is
+# in use, as `random.py` would.
 _MODULE = "_rpss_jax_user_file"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = {
@@ -26,10 +27,15 @@ _WIDE_ENCODINGS = {
 
 @contextlib.contextmanager
 def function_from(path: Path, name: str) -> Iterator[Callable[..., Any]]:
-    """Run the file, and yield its function. Errors in the file's code get their line."""
+    """Run the file at `path`, and yield its function called `name`.
+
+    An error in the file's code, also within the `with` block, becomes a `ValueError` that gives the
+    line number.
+    """
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(path.absolute())
-    source, folder = _read(path), str(path.resolve().parent)
+    source = _read(path)
+    folder = str(path.resolve().parent)
     sys.path.insert(0, folder)  # as for a script, so that it can import its neighbours
     try:
         exec(compile(source, module.__file__, "exec"), vars(module))
@@ -51,6 +57,7 @@ def function_from(path: Path, name: str) -> Iterator[Callable[..., Any]]:
 
 
 def _read(path: Path) -> str:
+    """Return the file's source text, also if it is encoded as UTF-16 or UTF-32."""
     data = path.read_bytes()
     try:
         # Python itself refuses these, but Windows' shells and editors write them.
@@ -66,6 +73,7 @@ def _read(path: Path) -> str:
 
 
 def _list_functions(module: types.ModuleType) -> str:
+    """Return a sentence that lists the functions which the file defines."""
     names = [
         name
         for name, value in vars(module).items()

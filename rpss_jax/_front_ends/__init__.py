@@ -1,1 +1,1 @@
-"""Other ways in, and tools for results. They are built on the call."""
+"""Tools built on `minimize` and the solvers: SciPy and optax adapters, `tune` and `minima`."""

@@ -1,4 +1,4 @@
-"""The distinct minima among the answers of many starts."""
+"""`minima`, which clusters the answers of many starts into distinct local minima."""
 
 import collections
 import dataclasses
@@ -10,19 +10,23 @@ import numpy as np
 from rpss_jax._base.arrays import is_traced
 from rpss_jax._result import Result
 
-# Answers to one minimum may well differ by these fractions of a typical step.
-_SCATTER, _FLAT_SCATTER = 1e-6, 1e-2
-_RUNGS_PER_DECADE = 3
+# Two answers at the same minimum may well differ by this fraction of a typical step. The second
+# value applies where the minimum is flat.
+_SCATTER = 1e-6
+_FLAT_SCATTER = 1e-2
+_RUNGS_PER_DECADE = 3  # how many merging distances are tried in each factor of ten
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Minima:
-    """Minima along a leading axis, best first. Index it, or loop over it, to get them singly.
+    """The distinct minima that `minima` found, along a leading axis, best first.
+
+    Index it, or loop over it, to get one minimum at a time.
 
     Attributes:
         x: The points, shaped like `x0`.
-        fun: Their values.
+        fun: The value at each point.
         count: How many starts ended at each.
 
     >>> import rpss_jax as rpss
@@ -57,14 +61,14 @@ class Minima:
 def minima(result: Result, *, xtol: float | None = None) -> Minima:
     """Merge the answers of the starts that converged into distinct minima, best first.
 
-    Each start gives one answer, so `method="pss"` shows the local minima too, and the default
-    method mostly the global ones.
+    Each start gives one answer. A search with `method="pss"` therefore shows the local minima too,
+    while the default method mostly shows the global ones.
 
     Args:
-        result: From `minimize`, with several `starts`.
-        xtol: Answers are one minimum when no variable differs by more than this fraction of its
-            typical step (`scale` in `minimize`). By default it is read from the answers: it is
-            put in the widest gap between their scatter and their spacing.
+        result: A result of `minimize`, with several `starts`.
+        xtol: Two answers count as one minimum if no variable differs by more than this fraction of
+            its typical step (`scale` in `minimize`). By default it is chosen in the widest gap
+            between the scatter of the answers at one minimum and the spacing of different minima.
 
     Returns:
         `x` (shaped like `x0`), `fun` and `count`, each with a leading axis of minima. `count` is
@@ -79,14 +83,17 @@ def minima(result: Result, *, xtol: float | None = None) -> Minima:
     """
     _check(result, xtol)
     runs = result.runs
-    values, converged = np.asarray(runs.fun), np.flatnonzero(runs.converged)
+    values = np.asarray(runs.fun)
+    converged = np.flatnonzero(runs.converged)
     order = converged[np.argsort(values[converged], kind="stable")]
     rows = counts = np.zeros(0, int)
     if len(order):
         points = flatten_points(runs.x)[order]
-        scale, precision = np.asarray(result._scale, float), _precision(runs.x)
+        scale = np.asarray(result._scale, float)
+        precision = _precision(runs.x)
         rounding = 4 * precision * np.abs(points).max(axis=0)
-        rows, counts = np.arange(len(points)), np.ones(len(points), int)
+        rows = np.arange(len(points))
+        counts = np.ones(len(points), int)
         if xtol is None:
             finest = 16 * precision.min()
             rows, counts = _merge_at_widest_gap(points, values[order], scale, rounding, finest)
@@ -96,7 +103,7 @@ def minima(result: Result, *, xtol: float | None = None) -> Minima:
 
 
 def flatten_points(tree: Any) -> np.ndarray:
-    """Points along the leading axis of a pytree, as a float64 array (m, n)."""
+    """Convert a pytree with a leading axis of m points to a float64 array (m, n)."""
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
     return np.hstack(
         [leaf.reshape(len(leaf), np.prod(leaf.shape[1:], dtype=int)) for leaf in leaves]
@@ -120,10 +127,16 @@ def _check(result: Result, xtol: float | None) -> None:
 def _merge_at_widest_gap(
     points: np.ndarray, values: np.ndarray, scale: np.ndarray, rounding: np.ndarray, finest: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Merge at ever larger distances, and keep the grouping that holds over the most of them."""
+    """Merge the points at ever larger distances, and return the most persistent grouping.
+
+    Each distance votes for the grouping that it gives, with the weight `_credibility`. The result
+    has the same form as that of `_merge`.
+    """
     rungs = np.arange(int(np.log10(finest) * _RUNGS_PER_DECADE), 0)
-    rows, counts = np.arange(len(points)), np.ones(len(points), int)
-    groupings, votes = {}, collections.Counter[int]()
+    rows = np.arange(len(points))
+    counts = np.ones(len(points), int)
+    groupings = {}
+    votes = collections.Counter[int]()
     for distance in 10.0 ** (rungs / _RUNGS_PER_DECADE):
         rows, counts = _merge(points, rows, counts, np.maximum(distance * scale, rounding))
         groupings[len(rows)] = rows, counts
@@ -132,13 +145,16 @@ def _merge_at_widest_gap(
 
 
 def _credibility(distance: float, values: np.ndarray, counts: np.ndarray) -> int:
-    """How far to believe that groups so near each other, with these sorted values, are distinct."""
+    """Return a weight from 0 to 2 for the belief that groups `distance` apart are distinct.
+
+    `values` holds the groups' values in order, and `counts` their sizes.
+    """
     if len(counts) == 1:
         return 1
-    # Scatter does not repeat itself.
+    # Random scatter does not repeat itself, so groups that mostly have several members are real.
     if np.mean(counts > 1) > 0.5:
         return 2
-    # On a flat floor, answers lie far apart with the same value.
+    # At a flat minimum, answers lie far apart and yet have the same value.
     tied = np.mean(np.isclose(values[1:], values[:-1], rtol=_SCATTER, atol=0)) > 0.5
     return int(distance >= (_FLAT_SCATTER if tied else _SCATTER))
 
@@ -146,26 +162,31 @@ def _credibility(distance: float, values: np.ndarray, counts: np.ndarray) -> int
 def _merge(
     points: np.ndarray, rows: np.ndarray, counts: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each of `rows` in turn absorbs those within `reach` (n,). Returns the ones that are left."""
+    """Let each of `rows` in turn absorb the later points within `reach` (n,) of it.
+
+    Return the rows that remain, and the total count of each.
+    """
     # SciPy's spatial package is slow to import, and most programs never come here.
     from scipy.spatial import KDTree
 
     places = (points[rows] - points[0]) / np.where(reach > 0, reach, 1)
-    tree, owners = KDTree(places), np.arange(len(rows))
+    tree = KDTree(places)
+    owners = np.arange(len(rows))
     taken = np.zeros(len(rows), bool)
-    # Most places are alone, and one query of them all keeps those out of the Python loop.
+    # Most points have no neighbour, and one query of them all keeps those out of the Python loop.
     nearest, _ = tree.query(places, k=[2], p=np.inf, distance_upper_bound=1)
     for row in np.flatnonzero(np.isfinite(nearest)):
         if not taken[row]:
             near = np.array(tree.query_ball_point(places[row], 1, p=np.inf))
             near = near[~taken[near] & (near >= row)]
-            owners[near], taken[near] = row, True
+            owners[near] = row
+            taken[near] = True
     kept = np.unique(owners)
     return rows[kept], np.bincount(owners, counts).astype(int)[kept]
 
 
 def _precision(tree: Any) -> np.ndarray:
-    """Each variable's machine epsilon (n,)."""
+    """Return the machine epsilon (n,) of each variable's dtype."""
 
     def epsilon(leaf: Any) -> np.ndarray:
         return np.full((1, *leaf.shape[1:]), float(jax.numpy.finfo(leaf.dtype).eps))
@@ -178,5 +199,5 @@ def _take(tree: Any, index: Any) -> Any:
 
 
 def _is_array(leaf: object) -> bool:
-    """Other leaves, such as a module's functions, are no variables."""
+    """Tell arrays from other leaves, such as a module's functions, which are not variables."""
     return isinstance(leaf, np.ndarray | jax.Array)

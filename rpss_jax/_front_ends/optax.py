@@ -1,4 +1,4 @@
-"""A search as an optax optimizer."""
+"""`as_optax`, which wraps a solver as an optax optimizer."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -22,14 +22,25 @@ def as_optax(
     ftol: Any = None,
     scale: Any = None,
 ) -> Any:
-    """One start of `method` as an `optax.GradientTransformationExtraArgs`.
+    """Wrap one start of `method` as an optax optimizer.
 
-    `update(gradients, state, params, value_fn=loss)` evaluates one tick's points, and returns the
-    updates that move `params` to the best point so far. The gradients are ignored, and may be None.
-    Further keywords go to `value_fn` if it takes them. Values from different steps are compared, so
-    the loss must not change between steps, as it would with minibatches.
+    Each call of `update(gradients, state, params, value_fn=loss)` evaluates the solver's next few
+    points, and returns the updates that move `params` to the best point so far. The gradients are
+    ignored, and may be None. Further keywords go to `value_fn` if it takes them. Values from
+    different steps are compared, so the loss must not change between steps, as it would with
+    minibatches.
 
-    The keywords are those of `minimize`. The state has `best_x`, `best_fun` and `status`.
+    Args:
+        method: The name of a method, or a solver.
+        lower: The lower bounds. This and the following keywords are as in `minimize`.
+        upper: The upper bounds.
+        seed: An integer or a JAX key.
+        xtol: The relative tolerance on the steps.
+        ftol: The relative tolerance on the value.
+        scale: Each variable's typical step.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`. Its state has `best_x`, `best_fun` and `status`.
 
     >>> import jax.numpy as jnp
     >>> import optax
@@ -76,7 +87,10 @@ def as_optax(
 
 
 def _taken_by(function: Callable[..., Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """A chain hands every keyword to every link, so some are meant for others."""
+    """Return those of the `keywords` that `function` accepts.
+
+    `optax.chain` passes every keyword to every transformation, so some are meant for others.
+    """
     if not keywords:
         return {}
     _, *others = inspect.signature(function).parameters.values()
@@ -87,7 +101,10 @@ def _taken_by(function: Callable[..., Any], keywords: Mapping[str, Any]) -> dict
 
 @jax.jit
 def _step_to(best: Array, current: Array) -> Array:
-    """The difference, a little shorter if adding it would round past `best`, or a bound."""
+    """Return the update that moves `current` to `best`.
+
+    It is shortened slightly if the sum would round past `best`, and so perhaps past a bound.
+    """
     step = best - current
     landing = current + step
     overshoots = jnp.where(step > 0, landing > best, landing < best)

@@ -1,6 +1,7 @@
-"""A method for `scipy.optimize.minimize`, in place of "Nelder-Mead".
+"""`scipy_method`, a replacement for "Nelder-Mead" in `scipy.optimize.minimize`.
 
-It is built on `minimize` alone. All that SciPy reports is taken from the calls of `fun`.
+It uses only our `minimize`. The counts, iterations and simplex that SciPy's callers expect are
+reconstructed from the calls of `fun`.
 """
 
 import bisect
@@ -21,19 +22,26 @@ from rpss_jax._result import Result
 from rpss_jax._run import interrupts
 from rpss_jax._status import Status
 
-# SciPy's codes, and its words for them, since callers match on both.
-_SUCCESS, _MAXFEV, _MAXITER, _FAILURE, _CALLBACK = 0, 1, 2, 3, 99
+# SciPy's status codes and its exact messages, since callers match on both.
+_SUCCESS = 0
+_MAXFEV = 1
+_MAXITER = 2
+_FAILURE = 3
+_CALLBACK = 99
 _MESSAGES = {
     _SUCCESS: "Optimization terminated successfully.",
     _MAXFEV: "Maximum number of function evaluations has been exceeded.",
     _MAXITER: "Maximum number of iterations has been exceeded.",
     _CALLBACK: "`callback` raised `StopIteration`.",
 }
-_TOLERANCE = 1e-4
-_FIRST_STEP = 0.05  # of each variable, as in SciPy, so that the search stays as local
-_ON_A_BOUND = 1e-9
-_HOLDS = 1e-10  # a violation that does not count against a point
-_MARGIN = 1000  # the method's tolerance bounds a step, and the error can be many steps
+_TOLERANCE = 1e-4  # the default of `xatol` and `fatol`, as in SciPy
+# The first step as a fraction of each variable. It is SciPy's, so that the search is just as local.
+_FIRST_STEP = 0.05
+_ON_A_BOUND = 1e-9  # an answer within this relative distance of a bound is also tried on the bound
+_HOLDS = 1e-10  # a constraint violation up to this does not count against a point
+# SciPy's tolerance is divided by this, because our `xtol` bounds a step, and the error can be many
+# steps.
+_MARGIN = 1000
 
 
 def scipy_method(
@@ -60,16 +68,37 @@ def scipy_method(
     seed: Any = 0,
     **unknown_options: Any,
 ) -> Any:
-    """Pass this as `method` to `scipy.optimize.minimize`, where "Nelder-Mead" stood.
+    """Minimize `fun` on behalf of `scipy.optimize.minimize`, in place of "Nelder-Mead".
 
-    It takes Nelder-Mead's options and returns its fields. An iteration ends at each new best
-    point, or after n + 2 evaluations without one. `final_simplex` holds the n + 1 best points.
-    It also takes `constraints`, in SciPy's three forms, and then reports `maxcv` too.
-    Without those, a `jac` makes the descents L-BFGS, and `njev` counts its calls.
+    Pass this function as `method`. It takes Nelder-Mead's options and returns its fields. An
+    iteration ends at each new best point, or after n + 2 evaluations without one.
 
     Args:
-        restarts: An option. True makes the search global, with "rpss" in place of "pss".
-        seed: An option: the seed of the search's random numbers.
+        fun: The objective, called as `fun(x, *args)`.
+        x0: The first point.
+        args: Further arguments of `fun` and `jac`.
+        jac: The gradient. Without constraints, it makes the local searches use L-BFGS.
+        hess: Ignored, with a warning.
+        hessp: Ignored, with a warning.
+        bounds: A `Bounds`, or a (low, high) pair for each variable.
+        constraints: Dicts, `LinearConstraint`s or `NonlinearConstraint`s.
+        callback: Called after each iteration, in either of SciPy's styles.
+        tol: The default of `xatol` and `fatol`, which is otherwise 1e-4.
+        maxiter: The most iterations. This and the following are passed in SciPy's `options`.
+        maxfev: The most evaluations of `fun`.
+        xatol: The absolute tolerance on `x`. The search uses the smaller of this and `fatol`.
+        fatol: The absolute tolerance on the value.
+        adaptive: Accepted for compatibility, and ignored.
+        initial_simplex: n + 1 points. The search begins at the best, with steps of their extent.
+        return_all: If True, `allvecs` lists the first point and the best one after each iteration.
+        disp: If True, print a summary on success, or warn on failure.
+        restarts: If True, search globally, with "rpss" in place of "pss".
+        seed: The seed of the search's random numbers.
+        **unknown_options: Ignored, with a warning.
+
+    Returns:
+        A SciPy `OptimizeResult`, whose `final_simplex` holds the n + 1 best points. It has `maxcv`
+        if there are constraints, and `njev`, the number of calls of `jac`, if that was used.
 
     >>> from scipy import optimize
     >>> import rpss_jax as rpss
@@ -105,7 +134,7 @@ def scipy_method(
     )
     settings = {"lower": lower, "upper": upper, "seed": seed}
     settings |= {} if limits is None else limits.keywords
-    # SciPy has turned `jac=True` into a function by now, and a kind of differences into None.
+    # By now SciPy has turned `jac=True` into a function, and a finite-difference scheme into None.
     gradient = _Gradient(jac, args, dtype) if callable(jac) and limits is None else None
     settings |= {} if gradient is None else {"jac": gradient}
     if jac is not None and gradient is None:
@@ -113,7 +142,8 @@ def scipy_method(
             "`scipy_method` does not use `jac` with `constraints`, or unless it is callable."
         )
         warnings.warn(complaint, RuntimeWarning, stacklevel=3)
-    # With a limit of the user's there is no other. Without, `minimize` has its own.
+    # If the user set `maxiter` or `maxfev`, that is the only limit. Otherwise `minimize` applies
+    # its default budget.
     settings["max_evals"] = None if min(log.maxiter, log.maxfev) == math.inf else math.inf
     status, message = _search(log, points, min(tolerances), restarts, settings)
 
@@ -142,6 +172,8 @@ def scipy_method(
 
 @dataclasses.dataclass
 class _Gradient:
+    """Wraps the user's `jac`, and counts its calls."""
+
     jac: Callable[..., Any]
     args: tuple
     dtype: Any
@@ -153,17 +185,20 @@ class _Gradient:
 
 
 class _Entry(NamedTuple):
-    rank: tuple[float, float]  # the violation, unless it is within rounding; then the value
+    """An evaluated point."""
+
+    # The sort key: the violation (0 if it is within rounding), and then the value.
+    rank: tuple[float, float]
     x: np.ndarray
     violation: float
 
 
 class _Halt(BaseException):
-    """Ends the search from within an evaluation. It holds SciPy's status."""
+    """Raised within an evaluation to end the search. Its argument is SciPy's status code."""
 
 
 class _Log:
-    """`fun`, keeping SciPy's accounts."""
+    """Wraps `fun` to count and limit evaluations and iterations, and to keep the best points."""
 
     def __init__(
         self,
@@ -177,7 +212,10 @@ class _Log:
         limits: Limits | None,
     ) -> None:
         self._limits = limits
-        self._fun, self._args, self._x0, self._notify = fun, args, x0, notify
+        self._fun = fun
+        self._args = args
+        self._x0 = x0
+        self._notify = notify
         self.maxiter, self.maxfev = (_first_given(each, math.inf) for each in (maxiter, maxfev))
         self.nit = self.nfev = self._fruitless = 0
         self.path = [x0.copy()] if keeps_path else None
@@ -205,16 +243,22 @@ class _Log:
         return value
 
     def try_the_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Callers test `x == bound`, which SciPy's clipping makes true and our folding need not."""
+        """Try the best point with any variables that are nearly on a bound put exactly on it.
+
+        Callers test `x == bound`. SciPy's clipping makes that true, but our mirroring need not.
+        """
         x = self._best[0].x
         nearer = np.where(x - lower < upper - x, lower, upper)
         moved = np.where(abs(x - nearer) < _ON_A_BOUND * np.maximum(1, abs(x)), nearer, x)
         if (moved != x).any():
-            with contextlib.suppress(_Halt):  # a limit changes no verdict that has been reached
+            with contextlib.suppress(_Halt):  # reaching a limit now must not change the status
                 self(moved)
 
     def simplex(self) -> tuple[np.ndarray, np.ndarray]:
-        """The best points and their values. As in SciPy, +inf marks a vertex not yet evaluated."""
+        """Return the n + 1 best points and their values.
+
+        As in SciPy, a value of +inf marks a vertex that has not been evaluated.
+        """
         missing = self._x0.size + 1 - len(self._best)
         points = [entry.x for entry in self._best] + [self._x0] * missing
         return np.array(points), np.array(
@@ -226,7 +270,10 @@ class _Log:
         return self._best[0].violation
 
     def settle_on(self, result: Result) -> None:
-        """The search knows the constraints' units, and so which points are feasible."""
+        """Make the answer of a constrained search the best point.
+
+        The search knows the constraints' units, so it is the better judge of what is feasible.
+        """
         x = np.asarray(result.x, self._x0.dtype)
         others = [entry for entry in self._best if (entry.x != x).any()]
         self._best = [_Entry((0, float(result.fun)), x, float(result.violation)), *others][
@@ -234,7 +281,7 @@ class _Log:
         ]
 
     def _keep(self, new: _Entry) -> bool:
-        """Enter the point among the best. Returns whether it beats an earlier best."""
+        """Insert a point among the best ones, and return whether it beats an earlier best."""
         best = self._best
         place = bisect.bisect_right(best, new.rank, key=lambda entry: entry.rank)
         if not any(old.rank == new.rank and (old.x == new.x).all() for old in best[:place]):
@@ -243,7 +290,8 @@ class _Log:
         return place == 0 and len(best) > 1
 
     def _end_iteration(self) -> None:
-        self.nit, self._fruitless = self.nit + 1, 0
+        self.nit = self.nit + 1
+        self._fruitless = 0
         (_, value), x, _ = self._best[0]
         if self.path is not None:
             self.path.append(x.copy())
@@ -258,8 +306,12 @@ class _Log:
 def _search(
     log: _Log, points: np.ndarray, tolerance: float, restarts: bool, settings: dict[str, Any]
 ) -> tuple[int, str]:
-    """Search from the best of `points`, to an absolute `tolerance`. Returns SciPy's verdict."""
-    x, extent = points[0], np.ptp(points, axis=0)
+    """Search from the best of `points`, to an absolute `tolerance`.
+
+    Return SciPy's status code and message.
+    """
+    x = points[0]
+    extent = np.ptp(points, axis=0)
     try:
         if len(points) > 1:
             for point in points:
@@ -274,8 +326,9 @@ def _search(
                 host=True,
                 method="rpss" if restarts else "pss",
                 scale=None if restarts and len(points) == 1 else steps,
-                # SciPy stops when both of its tolerances are met, and the method at either. So
-                # values are never the reason, until they are at the limit of their precision.
+                # SciPy stops when both of its tolerances are met, but our method stops at either.
+                # So `ftol` is made too tight to end the search, until the values are at the limit
+                # of their precision.
                 xtol=min(tolerance, 1.0) / size / _MARGIN,
                 ftol=min(1e-12, tolerance**2),
                 **settings,
@@ -296,6 +349,7 @@ def _search(
 
 
 def _first_points(x0: Any, initial_simplex: Any) -> np.ndarray:
+    """Return `initial_simplex` if it is given, or else `x0`, as a validated array of rows."""
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must hold real numbers, but it is complex.")
     x0 = np.array(x0, float).reshape(1, -1)
@@ -312,7 +366,7 @@ def _first_points(x0: Any, initial_simplex: Any) -> np.ndarray:
 
 
 def _read_bounds(bounds: Any, size: int) -> tuple[Any, Any]:
-    """A `Bounds`, or (low, high) pairs with None for no bound, as two arrays."""
+    """Convert a `Bounds`, or (low, high) pairs with None for no bound, to two arrays."""
     if bounds is None:
         return None, None
     sides: Any
@@ -338,7 +392,7 @@ def _read_bounds(bounds: Any, size: int) -> tuple[Any, Any]:
 
 
 def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[Any, Any]:
-    """So that a point stays inside when it is rounded."""
+    """Round the bounds inwards to `dtype`, so that a point stays inside when it is rounded."""
     with np.errstate(over="ignore"):
         low, high = np.asarray(lower, dtype), np.asarray(upper, dtype)
     low = np.where(low < lower, np.nextafter(low, np.inf), low)
@@ -347,7 +401,10 @@ def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[
 
 
 def _notifier(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, float], Any] | None:
-    """SciPy's two styles of callback, which it tells apart by the name of the one parameter."""
+    """Wrap either of SciPy's two styles of callback as a function of `x` and the value.
+
+    Like SciPy, it tells the styles apart by the name of the callback's one parameter.
+    """
     from scipy.optimize import OptimizeResult
 
     if callback is None:

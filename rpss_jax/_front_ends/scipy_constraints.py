@@ -1,4 +1,7 @@
-"""SciPy's three forms of `constraints`, as `inequalities` and `equalities`."""
+"""Conversion of SciPy's `constraints` to the `inequalities` and `equalities` of `minimize`.
+
+SciPy has three forms: a dict, a `LinearConstraint` and a `NonlinearConstraint`.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -8,7 +11,7 @@ import numpy as np
 
 
 class _Band(NamedTuple):
-    """lower <= function(x) <= upper."""
+    """A constraint in the form lower <= function(x) <= upper. Equal ends make an equality."""
 
     function: Callable[[np.ndarray], Any]
     lower: np.ndarray
@@ -16,27 +19,36 @@ class _Band(NamedTuple):
 
 
 class Limits:
-    """Each function is called once at a point, just after `fun`."""
+    """Evaluates SciPy's constraints, and keeps their latest values for `minimize` to read.
+
+    Each constraint function is thus called only once at a point, just after `fun`.
+    """
 
     def __init__(self, bands: list[_Band]) -> None:
         self._bands = bands
         self._below = self._level = np.zeros(0)
 
     def measure(self, x: np.ndarray) -> float:
-        """The largest violation at `x`."""
-        below, level = [], []
+        """Evaluate and keep the constraints' values at `x`, and return the largest violation."""
+        below = []
+        level = []
         for function, *sides in self._bands:
             values, lower, upper = np.broadcast_arrays(np.ravel(function(x.copy())), *sides)
             apart = lower < upper
-            has_lower, has_upper = apart & (lower > -np.inf), apart & (upper < np.inf)
+            has_lower = apart & (lower > -np.inf)
+            has_upper = apart & (upper < np.inf)
             below += [lower[has_lower] - values[has_lower], values[has_upper] - upper[has_upper]]
             level.append(values[~apart] - lower[~apart])
-        self._below, self._level = np.hstack(below), np.hstack(level)
+        self._below = np.hstack(below)
+        self._level = np.hstack(level)
         return float(np.nan_to_num(np.hstack([0, self._below, abs(self._level)]).max(), nan=np.inf))
 
     @property
     def keywords(self) -> dict[str, Callable[..., np.ndarray]]:
-        """For `minimize`, which calls them at the point that was last measured."""
+        """The `inequalities` and `equalities` to pass to `minimize`.
+
+        They ignore their argument, because `minimize` calls them at the point last measured.
+        """
         keywords = {}
         if any(_is_inequality(band).any() for band in self._bands):
             keywords["inequalities"] = lambda _: self._below
@@ -46,6 +58,7 @@ class Limits:
 
 
 def read_constraints(constraints: Any, size: int) -> Limits | None:
+    """Convert SciPy's `constraints` on `size` variables. Return None if they limit nothing."""
     several = constraints if isinstance(constraints, list | tuple) else [constraints]
     limits = Limits([_band(each, size) for each in several if each is not None])
     return limits if limits.keywords else None
@@ -56,13 +69,16 @@ def _is_inequality(band: _Band) -> np.ndarray:
 
 
 def _band(given: Any, size: int) -> _Band:
+    """Validate one constraint in any of SciPy's forms, and convert it to a `_Band`."""
     if isinstance(given, dict):
-        kind, function = str(given.get("type")).lower(), given.get("fun", "")
+        kind = str(given.get("type")).lower()
+        function = given.get("fun", "")
         if kind not in ("eq", "ineq") or not callable(function):
             raise ValueError(
                 f'A dict in `constraints` needs a "type" of "eq" or "ineq", and a "fun": {given!r}.'
             )
-        args, upper = given.get("args", ()), np.array([0 if kind == "eq" else np.inf])
+        args = given.get("args", ())
+        upper = np.array([0 if kind == "eq" else np.inf])
         return _Band(lambda x: function(x, *args), np.zeros(1), upper)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
         raise TypeError(

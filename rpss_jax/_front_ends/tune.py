@@ -1,4 +1,7 @@
-"""Automatic settings: RPSS searches a method's numbers, and problems held out judge the outcome."""
+"""`tune`, which searches a method's numeric settings with RPSS.
+
+The settings are chosen on training problems, and then scored on problems that were held out.
+"""
 
 import dataclasses
 import functools
@@ -17,22 +20,23 @@ from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver
 
-_AT_ONCE = 4  # settings that run side by side
-_FACTOR = 8  # how far a setting may move either way, unless its range is given
+_AT_ONCE = 4  # how many combinations of settings run side by side
+_FACTOR = 8  # the factor by which a setting may move either way, unless its range is given
 _EVALUATIONS_PER_VARIABLE = 500
-_BUDGETS = np.logspace(-2, 0, 9)  # as shares of `max_evals`
+# The budgets that the score averages over, as shares of `max_evals`.
+_BUDGETS = np.logspace(-2, 0, 9)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """What `tune` returns. Scores run from 0 to 1, and higher is better.
+    """The outcome of `tune`. Scores run from 0 to 1, and higher is better.
 
     Attributes:
-        solver: To pass as `method`.
-        score: Its score on the problems held out, with fresh seeds.
-        baseline: The untuned method's there.
-        training_score: Its score on the problems that it was tuned on.
-        training_baseline: The untuned method's there.
+        solver: The tuned solver, to pass as `method`.
+        score: The tuned solver's score on the held-out problems, with fresh seeds.
+        baseline: The untuned method's score on the held-out problems.
+        training_score: The tuned solver's score on the problems that it was tuned on.
+        training_baseline: The untuned method's score on those training problems.
 
     >>> import rpss_jax as rpss
     >>> def is_worth_using(tuned: rpss.Tuned) -> bool:
@@ -64,17 +68,19 @@ def tune(
     1% to all of `max_evals`. Each distinct function and size compiles once.
 
     Args:
-        problems: From `rpss.problems`, or any objects with a JAX `fun`, a box in `lower` and
-            `upper`, and its lowest value in `minimum`.
+        problems: Problems from `rpss.problems`, or any objects with a JAX `fun`, a box in `lower`
+            and `upper`, and its lowest value in `minimum`.
         method: A name, or a solver with the settings to begin from.
-        held_out: Problems that only judge the outcome. By default, a random third of `problems`.
+        held_out: Problems that are used only to score the outcome. By default, a random third of
+            `problems` is held out.
         settings: The names to tune, or a `(low, high)` range for each. By default, all that are
             positive numbers, each within a factor of 8. Integers stay integers.
         max_evals: The budget of each run. By default 500 for each variable.
-        targets: Gaps above the minimum. By default the 51 of the BBOB benchmark, from 1e2 to 1e-8.
+        targets: The values to reach, as gaps above the minimum. By default they are the 51 of the
+            BBOB benchmark, from 1e2 to 1e-8.
         seeds: How many runs each problem gets for each trial.
         trials: How many combinations of settings the search tries.
-        seed: Of the split, the runs and the search.
+        seed: The seed for splitting the problems, for the runs, and for the search of the settings.
 
     Returns:
         A `Tuned`: the solver, and its scores beside the untuned method's.
@@ -92,7 +98,8 @@ def tune(
     gaps = np.logspace(2, -8, 51) if targets is None else np.asarray(targets, float).ravel()
     if not gaps.size or not np.isfinite(gaps).all():
         raise ValueError(f"`targets` must hold finite numbers, but it is {targets!r}.")
-    ranges, random = _read_ranges(solver, settings), np.random.default_rng(seed)
+    ranges = _read_ranges(solver, settings)
+    random = np.random.default_rng(seed)
     train, judge = (
         functools.partial(
             _scores, part, random.integers(2**31, size=(len(part), seeds)), max_evals, gaps
@@ -104,6 +111,8 @@ def tune(
 
 
 class _Problem(NamedTuple):
+    """A validated problem, with its number of variables."""
+
     fun: Partial
     lower: Any
     upper: Any
@@ -112,13 +121,14 @@ class _Problem(NamedTuple):
 
 
 class _Range(NamedTuple):
-    """A setting's values, laid along [0, 1]: by ratios if they are all positive."""
+    """A setting's range, mapped onto [0, 1]. The map is logarithmic if the range is positive."""
 
     low: float
     high: float
-    whole: bool
+    whole: bool  # true if the setting is an integer
 
     def value(self, place: float) -> float:
+        """Return the setting's value at `place` in [0, 1]."""
         if self.low > 0:
             value = self.low * (self.high / self.low) ** place
         else:
@@ -128,6 +138,7 @@ class _Range(NamedTuple):
         return round(value) if self.whole else float(value)
 
     def place(self, value: float) -> float:
+        """Return the position of `value` in [0, 1], after clipping it to the range."""
         points = [min(max(value, self.low), self.high), self.low, self.high]
         value, low, high = np.log(points) if self.low > 0 else points
         return (value - low) / (high - low)
@@ -136,11 +147,13 @@ class _Range(NamedTuple):
 def _search(
     solver: Solver, ranges: dict[str, _Range], score: Callable[..., Any], trials: int, seed: int
 ) -> Solver:
+    """Return the best-scoring solver that `trials` trials find, which may be the given one."""
+
     def solver_at(places: np.ndarray) -> Solver:
         pairs = zip(ranges.items(), places.tolist(), strict=True)
         return _changed(solver, {name: each.value(place) for (name, each), place in pairs})
 
-    # The score is a staircase, whose gradient says nothing.
+    # The score is piecewise constant, so a model of its gradient would not help.
     search = RPSS(candidates=_AT_ONCE, model=False)
     first = np.array([each.place(float(getattr(solver, name))) for name, each in ranges.items()])
     state = search.init(first, lower=0, upper=1, seed=seed)
@@ -149,11 +162,12 @@ def _search(
         state = search.tell(state, -np.resize(score(tried), _AT_ONCE))
     best = solver_at(np.asarray(state.best_x))
 
-    # A setting that the score cannot see has only wandered, and may matter elsewhere.
+    # A setting that does not affect the score has only drifted at random, and may matter on other
+    # problems. So try putting such settings back.
     without = [_changed(best, {name: getattr(solver, name)}) for name in ranges]
     reached, *scores = score([best, *without])
-    idle = [name for name, each in zip(ranges, scores, strict=True) if each == reached]
-    finalists = [solver, _changed(best, {name: getattr(solver, name) for name in idle}), best]
+    irrelevant = [name for name, each in zip(ranges, scores, strict=True) if each == reached]
+    finalists = [solver, _changed(best, {name: getattr(solver, name) for name in irrelevant}), best]
     return finalists[np.argmax(score(finalists))]
 
 
@@ -164,11 +178,11 @@ def _scores(
     gaps: np.ndarray,
     solvers: list[Solver],
 ) -> np.ndarray:
-    """Each solver's score. All get the same seeds, so that luck does not decide between them."""
+    """Return each solver's score. All get the same seeds, so that luck does not favour one."""
     if len(solvers) > _AT_ONCE:
         parts = (solvers[:_AT_ONCE], solvers[_AT_ONCE:])
         return np.concatenate([_scores(problems, seeds, max_evals, gaps, part) for part in parts])
-    # Padded, so that one compiled program serves every call.
+    # Pad to a fixed number of solvers, so that one compiled program serves every call.
     stacked = jax.tree.map(lambda *leaves: np.resize(leaves, _AT_ONCE), *solvers)
     shares = []
     for problem, own_seeds in zip(problems, seeds, strict=True):
@@ -176,7 +190,8 @@ def _scores(
         budget = _EVALUATIONS_PER_VARIABLE * size if max_evals is None else max_evals
         history = _histories(stacked, own_seeds, fun, lower, upper, minimum + gaps.min(), budget)
         # (solvers, seeds, starts, marks), and then a last axis of budgets.
-        nfev, values = np.sum(history.nfev, axis=2), np.min(np.asarray(history.fun, float), axis=2)
+        nfev = np.sum(history.nfev, axis=2)
+        values = np.min(np.asarray(history.fun, float), axis=2)
         best = np.where(nfev[..., None] <= budget * _BUDGETS, values[..., None], np.inf).min(axis=2)
         shares.append(np.mean(best[..., None] - minimum <= gaps, axis=(1, 2, 3)))
     return np.mean(shares, axis=0)[: len(solvers)]
@@ -186,6 +201,8 @@ def _scores(
 def _histories(
     solvers: Solver, seeds: Any, fun: Any, lower: Any, upper: Any, target: Any, budget: int
 ) -> Any:
+    """Run every solver with every seed on one problem, and return the histories."""
+
     def run(solver: Solver, seed: Any) -> Any:
         limits = {"lower": lower, "upper": upper, "target": target, "max_evals": budget}
         return minimize(fun, method=solver, seed=seed, history=True, **limits).history
@@ -194,6 +211,7 @@ def _histories(
 
 
 def _split(problems: Any, held_out: Any, random: np.random.Generator) -> tuple[list, list]:
+    """Return the training problems and the held-out ones."""
     problems = _read_problems("problems", problems)
     if held_out is not None:
         return problems, _read_problems("held_out", held_out)
@@ -232,6 +250,7 @@ def _read_problem(name: str, problem: Any) -> _Problem:
 
 
 def _read_ranges(solver: Solver, settings: Any) -> dict[str, _Range]:
+    """Return the validated range of each setting that is to be tuned."""
     values = {path[0].name: value for path, value in jax.tree.leaves_with_path(solver)}
     if any(map(np.ndim, values.values())):
         raise ValueError("Each of `method`'s settings must be one number, not a sweep.")
@@ -256,7 +275,7 @@ def _read_ranges(solver: Solver, settings: Any) -> dict[str, _Range]:
 
 
 def _furthest(solver: Solver, name: str, factor: float, whole: bool) -> float:
-    """A setting times `factor`, or as far that way as the solver allows."""
+    """Return a setting times `factor`, or moved as far that way as the solver allows."""
     for power in np.linspace(1, 0, 20, endpoint=False):
         value = float(f"{float(getattr(solver, name)) * factor**power:.3g}")
         value = round(value) if whole else value

@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""`Result`, which a search returns, with its indexing, printing, saving and loading."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -14,9 +14,13 @@ from rpss_jax._result import storage
 from rpss_jax._status import Status
 
 _TREES = ("flat", "aux")  # the fields beside `x` that may be any pytree
+# The fields that a saved file may lack.
 _OPTIONAL = ("violation", "fun_error", "hits", "_descents", "_spread")
 _OPTIONAL += ("_independent_hits", "_independent_descents")  # type: ignore[assignment]
+# With fewer independent hits than this, the printed result warns that a lower minimum is likely.
 _REASSURING_HITS = 3
+# Advice for users who ask for an attribute by its name in SciPy, which goes into the
+# `AttributeError`.
 _OF_SCIPY = {
     "cost": "SciPy's is half the sum of squares: write `fit.fun / 2`.",
     "popt": "Write `fit.x`.",
@@ -30,19 +34,23 @@ _OF_SCIPY = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Runs:
-    """Each start's own answer, along an axis of starts."""
+    """The outcome of each start of a search. Every field has an axis of starts."""
 
     x: Any
     fun: AnyArray
     nfev: AnyArray
     status: AnyArray
-    converged: AnyArray  # whether the descent that found this `x` converged
+    converged: AnyArray  # true if the local search that found this `x` converged
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """Each start's best value after so many of its own evaluations: (starts, marks)."""
+    """The progress of each start: its best value `fun` after `nfev` of its own evaluations.
+
+    Both arrays have the shape (starts, marks), where a mark is a moment at which the progress was
+    recorded.
+    """
 
     nfev: AnyArray
     fun: AnyArray
@@ -51,12 +59,14 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The answer of a search: a pytree. From `minimize_batch`, each field has an axis of problems.
+    """The outcome of a search.
+
+    It is a pytree. In the result of `minimize_batch`, each field has a leading axis of problems.
 
     Attributes:
         x: The best point ever evaluated, shaped like `x0`. With constraints it is the best feasible
             one, or else the least violating. With `noisy=True` it is an estimate.
-        fun: Its value; +inf if there was no finite one.
+        fun: The value at `x`, or +inf if no finite value was found.
         nfev: How many points were evaluated, over all starts.
         nit: How many iterations were made, over all starts.
         success: Whether the target was reached or, without one, the descent that found `x`
@@ -64,16 +74,18 @@ class Result:
         status: Why the search stopped, a `Status`.
         runs: `x`, `fun`, `nfev`, `status` and `converged` for each start.
         history: With `history=True`, `nfev` and the best `fun` so far for each start.
-        flat: Booleans shaped like `x`: the variables that `fun` was found not to feel there, to
-            one side at least. Their values mean nothing. None in a file of version 1 or 2.
+        flat: Booleans shaped like `x`: True for each variable that `fun` does not depend on near
+            `x`, on at least one side. The values of those variables mean nothing. It is None in a
+            result loaded from a file of version 1 or 2.
         aux: With `has_aux=True`, the second thing that `fun` returned at `x`.
         violation: With constraints, the largest violation at `x`, in that constraint's own units.
         fun_error: With `noisy=True`, the standard error of `fun`, a mean of fresh calls at `x`.
-        hits: How many descents ended at the answer's minimum. None for a method without restarts.
-            Many of them start near that minimum, so it is no evidence that none is lower. The
-            printed result counts the descents from random points, which are.
+        hits: How many descents (local searches) ended at the minimum at `x`, or None for a method
+            without restarts. Many descents start near that minimum, so a high count is no evidence
+            that it is the lowest. The printed result also counts the descents from random points,
+            which do give such evidence.
 
-    Of a batch, `results[index]` holds some of the problems, by any index that NumPy takes.
+    For a batch, `results[index]` selects problems. It accepts any index that NumPy does.
 
     >>> import rpss_jax as rpss
     >>> result = rpss.minimize(lambda x: (x - 3) ** 2 + 1, 0.0)
@@ -89,25 +101,30 @@ class Result:
     status: AnyArray
     runs: Runs
     history: History | None
-    _scale: AnyArray  # each variable's typical step, flat: how `minima` tells points apart
+    # Each variable's typical step, flattened. `minima` measures the distances between points in
+    # these units.
+    _scale: AnyArray
     flat: Any = None
     aux: Any = None
     violation: AnyArray = None
     fun_error: AnyArray = None
-    _spread: AnyArray = None  # a fit's, as its solver found it, until the call has read it
+    # A fit's uncertainty as its solver estimated it. It is kept only until the fitting call has
+    # read it.
+    _spread: AnyArray = None
     hits: AnyArray = None
-    _descents: AnyArray = None  # how many ended, at any minimum
-    _independent_hits: AnyArray = None  # the same two counts, of the descents from random points
+    _descents: AnyArray = None  # how many descents ended, at any minimum
+    # `hits` and `_descents` again, counting only the descents that began at random points.
+    _independent_hits: AnyArray = None
     _independent_descents: AnyArray = None
 
     @property
     def message(self) -> Any:
-        """Why the search stopped and what to try: a string, or an array of them for a batch."""
+        """The reason that the search stopped, with advice. A batch has an array of strings."""
         if is_traced(self.status):
             return "The status is traced: read the message outside the transformation."
         return np.array([status.message for status in Status], object)[np.asarray(self.status)]
 
-    if not TYPE_CHECKING:  # a checker would then let any name pass
+    if not TYPE_CHECKING:  # with `__getattr__`, a type checker would accept any attribute
 
         def __getattr__(self, name):
             advice = f" {_OF_SCIPY[name]}" if name in _OF_SCIPY else ""
@@ -130,10 +147,11 @@ class Result:
 
     @property
     def _lead(self) -> tuple[int, ...]:
-        """The shape of the problems."""
+        """The shape of the leading axes of problems, which is () for a single problem."""
         return np.shape(self.fun)
 
     def _taken(self, index: tuple) -> Self:
+        """Return the problems that `index` selects. A single status becomes a `Status`."""
         part = taken(self, index, len(self._lead))
         if np.ndim(part.status) or is_traced(part.status):
             return part
@@ -141,6 +159,9 @@ class Result:
 
     def save(self, path: storage.FilePath) -> None:
         """Write the result to `path`, atomically, as an archive of arrays with no pickle.
+
+        Args:
+            path: The file to write. An existing file is replaced.
 
         >>> import pathlib, tempfile
         >>> import rpss_jax as rpss
@@ -169,13 +190,16 @@ class Result:
 
     @classmethod
     def load(cls, path: storage.FilePath, *, like: Any = None) -> "Result":
-        """Read what `save` wrote; see there for an example.
+        """Read a result or a fit that `save` wrote. See `save` for an example.
 
         Args:
             path: The file.
             like: A pytree shaped like `x0`, to give `x` its classes. Without it, dicts, lists and
                 tuples come back as they were, a NamedTuple as one with the same name and fields,
                 and a module as nested dicts.
+
+        Returns:
+            The saved `Result`, which is a `Fit` if a fit was saved.
         """
         header, stored = storage.read(path, "result")
         try:
@@ -203,7 +227,8 @@ class Result:
                 ]
                 return kind(**known, **{name: arrays[prefix + name] for name in names})
 
-            status, kind = arrays["status"], Result
+            status = arrays["status"]
+            kind = Result
             more: dict[str, Any] = {name: arrays.get(name) for name in _OPTIONAL}
             if "labels" in header:
                 kind = next(each for each in Result.__subclasses__() if each.__name__ == "Fit")
@@ -223,14 +248,17 @@ class Result:
             raise storage.damaged(path, "result") from error
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What a subclass adds to a file's header and arrays."""
+        """Return the header entries and the arrays that a subclass adds to a saved file."""
         return {}, {}
 
     @classmethod
     def _restored(
         cls, header: Mapping[str, Any], arrays: Mapping[str, Any], points: Callable[[str], Any]
     ) -> dict[str, Any]:
-        """Its fields from those. `points` reads a tree that is shaped like `x`."""
+        """Return a subclass's own fields, read from a file's `header` and `arrays`.
+
+        `points(name)` reads a pytree that is shaped like `x`.
+        """
         return {}
 
     def __repr__(self) -> str:
@@ -244,6 +272,7 @@ class Result:
         return "\n".join([type(self).__name__, *lines])
 
     def _summary(self) -> list[tuple[str, str]]:
+        """Return the (label, text) rows that a single result prints."""
         starts = len(self.runs.fun)
         error = "" if self.fun_error is None else f" ± {float(self.fun_error):.2g}"
         return [
@@ -258,6 +287,7 @@ class Result:
         ]
 
     def _batch_summary(self) -> list[tuple[str, str]]:
+        """Return the (label, text) rows that a batch prints."""
         fun = np.sort(np.asarray(self.fun), axis=None)
         counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
         if not fun.size:
@@ -273,12 +303,14 @@ class Result:
         ]
 
     def _hits_summary(self) -> list[tuple[str, str]]:
+        """Return the rows that say how many descents reached the best minimum."""
         if self.hits is None or self._descents is None or not self.hits:
             return []
         rows = [("hits", f"{self.hits:,} of {self._descents:,} descents ended at this minimum")]
         if self._independent_hits is None or not self._independent_descents:
             return rows
-        hits, descents = int(self._independent_hits), int(self._independent_descents)
+        hits = int(self._independent_hits)
+        descents = int(self._independent_descents)
         text = f"{hits:,} of {descents:,} independent descents, from random points, reached it."
         if hits < _REASSURING_HITS and self.status != Status.TARGET_REACHED:
             advice = "raise `max_evals` with `target=-inf`, or give more `starts`"
@@ -293,6 +325,7 @@ class Result:
         ]
 
     def _flat_summary(self) -> list[tuple[str, str]]:
+        """Return a row about the variables that `fun` does not depend on, if there are any."""
         pairs = [pair for pair in jax.tree.leaves_with_path(self.flat) if hasattr(pair[1], "shape")]
         if not any(leaf.any() for _, leaf in pairs):
             return []
@@ -312,7 +345,7 @@ class Result:
 
 
 def taken(tree: Any, index: tuple, rank: int) -> Any:
-    """`index` applied to the first `rank` axes of each array."""
+    """Apply `index` to the first `rank` axes of each array in `tree`."""
 
     def of(leaf: Any) -> Any:
         if not hasattr(leaf, "shape"):
@@ -327,7 +360,7 @@ def taken(tree: Any, index: tuple, rank: int) -> Any:
 
 
 def _is_here(array: AnyArray) -> bool:
-    """Whether this process can read its values."""
+    """Return whether this process can read the array: it is neither traced nor held elsewhere."""
     if is_traced(array):
         return False
     return (
@@ -336,6 +369,7 @@ def _is_here(array: AnyArray) -> bool:
 
 
 def _as_index(part: Any) -> Any:
+    """Convert one entry of an index to a form that NumPy and JAX both accept."""
     if part is None or part is ... or isinstance(part, slice) or is_traced(part):
         return part
     array = np.asarray(part)
@@ -343,7 +377,7 @@ def _as_index(part: Any) -> Any:
 
 
 def _restored(array: np.ndarray, in_jax: bool) -> AnyArray:
-    """An array of the kind that was saved, unless JAX's mode would round it."""
+    """Convert `array` to a JAX array if `in_jax`, unless JAX's precision mode would round it."""
     if in_jax and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return jax.device_put(array)
     return array[()]
@@ -355,20 +389,24 @@ def _printed(leaf: AnyArray) -> str:
 
 
 def _format_tree(tree: Any) -> str:
+    """Format a pytree's arrays with their paths, listing at most eight entries."""
     leaves = [pair for pair in jax.tree.leaves_with_path(tree) if hasattr(pair[1], "shape")]
     lines = [f"{jax.tree_util.keystr(path)} {_printed(leaf)}".strip() for path, leaf in leaves]
     return "\n".join(lines if len(lines) <= 8 else [*lines[:7], f"and {len(lines) - 7} more"])
 
 
-# Evaluations made at the answer, after the search, go to the start that found it.
-
-
+# A "flat" result has one axis of problems, and each of its points is a vector.
 Flat = TypeVar("Flat", bound=Result)
 
 
 def answering_start(flat: Result) -> AnyArray:
-    """One true entry for each problem. Where no start is feasible, values cannot tell it."""
-    runs, module = flat.runs, array_module([flat.fun, flat.nfev])
+    """Return a mask (problems, starts) of the one start that found each problem's answer.
+
+    The points are compared as well as the values, because values alone cannot identify that start
+    when no start is feasible.
+    """
+    runs = flat.runs
+    module = array_module([flat.fun, flat.nfev])
     if runs.fun.shape[1] == 1:
         return module.ones(runs.fun.shape, bool)
     same_point = (runs.x == flat.x[:, None]).all(axis=-1)
@@ -377,8 +415,13 @@ def answering_start(flat: Result) -> AnyArray:
 
 
 def charged(flat: Flat, spent: AnyArray) -> Flat:
-    """`flat` with so many more evaluations for each problem."""
-    module, spent = array_module([flat.fun, flat.nfev]), spent.astype(flat.nfev.dtype)
+    """Return `flat` with `spent` more evaluations counted for each problem.
+
+    These are evaluations made at the answer after the search, so they go to the start that found
+    it.
+    """
+    module = array_module([flat.fun, flat.nfev])
+    spent = spent.astype(flat.nfev.dtype)
     nfev = flat.runs.nfev + module.where(answering_start(flat), spent[:, None], 0)
     runs = dataclasses.replace(flat.runs, nfev=nfev)
     return dataclasses.replace(flat, nfev=flat.nfev + spent, runs=runs)

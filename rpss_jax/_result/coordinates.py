@@ -1,4 +1,8 @@
-"""The labels that the data gave to the axes of problems, and export to pandas and xarray."""
+"""Labels on a batch's axes of problems, and the export of fits to pandas and xarray.
+
+The labels come from the data, such as the index of a DataFrame. Neither pandas nor xarray is
+imported here until it is needed.
+"""
 
 import dataclasses
 import importlib
@@ -10,28 +14,37 @@ import numpy as np
 
 from rpss_jax._result.labels_in_json import decoded, encoded
 
-# The labels that the data gave to the axes of problems.
-
 
 class Coordinate(NamedTuple):
+    """One array of labels, which spans the dimensions `dims`."""
+
     dims: tuple[str, ...]
     values: np.ndarray
-    indexes: bool  # whether it names the problems along its one axis, or only describes them
+    # True if it identifies the problems along its one axis, and false if it only describes them.
+    indexes: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """In xarray's terms. A pandas index is one dimension, with a coordinate for each level."""
+    """The names and labels of the axes of problems, as xarray's dimensions and coordinates.
+
+    A pandas index is one dimension, with a coordinate for each level.
+    """
 
     dims: tuple[str, ...]
     named: Mapping[str, Coordinate]
 
     @classmethod
     def unnamed(cls, rank: int) -> "Coordinates":
+        """Return default names for `rank` axes, with no labels."""
         return cls(("problem",) if rank == 1 else tuple(f"dim_{at}" for at in range(rank)), {})
 
     def taken(self, index: tuple, shape: tuple[int, ...]) -> "Coordinates | None":
-        """Those of `problems[index]`, where `problems` has this `shape`."""
+        """Return the coordinates of `problems[index]`, where `problems` has this `shape`.
+
+        The result is None if the index rearranges the problems in a way that the labels cannot
+        follow.
+        """
         parts = _one_for_each_axis(index, len(shape))
         if parts is not None:
             of = dict(zip(self.dims, parts, strict=True))
@@ -54,7 +67,7 @@ class Coordinates:
         return Coordinates(("problem",), named)
 
     def stored(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """An outline in JSON, and arrays that need no pickle."""
+        """Return a description for a file's JSON header, and arrays that need no pickle."""
         named = [[name, each.dims, each.indexes] for name, each in self.named.items()]
         arrays = [_without_objects(each.values) for each in self.named.values()]
         objects = {
@@ -66,6 +79,7 @@ class Coordinates:
 
     @classmethod
     def restored(cls, outline: Mapping[str, Any], arrays: list[np.ndarray]) -> "Coordinates":
+        """Rebuild the coordinates from what `stored` returned."""
         named = {
             name: Coordinate(tuple(dims), np.asarray(values), indexes)
             for (name, dims, indexes), values in zip(outline["named"], arrays, strict=True)
@@ -78,7 +92,10 @@ class Coordinates:
 
 
 def _one_for_each_axis(index: tuple, rank: int) -> list | None:
-    """None if the index joins axes, adds one, or may move one."""
+    """Expand `index` to one entry for each of `rank` axes.
+
+    Return None if the index joins axes, adds one, or may move one.
+    """
     arrays = [part for part in index if np.ndim(part)]
     if any(part is None for part in index) or len(arrays) > 1 or any(a.ndim > 1 for a in arrays):
         return None
@@ -90,6 +107,7 @@ def _one_for_each_axis(index: tuple, rank: int) -> list | None:
 
 
 def _without_objects(values: np.ndarray) -> np.ndarray:
+    """Convert an array of objects to numbers or strings, which can be saved without pickle."""
     if not values.dtype.hasobject:
         return values
     is_number = all(isinstance(each, int | float) for each in values.flat)
@@ -98,13 +116,12 @@ def _without_objects(values: np.ndarray) -> np.ndarray:
     )
 
 
-# Named columns as a pandas or xarray object. Neither library is needed until then.
-
-
-Columns = Mapping[str, np.ndarray]  # each in the shape of the problems, or one number for all
+# A table's columns by name. Each has the shape of the problems, or is one number for all of them.
+Columns = Mapping[str, np.ndarray]
 
 
 def as_dataframe(columns: Columns, shape: tuple[int, ...], labels: Coordinates) -> Any:
+    """Return the `columns` as a pandas DataFrame, with a labelled row for each problem."""
     pandas = _imported("pandas", "to_dataframe")
     levels: dict[str, np.ndarray] = {}
     for dim, places in zip(labels.dims, np.indices(shape), strict=True):
@@ -124,7 +141,10 @@ def as_dataframe(columns: Columns, shape: tuple[int, ...], labels: Coordinates) 
 
 
 def aligned_mask(mask: Any, shape: tuple[int, ...], labels: Coordinates) -> Any:
-    """Return a boolean mask of pandas or xarray in the order of the problems that it labels."""
+    """Reorder a pandas or xarray boolean mask so that its labels match those of the problems.
+
+    A mask of any other type is returned as it is.
+    """
     numbers = {"number": np.arange(np.prod(shape)).reshape(shape)}
     complaint = "The mask's labels are not those of the problems. To select by position, pass "
     complaint += "`np.asarray(mask)`."
@@ -155,8 +175,9 @@ def aligned_mask(mask: Any, shape: tuple[int, ...], labels: Coordinates) -> Any:
 
 
 def as_dataset(columns: Columns, labels: Coordinates) -> Any:
+    """Return the `columns` as an xarray Dataset, with the `labels` as its coordinates."""
     xarray = _imported("xarray", "to_xarray")
-    # A parameter keeps its name, so a label of the same name must give way.
+    # A parameter keeps its name, so a label with the same name gets a suffix.
     free = {
         name: f"{name}_label" if name in columns else name for name in (*labels.dims, *labels.named)
     }
@@ -171,6 +192,7 @@ def as_dataset(columns: Columns, labels: Coordinates) -> Any:
 
 
 def _imported(package: str, method: str) -> ModuleType:
+    """Import an optional package, or raise an error that says which `method` needs it."""
     try:
         return importlib.import_module(package)
     except ImportError as error:

@@ -1,4 +1,9 @@
-"""The errors of a function of the parameters, by linear propagation."""
+"""Standard errors of a function of the fitted parameters, by linear propagation.
+
+This is the delta method, and it implements `Fit.derived`. A "slope" here is a directional
+derivative along a step of about one standard error. Slopes come from JAX's forward mode where
+possible, and otherwise from central differences. Each is then checked against a secant.
+"""
 
 import contextlib
 import dataclasses
@@ -14,30 +19,42 @@ from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._result.parameters import FIXED, ON_A_BOUND, Parameters
 
-_DIFFERENCES = {4: 0.1, 8: 0.01}  # in standard errors, by the bytes in a number of the fit
+# The finite-difference step in standard errors, by the size in bytes of the fit's dtype.
+_DIFFERENCE_STEPS = {4: 0.1, 8: 0.01}
 _NEARBY = 0.25  # The distance at which a slope is checked, in standard errors.
 _AGREEMENT = 0.1  # A slope may be off by this share of the largest one.
-_PROBE = 1e-3  # of a parameter without an error, to see whether the function depends on it
-_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**22
-_FEW_CURVES, _WEIGHTINGS = 64, 4
+# The relative step for a parameter without a finite error, which shows whether the function depends
+# on it.
+_PROBE = 1e-3
+_ROWS_AT_ONCE = 1024  # the most problems that are vectorized together
+_NUMBERS_AT_ONCE = 2**22  # the target size of one batch of directions, in array elements
+_FEW_CURVES = 64  # up to this many curves, each is always perturbed separately
+_WEIGHTINGS = 4  # how many sets of random weights `_is_curve_by_curve` tries
 
 
 class Spread(NamedTuple):
-    """Each array has a row for each problem."""
+    """The fitted parameters and their uncertainty, in the form that propagation needs.
 
-    centre: AnyArray  # (n,)
-    steps: AnyArray  # (n,): the standard error, or a small step where there is none
-    correlation: AnyArray  # (n, n), zero for those without an error
-    lacking: AnyArray  # (n,): 0, or what the error is instead: +inf or NaN
+    Each array has a leading axis of problems, which the shapes below leave out.
+    """
+
+    centre: AnyArray  # (n,): the fitted values
+    # (n,): the standard error. Where that is not finite, it is a small step, or 0 for a parameter
+    # that is fixed or on a bound.
+    steps: AnyArray
+    correlation: AnyArray  # (n, n): zero for parameters without a finite error
+    lacking: AnyArray  # (n,): +inf or NaN where a free parameter's error is that, and otherwise 0
 
     @classmethod
     def of(cls, x: AnyArray, errors: AnyArray, correlation: AnyArray, marks: AnyArray) -> "Spread":
+        """Build a `Spread` from tables with a row for each problem."""
         module = array_module([x, errors])
-        is_held, is_known = (marks == FIXED) | (marks == ON_A_BOUND), module.isfinite(errors)
-        probes = module.where(is_held, 0, _PROBE * module.where(x == 0, 1, abs(x)))
+        is_held = (marks == FIXED) | (marks == ON_A_BOUND)
+        is_known = module.isfinite(errors)
+        test_steps = module.where(is_held, 0, _PROBE * module.where(x == 0, 1, abs(x)))
         return cls(
             x,
-            module.where(is_known, errors, probes).astype(x.dtype),
+            module.where(is_known, errors, test_steps).astype(x.dtype),
             module.where(module.isfinite(correlation), correlation, 0).astype(x.dtype),
             module.where(is_known | is_held, 0, errors).astype(x.dtype),
         )
@@ -46,6 +63,8 @@ class Spread(NamedTuple):
 def of_each_problem(
     function: Callable[[Any], Any], parameters: Parameters, spread: Spread
 ) -> tuple[Any, Any]:
+    """Return the value of `function` at each problem's parameters, and its standard error."""
+
     def at(row: AnyArray) -> Any:
         return function(parameters.tree(row))
 
@@ -81,7 +100,10 @@ def of_each_problem(
 
 
 def _on_host(by_jax: Callable, by_differences: Callable, spread: Spread) -> tuple[Any, Any]:
-    """Differences serve a function that JAX cannot trace, and where its derivative is NaN."""
+    """Return the values and errors for a fit that is not traced, trying JAX's derivatives first.
+
+    Finite differences take over if JAX cannot trace the function, and where its derivative is NaN.
+    """
     found = None
     with contextlib.suppress(Exception), _mode_for(spread.centre):  # a real fault will show again
         found = jax.tree.map(np.array, by_jax())
@@ -104,9 +126,11 @@ def of_all_curves(
 ) -> tuple[Any, Any]:
     """Return the value and error of a function of a global fit's table of parameters.
 
-    The curves' errors consist of a common part, from the shared parameters, and independent parts.
+    A global fit has several curves that share some parameters. The curves' errors consist of a
+    common part, from the shared parameters, and an independent part for each curve.
     """
-    centre, (curves, size) = spread.centre, spread.centre.shape
+    centre = spread.centre
+    (curves, size) = spread.centre.shape
     common, own = (each * spread.steps for each in _factors(spread, is_shared))
     slopes_of = _slopes_by_any_means(function, centre)
 
@@ -115,9 +139,9 @@ def of_all_curves(
 
     # Random weights keep the effects of different parameters from cancelling.
     random = np.random.default_rng(0)
-    probes = spread.steps * np.where(is_shared, 1, random.uniform(1, 2, centre.shape))
+    test_steps = spread.steps * np.where(is_shared, 1, random.uniform(1, 2, centre.shape))
     kinds = [np.isinf(spread.lacking), np.isnan(spread.lacking)]
-    felt = slopes_of(np.stack([probes * kind for kind in kinds]))
+    dependence = slopes_of(np.stack([test_steps * kind for kind in kinds]))
     parts = [squares(common)]
     if curves > _FEW_CURVES and _is_curve_by_curve(slopes_of, own, random):
         parts.append(squares(own))
@@ -131,7 +155,7 @@ def of_all_curves(
     with _mode_for(centre):
         values, structure = flatten(_as_arrays(function(centre), np))
     errors = []
-    for value, (infinite, unknown), *variances in zip(values, felt, *parts, strict=True):
+    for value, (infinite, unknown), *variances in zip(values, dependence, *parts, strict=True):
         error = np.sqrt(sum(variances))
         error = np.where(infinite != 0, np.inf, np.where(unknown != 0, np.nan, error))
         errors.append(_joined(*error) if np.iscomplexobj(value) else error[0])
@@ -139,9 +163,10 @@ def of_all_curves(
 
 
 def _factors(spread: Spread, is_shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Directions (count, curves, n) whose outer products sum to the correlations.
+    """Factor the correlations into two sets of directions, each of shape (count, curves, n).
 
-    The first move all the curves together. The second are for each curve by itself.
+    The directions' outer products sum to the correlations. The first set moves all the curves
+    together. The second set applies to each curve by itself.
     """
     correlation = np.asarray(spread.correlation, float)
     values, vectors = np.linalg.eigh(correlation[0][np.ix_(is_shared, is_shared)])
@@ -153,7 +178,12 @@ def _factors(spread: Spread, is_shared: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _is_curve_by_curve(slopes_of: Callable, own: np.ndarray, random: np.random.Generator) -> bool:
-    """Whether each number depends on one curve alone. Then weights on the curves cancel."""
+    """Return whether each output of the function depends on one curve's own parameters alone.
+
+    If so, all the curves can be perturbed at once. The test multiplies and divides each curve's
+    step by a random weight. The weights cancel in the product of the two slopes only if a single
+    curve contributes.
+    """
     plain = slopes_of(own)
     for weights in 8 ** random.uniform(-0.5, 0.5, (_WEIGHTINGS, own.shape[1], 1)):
         for one, more, less in zip(
@@ -165,7 +195,11 @@ def _is_curve_by_curve(slopes_of: Callable, own: np.ndarray, random: np.random.G
 
 
 def _slopes_by_any_means(at: Callable, centre: np.ndarray) -> Callable[[np.ndarray], list]:
-    """A function of directions. For each leaf it gives (directions, real and imaginary, ...)."""
+    """Return a function that maps directions to the slopes of `at` along them.
+
+    It uses JAX's derivatives, or finite differences if those fail or are NaN. For each leaf of the
+    output it gives an array (directions, 2, ...), with the real and the imaginary part.
+    """
 
     def by(way: Callable, point: AnyArray, directions: AnyArray) -> Any:
         value, slopes = way(at, point, directions)
@@ -188,6 +222,8 @@ def _slopes_by_any_means(at: Callable, centre: np.ndarray) -> Callable[[np.ndarr
 
 
 def _exact(at: Callable, centre: AnyArray, directions: AnyArray) -> tuple[Any, Any]:
+    """Return the value at `centre` and the slopes along `directions`, by JAX's forward mode."""
+
     def along(direction: AnyArray) -> tuple[Any, Any]:
         return jax.jvp(lambda point: _as_arrays(at(point), jnp), (centre,), (direction,))
 
@@ -199,7 +235,7 @@ def _differences(
 ) -> tuple[Any, Any]:
     """Return the value and the slopes of a function that JAX cannot differentiate."""
     return _as_arrays(at(centre), np), _secants(
-        at, centre, directions, _DIFFERENCES[dtype.itemsize]
+        at, centre, directions, _DIFFERENCE_STEPS[dtype.itemsize]
     )
 
 
@@ -220,11 +256,13 @@ def _secants(at: Callable, centre: AnyArray, directions: AnyArray, distance: flo
 def _checked(
     at: Callable, centre: AnyArray, directions: AnyArray, value: Any, slopes: Any, dtype: np.dtype
 ) -> Any:
-    """Return the `slopes`, or secants over one standard error where the function belies them.
+    """Return the `slopes`, or secants over one standard error where the slopes are unreliable.
 
-    A value that is read off a grid or a table has a derivative that says little of its error.
+    A slope is unreliable if it disagrees with a short secant, or if both are zero. For example, a
+    value that is read off a grid or a table has a derivative that says little of its error.
     """
-    module, eps = array_module([centre, directions]), float(np.finfo(dtype).eps)
+    module = array_module([centre, directions])
+    eps = float(np.finfo(dtype).eps)
     # A step is rounded too, which matters if the error is near the spacing of its parameter.
     grain = module.where(
         directions != 0, eps * abs(centre) / abs(directions + (directions == 0)), 0
@@ -248,7 +286,11 @@ def _checked(
 
 
 def _propagated(slopes: AnyArray, spread: Spread) -> AnyArray:
-    """`slopes` (n, ...) are the changes over `spread.steps`."""
+    """Return the standard error of a real output of the function.
+
+    `slopes` (n, ...) holds the output's changes over `spread.steps`. The error is +inf or NaN if
+    the output depends on a free parameter whose error is.
+    """
     module = array_module([slopes])
     rows = slopes.reshape(len(slopes), -1)
     largest = abs(rows).max(axis=0)  # so that no square leaves the dtype's range
@@ -260,19 +302,22 @@ def _propagated(slopes: AnyArray, spread: Spread) -> AnyArray:
 
 
 def _by_parts(propagate: Callable, slopes: AnyArray, spread: Spread) -> AnyArray:
+    """Apply `propagate` to real slopes, or separately to both parts of complex ones."""
     if slopes.dtype.kind != "c":
         return propagate(slopes, spread)
     return _joined(propagate(slopes.real, spread), propagate(slopes.imag, spread))
 
 
 def _joined(real: AnyArray, imaginary: AnyArray) -> AnyArray:
-    """Multiplying by 1j would turn an infinity into NaN."""
+    """Build a complex array without multiplying by 1j, which would turn an infinity into NaN."""
     if is_traced(real):
         return jax.lax.complex(real, imaginary)
     return np.stack([real, imaginary], axis=-1).astype(float).view(complex)[..., 0]
 
 
 def _as_arrays(returned: Any, module: Any) -> Any:
+    """Convert the leaves of the function's output to real or complex arrays of `module`."""
+
     def converted(leaf: Any) -> AnyArray:
         array = module.asarray(leaf)
         return array if array.dtype.kind in "fc" else array.astype(float)
@@ -284,5 +329,8 @@ def _as_arrays(returned: Any, module: Any) -> Any:
 
 
 def _mode_for(centre: np.ndarray) -> contextlib.AbstractContextManager:
-    """A fit on the host is in float64, whatever JAX's mode."""
+    """Return a context that enables float64 if the fit is in float64.
+
+    A fit on the host is in float64, whatever JAX's mode.
+    """
     return jax.enable_x64(True) if centre.dtype == np.float64 else contextlib.nullcontext()

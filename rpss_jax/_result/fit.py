@@ -1,4 +1,4 @@
-"""What a fit returns: a result with error bars."""
+"""`Fit`, which the fitting functions return: a `Result` with standard errors and intervals."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -15,16 +15,21 @@ from rpss_jax._status import Status
 
 __all__ = ["FIXED", "FREE", "ON_A_BOUND", "UNDETERMINED", "Fit"]
 
-KNOWN_SCATTER, ESTIMATED_SCATTER = "known scatter", "estimated scatter"
+# The values of `Fit._likelihood`. With known scatter, `fun` is -2 log L up to a constant. With
+# estimated scatter, -2 log L is m log(`fun` / m) for m points.
+KNOWN_SCATTER = "known scatter"
+ESTIMATED_SCATTER = "estimated scatter"
 
-_STATIC = ("_labels", "_level", "_shared", "_likelihood")
+_STATIC = ("_labels", "_level", "_shared", "_likelihood")  # the pytree's static fields
+# The fields that a saved file may lack.
 _MAY_BE_ABSENT = ("dof", "_correlation", "_profile", "_free", "_curves")
-# These are no part of the pytree, so fits of differently labelled data can still be stacked, and
-# a label is dropped rather than left on the wrong problem.
+# These fields are left out of the pytree. Fits of differently labelled data can then be stacked,
+# and a transformation drops the labels rather than leaving one on the wrong problem.
 _DROPPED = ("_order", "_coordinates")
 
 
 def _registered(kind: Any) -> Any:
+    """Register a dataclass as a pytree, with the static and dropped fields listed above."""
     names = [each.name for each in dataclasses.fields(kind) if each.name not in _STATIC + _DROPPED]
     return jax.tree_util.register_dataclass(kind, names, _STATIC, _DROPPED)
 
@@ -32,16 +37,19 @@ def _registered(kind: Any) -> Any:
 @_registered
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """A `Result` with error bars. From least squares, its `fun` is the sum of squares, not halved.
+    """The outcome of a fit: a `Result` with standard errors.
+
+    For least squares, `fun` is the sum of squares, not half of it.
 
     Attributes:
         stderr: The standard errors, shaped like `x`. One is NaN if its parameter is fixed or on a
             bound, and +inf if the data do not determine it.
-        covariance: Of the flat variables, in the order of `jax.tree.leaves(x)`, which sorts a dict
-            by its keys. The rows and columns of those parameters are NaN, but for that +inf.
-            With `shared`, there is one for each curve, of its own and the shared parameters.
-        dof: The points that were used, less the parameters that are not fixed. None for a
-            likelihood that was given to `minimize`.
+        covariance: The covariance matrix of the flattened parameters, in the order of
+            `jax.tree.leaves(x)`, which sorts a dict by its keys. A parameter without a finite
+            error has NaN in its row and column, except that an undetermined one has a variance of
+            +inf. With `shared`, each curve has a matrix, over its own and the shared parameters.
+        dof: The degrees of freedom: the number of points used, less the number of parameters that
+            are not fixed. It is None for a likelihood that was given to `minimize`.
         interval: With `intervals`, `(low, high)` from the profile likelihood, each shaped like `x`.
             An end that the data do not limit is the bound or infinite; one not found is NaN.
 
@@ -55,20 +63,26 @@ class Fit(Result):
     stderr: Any
     covariance: AnyArray
     dof: AnyArray
-    _marks: AnyArray  # why each flat variable has no standard error
+    # For each flattened parameter: FREE, or the reason that it has no standard error.
+    _marks: AnyArray
     interval: Any = None
-    _correlation: AnyArray = None  # which the dtype holds even where it cannot hold the covariance
-    # (n, 2 sides, points, 2): a value of the parameter, and the root of the profile's rise there.
-    # The last point of a side is the interval's end.
+    # The correlation matrix. It is kept because it stays in the dtype's range even where the
+    # covariance does not.
+    _correlation: AnyArray = None
+    # The profile likelihood, of shape (n, 2 sides, points, 2). Each point is a value of the
+    # parameter, and the square root of the profile's rise above the minimum there. The last point
+    # of a side is the interval's end.
     _profile: AnyArray = None
-    _labels: tuple[str, ...] = ()
-    _level: float | None = None
-    _shared: tuple[str, ...] = ()
-    _order: tuple[int, ...] | None = None
-    _coordinates: Coordinates | None = None
-    _likelihood: str = ""  # How a sum of squares gives the likelihood. It is empty if it does not.
+    _labels: tuple[str, ...] = ()  # the names of an array's entries, if the model gave them
+    _level: float | None = None  # the confidence level of `interval`
+    _shared: tuple[str, ...] = ()  # the names of the parameters that all the curves share
+    _order: tuple[int, ...] | None = None  # the order in which the user wrote the arrays of `x`
+    _coordinates: Coordinates | None = None  # the data's labels for the axes of problems
+    # How `fun` gives the likelihood: KNOWN_SCATTER, ESTIMATED_SCATTER, or empty if it does not.
+    _likelihood: str = ""
     _free: AnyArray = None  # With `shared`, the number of free parameters in the whole fit.
-    _curves: AnyArray = None  # With `shared`, the number of each curve, once some are selected.
+    # With `shared`, each curve's index in the whole fit, once some have been selected.
+    _curves: AnyArray = None
 
     @property
     def aic(self) -> AnyArray:
@@ -89,6 +103,7 @@ class Fit(Result):
         return self._criterion(lambda points: array_module([points]).log(points))
 
     def _criterion(self, penalty: Callable[[AnyArray], AnyArray]) -> AnyArray:
+        """Return -2 log L plus `penalty(number of points)` for each free parameter."""
         module = array_module([self.fun, self.dof, self._marks])
         free = (self._marks != FIXED).sum(axis=-1) if self._free is None else self._free
         fun = module.asarray(self.fun, float)
@@ -102,11 +117,17 @@ class Fit(Result):
             return module.where(is_defined, fun + free * penalty(points), np.nan)[()]
 
     def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """The value of `function(x)` and its standard error, for each problem.
+        """Return the value of `function(x)` and its standard error, for each problem.
 
-        `function` takes one problem's parameters, or all of `x` if some are shared, and returns a
-        number, an array or a pytree. It need not be written in JAX. The error is +inf where it
-        depends on an undetermined parameter; one that is fixed or on a bound counts as known.
+        The error comes from linear propagation. It is +inf where the value depends on an
+        undetermined parameter. A parameter that is fixed or on a bound counts as known exactly.
+
+        Args:
+            function: Takes one problem's parameters, or all of `x` if some are shared, and returns
+                a number, an array or a pytree. It need not be written in JAX.
+
+        Returns:
+            A pair `(value, error)`, each with the structure of the function's output.
 
         >>> import rpss_jax as rpss
         >>> fit = rpss.curve_fit(lambda t, rate: rate * t, [1, 2, 3], [2.1, 3.9, 6.1], {"rate": 1})
@@ -116,7 +137,8 @@ class Fit(Result):
         if not callable(function):
             raise TypeError(f"`derived` takes a function of the parameters, not {function!r}.")
         parameters = self._parameters
-        x, errors = parameters.table(self.x), parameters.table(self.stderr)
+        x = parameters.table(self.x)
+        errors = parameters.table(self.stderr)
         spread = derived.Spread.of(x, errors, self._correlations(), self._marks.reshape(x.shape))
         if not self._shared:
             return derived.of_each_problem(function, parameters, spread)
@@ -130,7 +152,7 @@ class Fit(Result):
         )
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each problem, under the labels that the data had.
+        """Return a pandas DataFrame with a row for each problem, labelled as the data were.
 
         A parameter `a` has the columns `a` and `a_stderr`, and `a_low` and `a_high` if there are
         intervals. Then come `fun`, `dof`, `success` and `status`.
@@ -138,7 +160,7 @@ class Fit(Result):
         return coordinates.as_dataframe(self._columns(), self._lead, self._axes())
 
     def to_xarray(self) -> Any:
-        """The columns of `to_dataframe` as an xarray Dataset, with the data's coordinates."""
+        """Return the columns of `to_dataframe` as an xarray Dataset, with the data's labels."""
         return coordinates.as_dataset(self._columns(), self._axes())
 
     def __getitem__(self, index: Any) -> Self:
@@ -162,9 +184,10 @@ class Fit(Result):
         return Parameters(self.x, self._lead, self._labels, self._shared, self._order)
 
     def _correlations(self) -> AnyArray:
-        """(rows, n, n)."""
+        """Return the correlation matrices (rows, n, n), one for each problem or curve."""
         errors = self._parameters.table(self.stderr)
-        module, shape = array_module([errors]), (*errors.shape, errors.shape[1])
+        module = array_module([errors])
+        shape = (*errors.shape, errors.shape[1])
         if self._correlation is not None:
             return module.asarray(self._correlation).reshape(shape)
         with np.errstate(all="ignore"):
@@ -172,12 +195,15 @@ class Fit(Result):
             return matrix / errors[:, :, None] / errors[:, None, :]
 
     def _axes(self) -> Coordinates:
+        """Return the data's labels for the axes of problems, or default names if it had none."""
         return self._coordinates or Coordinates.unnamed(len(self._lead))
 
     def _columns(self) -> dict[str, np.ndarray]:
+        """Return the columns that `to_dataframe` and `to_xarray` export."""
         if is_traced(self.fun):
             raise TypeError("A traced fit has no values to list. Return it from `jit` first.")
-        parameters, columns = self._parameters, {}
+        parameters = self._parameters
+        columns = {}
         trees = {"": self.x, "_stderr": self.stderr}
         trees |= dict(zip(("_low", "_high"), self.interval or (), strict=False))
         tables = {suffix: parameters.table(tree) for suffix, tree in trees.items()}
@@ -186,7 +212,7 @@ class Fit(Result):
                 column = table[0, at] if parameters.is_shared[at] else table[:, at]
                 name = parameters.names[at] + suffix
                 while suffix and (name in columns or name in parameters.names):
-                    name += "_"  # A parameter keeps its name, so another's error must give way.
+                    name += "_"  # a parameter keeps its name, so the other column is renamed
                 columns[name] = np.reshape(column, self._lead if column.ndim else ())
         status = np.array([each.name for each in Status])[np.asarray(self.status)]
         others = {"fun": self.fun, "dof": self.dof, "success": self.success, "status": status}
@@ -205,7 +231,10 @@ class Fit(Result):
         return dataclasses.replace(part, _order=self._order, _coordinates=labels)
 
     def _of_curves(self, index: tuple) -> Self:
-        """It is still the one fit, so `fun`, `dof` and the verdict are the whole's."""
+        """Select some curves of a fit with shared parameters.
+
+        They still belong to one fit, so `fun`, `dof` and `status` remain those of the whole.
+        """
         rank = len(self._lead)
 
         def picked(tree: Any, index: tuple = index, rank: int = rank) -> Any:
@@ -257,7 +286,8 @@ class Fit(Result):
         }
 
     def _summary(self) -> list[report.Row]:
-        order, names = self._parameters.order, self._parameters.names
+        order = self._parameters.order
+        names = self._parameters.names
         _, (_, fun), *rest = super()._summary()
         if self.dof is not None:
             fun += f", with {int(self.dof):,} degrees of freedom"
@@ -282,7 +312,8 @@ class Fit(Result):
     def _precision_summary(self) -> list[report.Row]:
         """Return a line that names the parameters whose errors are below float32's spacing."""
         parameters = self._parameters
-        values, errors = parameters.table(self.x), parameters.table(self.stderr)
+        values = parameters.table(self.x)
+        errors = parameters.table(self.stderr)
         if errors.dtype != np.float32:
             return []
         # The errors of a perfect fit are only its rounding, and no finer dtype is needed for it.
@@ -298,7 +329,9 @@ class Fit(Result):
         return [("precision", text)] if names else []
 
     def _parameter_summary(self, rows: Any) -> list[report.Row]:
-        parameters, lines = self._parameters, []
+        """Return the printed lines of the parameters, over the problems that `rows` selects."""
+        parameters = self._parameters
+        lines = []
         trees = self.x, self.stderr, *(self.interval or ())
         values, errors, *ends = (parameters.table(tree)[rows].astype(float) for tree in trees)
         lists_curves = bool(self._shared) and values[

@@ -1,4 +1,4 @@
-"""Labels that NumPy holds as objects, such as dates with time zones, in JSON and back.
+"""JSON encoding of labels that NumPy holds as objects, such as dates with time zones.
 
 Files hold no pickles, so each label is written as the name of its type and a few plain values.
 """
@@ -13,7 +13,7 @@ _ISO_TYPES = {each.__name__: each for each in (datetime.datetime, datetime.date,
 
 
 def encoded(label: Any) -> list:
-    """Return a label as a list for JSON. One of an unknown type becomes its text."""
+    """Return a label as a list for JSON. A label of an unknown type is stored as its text."""
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     kind = type(label).__name__
     if label is None or isinstance(label, str | int | float):

@@ -10,27 +10,35 @@ import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module, flatten
 
+# The "mark" of a parameter: free, or the reason that it has no standard error.
 FREE, FIXED, ON_A_BOUND, UNDETERMINED = range(4)
 
 
 class _Leaf(NamedTuple):
-    stem: str
+    """The name and shape of one array in the pytree of parameters."""
+
+    stem: str  # its path in the pytree, to which an entry's indices are appended
     shape: tuple[int, ...]  # without the axes of problems
-    is_common: bool  # it lacks those axes, since all the curves share it
+    is_common: bool  # true if all the curves share it, so that it has no axes of problems
 
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The columns are in the order of `jax.tree.leaves(x)`, as in the covariance."""
+    """Converts between a fit's pytree of parameters and a table, and names the columns.
+
+    The columns are in the order of `jax.tree.leaves(x)`, as in the covariance.
+    """
 
     x: Any
-    lead: tuple[int, ...]
+    lead: tuple[int, ...]  # the shape of the leading axes, of problems or curves
     labels: tuple[str, ...]  # the names of an array's entries, if the model gave them
-    shared: tuple[str, ...]
-    leaf_order: tuple[int, ...] | None  # in which the user wrote the arrays of `x`
+    shared: tuple[str, ...]  # the names of the parameters that all the curves share
+    # The indices of the arrays of `x`, in the order that the user wrote them.
+    leaf_order: tuple[int, ...] | None
 
     @functools.cached_property
     def names(self) -> list[str]:
+        """The name of each column, such as "rate" or "x[0]"."""
         return list(self.labels) or [
             leaf.stem + "".join(f"[{at}]" for at in place)
             for leaf in self._leaves
@@ -39,22 +47,24 @@ class Parameters:
 
     @property
     def order(self) -> list[int]:
-        """The columns, as the user wrote them."""
+        """The indices of the columns, in the order that the user wrote the parameters."""
         ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in self._leaves)])
         leaves = self.leaf_order or range(len(self._leaves))
         return [column for at in leaves for column in range(ends[at], ends[at + 1])]
 
     @property
     def is_shared(self) -> np.ndarray:
+        """A mask of the columns that all the curves share."""
         if self.labels:
             return np.isin(self.labels, self.shared)
         sizes = [math.prod(leaf.shape) for leaf in self._leaves]
         return np.repeat([leaf.is_common for leaf in self._leaves], sizes)
 
     def table(self, tree: Any) -> AnyArray:
-        """A tree like `x`, as (rows, columns)."""
+        """Flatten a pytree shaped like `x` into a table (rows, columns)."""
         arrays = _arrays(tree)
-        module, rows = array_module(arrays), math.prod(self.lead)
+        module = array_module(arrays)
+        rows = math.prod(self.lead)
         columns = [
             module.broadcast_to(module.asarray(array), self.lead + leaf.shape).reshape(
                 rows, math.prod(leaf.shape)
@@ -64,9 +74,11 @@ class Parameters:
         return module.concatenate(columns, axis=1)
 
     def tree(self, table: AnyArray) -> Any:
-        """One row (columns,) as one problem's `x`, or all of them as the whole."""
+        """Convert one row (columns,) to one problem's `x`, or a whole table to the whole `x`."""
         leaves, structure = flatten(self.x)
-        lead, arrays, first = self.lead if table.ndim > 1 else (), [], 0
+        lead = self.lead if table.ndim > 1 else ()
+        arrays = []
+        first = 0
         for leaf in self._leaves:
             part = table[..., first : first + math.prod(leaf.shape)]
             first += part.shape[-1]
@@ -92,7 +104,11 @@ class Parameters:
 
 
 def leaf_order(given: Any, x: Any) -> tuple[int, ...] | None:
-    """The arrays of `x` in the order of the dicts of the `given` guess, which JAX sorts."""
+    """Return the indices of the arrays of `x`, in the order of the user's guess `given`.
+
+    JAX sorts a dict by its keys, so this recovers the order in which the keys were written. The
+    result is None if the two trees do not match.
+    """
 
     def in_order(like: Any, node: Any) -> list:
         if isinstance(like, dict) and isinstance(node, dict):

@@ -1,4 +1,9 @@
-"""Files of named arrays with a header: versioned, free of pickle, and written atomically."""
+"""The file format of results and checkpoints: a zip archive of named arrays and a JSON header.
+
+Files are versioned, contain no pickle, and are written atomically. A pytree is stored as its
+arrays, named by their paths, and an "outline" of its structure in JSON. It can therefore be rebuilt
+without running any code from the file.
+"""
 
 import collections
 import contextlib
@@ -17,8 +22,8 @@ from jax.tree_util import keystr
 
 from rpss_jax._problem.layout import is_array_like
 
-VERSION = 4
-_READ = range(1, VERSION + 1)
+VERSION = 4  # the version of the format that is written
+_READ = range(1, VERSION + 1)  # the versions that can be read
 _FORMAT = "rpss-jax"
 _HEADER = "header.json"
 
@@ -64,13 +69,17 @@ def require_writable(path: FilePath) -> None:
 
 
 def read(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Anything but a sound file of this `kind` is a `ValueError`."""
+    """Return a file's header and arrays.
+
+    Raise a `ValueError` if the file is damaged, has an unknown version, or is not of this `kind`.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
                 ours = header["format"] == _FORMAT
-                version, found = header["version"], header["kind"]
+                version = header["version"]
+                found = header["kind"]
                 if ours and version in _READ and found == kind:
                     return header, _read_arrays(archive, header["dtypes"])
         except MemoryError:
@@ -88,6 +97,7 @@ def read(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarra
 
 
 def damaged(path: FilePath, kind: str) -> ValueError:
+    """Return the error to raise for a file that cannot be read."""
     return ValueError(f"{path} is damaged, or is not a {kind} of rpss-jax. It was left as it is.")
 
 
@@ -103,23 +113,24 @@ def _read_arrays(archive: zipfile.ZipFile, dtypes: Mapping[str, str]) -> dict[st
 
 
 def _partial(path: Path) -> Path:
+    """Return a unique temporary path beside `path`, to write to before renaming."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
-# A pytree of variables as named arrays and an outline in JSON, and back, without running code.
-
-
-_PLAIN = (str, int, float, bool, type(None))
+_PLAIN = (str, int, float, bool, type(None))  # the types that JSON holds as they are
 
 
 def named_arrays(prefix: str, tree: Any) -> dict[str, Any]:
-    """The arrays in `tree`, each under its path."""
+    """Return the arrays in `tree`, each named by `prefix` and its path."""
     pairs = jax.tree.leaves_with_path(tree)
     return {prefix + keystr(path): leaf for path, leaf in pairs if _is_array(leaf)}
 
 
 def outline(tree: Any, path: tuple = ()) -> list:
-    """The kind of each node, and what it holds. Arrays appear as their paths."""
+    """Describe the structure of `tree` as nested lists for JSON.
+
+    Each node becomes its kind, followed by its contents. An array is represented by its path.
+    """
     if _is_array(tree):
         return ["array", keystr(path)]
     if type(tree) in _PLAIN:
@@ -137,7 +148,10 @@ def outline(tree: Any, path: tuple = ()) -> list:
 
 
 def rebuild(node: list, prefix: str, arrays: Mapping[str, Any]) -> Any:
-    """The tree that `node` outlines. A class that JSON cannot name comes back as a dict."""
+    """Rebuild a pytree from its outline `node` and the saved `arrays`.
+
+    A node of a custom class comes back as a dict.
+    """
     kind, content, *details = node
     if kind == "array":
         return arrays[prefix + content]
@@ -152,7 +166,11 @@ def rebuild(node: list, prefix: str, arrays: Mapping[str, Any]) -> Any:
 
 
 def fill(like: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
-    """`like` with the saved arrays in place of its own, whose shapes they must end with."""
+    """Return the pytree `like` with the saved arrays in place of its own.
+
+    A saved array may have extra leading axes, but its shape must end with that of the leaf that it
+    replaces.
+    """
     pairs, structure = jax.tree.flatten_with_path(like, is_leaf=is_array_like)
     wanted = {prefix + keystr(path): np.shape(leaf) for path, leaf in pairs if is_array_like(leaf)}
     saved = {name: array.shape for name, array in arrays.items() if name.startswith(prefix)}
@@ -171,7 +189,7 @@ def _is_array(node: object) -> bool:
 
 
 def _label(key: Any) -> Any:
-    """The dict key, attribute or index that a step of a path stands for."""
+    """Return the dict key, attribute name or index that one entry of a pytree path stands for."""
     label = next((getattr(key, name) for name in ("key", "name", "idx") if hasattr(key, name)), key)
     parts = label if type(label) is tuple else (label,)
     return label if all(type(part) in _PLAIN for part in parts) else str(label)

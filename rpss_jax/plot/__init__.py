@@ -1,6 +1,6 @@
-"""Pictures of searches, in matplotlib.
+"""Plots of searches and fits, drawn with matplotlib.
 
-Each draws on `ax`, or on a new figure without one, and changes no global style.
+Each function draws on `ax`, or on a new figure if none is given. None changes the global style.
 """
 
 from rpss_jax.plot._animation import animation

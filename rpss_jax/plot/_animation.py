@@ -1,4 +1,4 @@
-"""The simplex in motion."""
+"""`plot.animation`, which shows a simplex search step by step."""
 
 import itertools
 from collections.abc import Callable
@@ -15,9 +15,11 @@ from rpss_jax.plot import _style
 from rpss_jax.plot._landscape import draw_contours
 from rpss_jax.plot._scene import Scene, Tick
 
+# The phases whose candidates lie on the line through the worst vertex.
 _ON_THE_LINE = ("reflect", "expand", "contract", "line")
 _PHASE_COLOURS = {"shrink": _style.PURPLE, "restart": _style.GREEN}
-_VISIBLE = 0.015  # of the view
+# The smallest extent of a tick's points that is worth a frame, as a share of the view.
+_VISIBLE = 0.015
 
 
 def animation(
@@ -37,8 +39,23 @@ def animation(
 ) -> FuncAnimation:
     """Animate one search: its simplex, the candidates on its line, its shrinks and its restarts.
 
-    A frame is a tick. Ticks too small to see are left out. The arguments are those of `landscape`,
-    but `method` is by default `RPSS(model=False, candidates=4)`, the pure simplex search.
+    Each frame shows one step of the solver, in which it evaluates a few points. Steps that are too
+    small to see are left out. The other variables are held at the best point found.
+
+    Args:
+        fun: The objective.
+        x0: The point at which the search begins.
+        args: Further arguments of `fun`.
+        lower: The lower bounds.
+        upper: The upper bounds.
+        variables: The indices of the two variables to show, in the flattened `x`.
+        method: A name or a solver. The default is `RPSS(model=False, candidates=4)`, the pure
+            simplex search.
+        seed: The seed of the search.
+        ticks: The largest number of steps to run.
+        resolution: The number of grid points along each side of the contour plot.
+        host: If True, call `fun` as plain Python, as in `minimize`.
+        ax: The axes to draw on. By default a new figure is made.
 
     Returns:
         A matplotlib animation. `.save("search.gif")` writes it, and in a notebook
@@ -56,7 +73,8 @@ def animation(
     trail = scene.follow(ticks)
     path = np.array([scene.start, *(tick.best_x for tick in trail)])
     keep = np.vstack([path, *(tick.vertices for tick in trail[: 2 * len(scene.start)])])
-    own_figure, ax = ax is None, draw_contours(ax, scene, path[-1], keep, resolution)
+    own_figure = ax is None
+    ax = draw_contours(ax, scene, path[-1], keep, resolution)
     trail = [
         tick._replace(vertices=tick.vertices[:, scene.shown], points=tick.points[:, scene.shown])
         for tick in trail
@@ -73,7 +91,7 @@ def animation(
 
 
 def _visible(trail: list[Tick], view: np.ndarray) -> list[int]:
-    """The ticks worth a frame, with the first and the last."""
+    """Return the indices of the ticks that are large enough to see, and of the first and last."""
 
     def shows(tick: Tick) -> bool:
         extent = np.ptp(np.vstack([tick.vertices, tick.points]), axis=0)
@@ -85,7 +103,7 @@ def _visible(trail: list[Tick], view: np.ndarray) -> list[int]:
 
 
 def _painter(ax: Axes, trail: list[Tick], path: np.ndarray) -> Callable[[int], list[Artist]]:
-    """Put the moving parts on `ax`, and return the function that sets them to a tick."""
+    """Add the moving artists to `ax`, and return the function that updates them for one tick."""
     edges = LineCollection([], colors="black", linewidths=1.4, label="simplex", zorder=3)
     ax.add_collection(edges, autolim=False)
     (visited,) = ax.plot([], [], ".", color="0.25", markersize=2, alpha=0.6)
@@ -112,13 +130,17 @@ def _painter(ax: Axes, trail: list[Tick], path: np.ndarray) -> Callable[[int], l
 
 
 def _line(tick: Tick) -> np.ndarray:
-    """From the worst vertex through the candidates, unless a bound has bent that line."""
+    """Return the ends of the line from the worst vertex through the candidates.
+
+    The result is empty if the tick has no such line, or if a bound has bent it.
+    """
     if tick.phase not in _ON_THE_LINE or not len(tick.vertices):
         return tick.points[:0]
     # The line passes through the centre of the whole simplex too, and on to the worst vertex.
     centre = tick.vertices.mean(axis=0)
     unit = np.ptp(np.vstack([tick.vertices, tick.points]), axis=0) + np.finfo(float).tiny
-    vertices, points = (tick.vertices - centre) / unit, (tick.points - centre) / unit
+    vertices = (tick.vertices - centre) / unit
+    points = (tick.points - centre) / unit
     aside = np.abs(vertices[:, :1] * points[:, 1] - vertices[:, 1:] * points[:, 0]).max(axis=1)
     worst = np.argmin(aside)
     # A simplex in one variable lies along the line, and shows it well enough.

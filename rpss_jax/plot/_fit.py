@@ -1,4 +1,4 @@
-"""A fitted curve or surface over its data."""
+"""`plot.fit`, which draws a fitted curve or surface over its data, with the residuals."""
 
 import contextlib
 import functools
@@ -20,22 +20,25 @@ from rpss_jax._problem.layout import broadcasts, is_numeric
 from rpss_jax.plot import _style
 from rpss_jax.plot._style import one_fit
 
-_POINTS = 400
-_MOST_VALUES = 10
+_POINTS = 400  # how many points are added to draw a smooth curve
+_MOST_VALUES = 10  # the most parameters that the legend lists
 _MARKS: dict[str, Any] = {"fmt": "o", "markersize": 3.5, "elinewidth": 0.8}
 
 
 class _Drawn(NamedTuple):
-    """One problem. The values have a last axis of parts: one, or the real and the imaginary."""
+    """The data and predictions of the one problem that is drawn.
+
+    The values have a last axis of length 1, or of length 2 for the real and imaginary parts.
+    """
 
     fit: Fit
-    model: Callable[[Any, Any], Any]  # of the parameters and `x`
+    model: Callable[[Any, Any], Any]  # called as model(parameters, x)
     x: Any
     y: np.ndarray
-    expected: np.ndarray
-    deviations: np.ndarray | None
+    expected: np.ndarray  # the model's values at the data's points
+    deviations: np.ndarray | None  # each point's standard deviation, if `sigma` was given
     residuals: np.ndarray
-    variables: list[np.ndarray]
+    variables: list[np.ndarray]  # the independent variables that differ between the points
 
     @property
     def residual_label(self) -> str:
@@ -60,13 +63,19 @@ def fit(
     variables as a map with the fit's contours. The residuals are in units of `sigma`, if given.
 
     Args:
-        fit: What `curve_fit` returned.
-        model: As it was given to `curve_fit`, and likewise `xdata`, `ydata` and `sigma`.
-        x_per_curve: Likewise. By default the shapes tell.
+        fit: The result of `curve_fit`.
+        model: The model that was given to `curve_fit`.
+        xdata: The independent variables that were given to `curve_fit`.
+        ydata: The observations that were given to `curve_fit`.
+        sigma: The uncertainties that were given to `curve_fit`, if any.
+        x_per_curve: As in `curve_fit`. By default it is inferred from the shapes.
         index: Which problem of a batch to draw, or which of the curves that share parameters.
-        ax: Where to draw. The residuals take the lowest part of it.
-        abscissa: Which of several variables in `xdata` to draw against, by its key or position.
-            By default it is the only one that rises or falls throughout, if there is such a one.
+        ax: The axes to draw on. The residuals take the lowest part of their space.
+        abscissa: Which of several variables in `xdata` to draw against, by its key or position. By
+            default it is the one that rises or falls throughout, if exactly one does.
+
+    Returns:
+        The axes that hold the data and the fit.
 
     >>> import rpss_jax as rpss
     >>> line, t, y = (lambda t, a, b: a + b * t), [0, 1, 2, 3], [0.9, 3.2, 4.8, 7.1]
@@ -77,12 +86,14 @@ def fit(
     one = one_fit(fit, index)
     curves = _read(fit, one, (model, xdata, ydata, one.x, sigma), x_per_curve)
     row = int(np.arange(len(curves.y)).reshape(curves.lead)[index])
-    drawn, ax = _drawn(one, curves, row), _style.axes(ax)
+    drawn = _drawn(one, curves, row)
+    ax = _style.axes(ax)
     if drawn.y.ndim > 3:
         raise ValueError(f"`plot.fit` draws curves and images, not shape {drawn.y.shape[:-1]}.")
     drawn = drawn._replace(variables=_chosen(drawn, abscissa))
     label = abscissa if isinstance(abscissa, str) else _name(xdata, "x")
-    variables, names = drawn.variables, (label, _name(ydata, "y"))
+    variables = drawn.variables
+    names = (label, _name(ydata, "y"))
     names = _style.as_text(names[0]), _style.as_text(names[1])
     if drawn.y.ndim == 3 or (len(variables) == 2 and _spans_a_plane(*variables)):
         _map(ax, drawn, names[1])
@@ -97,7 +108,7 @@ def fit(
 
 
 def _chosen(drawn: _Drawn, abscissa: int | str | None) -> list[np.ndarray]:
-    """Return the variables to draw against: the one that is asked for or ordered, or else all."""
+    """Return the variables to draw against: the one requested, the only monotonic one, or all."""
     if abscissa is not None:
         try:
             return [np.broadcast_to(np.asarray(drawn.x[abscissa]), drawn.y.shape[:-1])]
@@ -116,6 +127,7 @@ def _chosen(drawn: _Drawn, abscissa: int | str | None) -> list[np.ndarray]:
 
 
 def _read(fit: Fit, one: Fit, given: tuple, per_curve: bool | None) -> Curves:
+    """Read the data as `curve_fit` does, in the layout that matches the shape of `fit`."""
     errors: list[Exception] = []
     for way in (False, True) if per_curve is None else (per_curve,):
         try:
@@ -132,11 +144,14 @@ def _read(fit: Fit, one: Fit, given: tuple, per_curve: bool | None) -> Curves:
 
 
 def _is_of_the_host(fit: Fit) -> bool:
+    """Return whether the fit was made on the host, with NumPy arrays rather than JAX's."""
     return not isinstance(fit.fun, jax.Array)
 
 
 def _drawn(fit: Fit, curves: Curves, row: int) -> _Drawn:
-    (x, y, sigma), is_complex = curves.curve(row), isinstance(curves.model, Parts)
+    """Evaluate the model and the residuals for the curve in `row`."""
+    (x, y, sigma) = curves.curve(row)
+    is_complex = isinstance(curves.model, Parts)
 
     def model(parameters: Any, x: Any) -> Any:
         if not _is_of_the_host(fit):
@@ -159,14 +174,15 @@ def _drawn(fit: Fit, curves: Curves, row: int) -> _Drawn:
 
 
 def _variables(model: Callable[[Any], Any], x: Any, expected: np.ndarray) -> list[np.ndarray]:
-    """Those in `x` that differ between the points, each in the shape of the curve."""
-    (leaves, structure), own = flatten(x), expected.shape[:-1]
+    """Return the variables in `x` that differ between the points, each shaped like the curve."""
+    (leaves, structure) = flatten(x)
+    own = expected.shape[:-1]
     found = {at: _spread(leaf, own) for at, leaf in enumerate(leaves) if is_numeric(leaf)}
     found = {at: [a for a in each if (a != a.flat[0]).any()] for at, each in found.items()}
     found = {at: each for at, each in found.items() if each}
 
     def is_read(at: int) -> bool:
-        """A table may have columns that the model does not read."""
+        """Return whether the model depends on this leaf. A table may have unused columns."""
         changed = [np.roll(leaf, 1) if place == at else leaf for place, leaf in enumerate(leaves)]
         return bool(np.any(np.asarray(model(structure.unflatten(changed))) != expected))
 
@@ -175,20 +191,23 @@ def _variables(model: Callable[[Any], Any], x: Any, expected: np.ndarray) -> lis
 
 
 def _spread(leaf: np.ndarray, own: tuple[int, ...]) -> list[np.ndarray]:
+    """Split one leaf of `x` into variables of the curve's shape `own`, if it has any."""
     if leaf.shape[-len(own) :] == own:
         return list(leaf.reshape(-1, *own))
-    for axis in leaf, leaf[..., None]:  # of an image
+    for axis in leaf, leaf[..., None]:  # the leaf may be one axis of an image
         if broadcasts(axis.shape, own):
             return [np.broadcast_to(axis, own)]
     return []
 
 
 def _curves(ax: Axes, drawn: _Drawn, xlabel: str, ylabel: str) -> None:
+    """Draw the data and the fit against one variable, with the residuals beneath."""
     variables = drawn.variables
     if len(variables) == 1:
         x = variables[0].imag if not variables[0].real.any() else variables[0].real
     else:
-        x, xlabel = np.arange(len(drawn.y)), "point"
+        x = np.arange(len(drawn.y))
+        xlabel = "point"
     is_log = x.min() > 0 and x.max() > 1000 * x.min() and np.median(x) < x.max() / 20
     grid, middle, band = _line(drawn, x, is_log)
     below = _beneath(ax, 3)
@@ -216,11 +235,16 @@ def _curves(ax: Axes, drawn: _Drawn, xlabel: str, ylabel: str) -> None:
 
 
 def _line(drawn: _Drawn, x: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its places, values and errors. It runs between the points only if the model allows that."""
+    """Return the fitted curve's abscissas, values and standard errors.
+
+    Points are added between the data's only if the model accepts them, and still gives the same
+    values at the data's points.
+    """
 
     def along(places: np.ndarray, given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found = drawn.fit.derived(lambda parameters: drawn.model(parameters, given))
-        order, shape = np.argsort(places, kind="stable"), (len(places), drawn.y.shape[-1])
+        order = np.argsort(places, kind="stable")
+        shape = (len(places), drawn.y.shape[-1])
         middle, band = (np.broadcast_to(each, shape)[order] for each in found)
         return places[order], middle, band
 
@@ -248,7 +272,7 @@ def _line(drawn: _Drawn, x: np.ndarray, is_log: bool) -> tuple[np.ndarray, np.nd
 
 
 def _map(ax: Axes, drawn: _Drawn, label: str) -> None:
-    """Complex values are shown by their modulus."""
+    """Draw data in two variables as a colour map. Complex values are shown by their modulus."""
     y, expected, residuals = (
         each[..., 0] if each.shape[-1] == 1 else np.hypot(each[..., 0], each[..., 1])
         for each in (drawn.y, drawn.expected, drawn.residuals)
@@ -256,7 +280,8 @@ def _map(ax: Axes, drawn: _Drawn, label: str) -> None:
     places = [each.real for each in drawn.variables]
     if len(places) != 2 or not _spans_a_plane(*places):
         places = list(np.indices(y.shape)[::-1])
-    below, limit = _beneath(ax, 1), np.nanmax(abs(residuals), initial=0) or 1
+    below = _beneath(ax, 1)
+    limit = np.nanmax(abs(residuals), initial=0) or 1
     balanced = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     panels: list[tuple[Axes, np.ndarray, str, dict]] = [
         (ax, y, label, {}),
@@ -275,16 +300,20 @@ def _map(ax: Axes, drawn: _Drawn, label: str) -> None:
 
 
 def _spans_a_plane(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two variables are not collinear."""
     return abs(np.corrcoef(first.real.ravel(), second.real.ravel())[0, 1]) < 1 - 1e-9
 
 
 def _name(data: Any, usual: str) -> str:
-    name, unit = getattr(data, "name", None), containers.unit_of(data)
+    """Return an axis label from the data's own name and unit. The name defaults to `usual`."""
+    name = getattr(data, "name", None)
+    unit = containers.unit_of(data)
     name = name if isinstance(name, str) else usual
     return name if unit is None or not str(unit) else f"{name} ({unit})"
 
 
 def _beneath(ax: Axes, ratio: int) -> Axes:
+    """Add axes for the residuals below `ax`, which is `ratio` times as tall as they are."""
     ax.tick_params(labelbottom=False)
     place = ax.get_subplotspec()
     if place is None:

@@ -1,4 +1,7 @@
-"""Contours in two variables, with the minima and a search's path."""
+"""`plot.landscape`, which draws contours in two variables with the minima and a search's path.
+
+`plot.animation` uses the same contours as its background.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,22 +16,23 @@ from rpss_jax._front_ends.minima import flatten_points
 from rpss_jax.plot import _style
 from rpss_jax.plot._scene import Scene
 
-# The contours behind a landscape and an animation.
-
-
-_BANDS = 14
-# One hue, dark where it is low, and light enough throughout for the marks on top.
+_BANDS = 14  # the most bands of colour between the contours
+# The colour map has one hue. It is dark at low values, but light enough throughout for the marks.
 _SHADES = colors.LinearSegmentedColormap.from_list("depth", ["#5b8fb9", "#b9d3e6", "#fbfdff"])
 
 
 def draw_contours(
     ax: Axes | None, scene: Scene, through: np.ndarray, keep: np.ndarray, resolution: int
 ) -> Axes:
-    """Draw the slice `through` a point (n,). Where there is no box, show all of `keep` (m, n)."""
+    """Draw the contours in the plane of the two shown variables, `through` a point (n,).
+
+    Where a variable has no box, the view is made to include all the points of `keep` (m, n).
+    """
     if not isinstance(resolution, int | np.integer) or resolution < 2:
         raise ValueError(f"`resolution` must be an integer from 2 up, but it is {resolution!r}.")
     grid = _grid(scene, np.vstack([through, keep]), resolution)
-    (across, up), (low, high) = grid.T, grid[[0, -1]]
+    (across, up) = grid.T
+    (low, high) = grid[[0, -1]]
     points = np.tile(through, (resolution, resolution, 1))
     points[..., scene.shown] = np.stack(np.meshgrid(across, up), axis=-1)
     values = scene.evaluate(points.reshape(-1, len(through))).reshape(resolution, resolution)
@@ -56,7 +60,10 @@ def draw_contours(
 
 
 def _grid(scene: Scene, keep: np.ndarray, resolution: int) -> np.ndarray:
-    """(resolution, 2): the places along each axis, even in the logarithm where that is searched."""
+    """Return the grid's coordinates (resolution, 2) along the two axes.
+
+    A variable that is searched by its logarithm is spaced evenly in the logarithm.
+    """
     is_log = scene.is_log[scene.shown]
 
     def searched(x: np.ndarray) -> np.ndarray:
@@ -64,7 +71,8 @@ def _grid(scene: Scene, keep: np.ndarray, resolution: int) -> np.ndarray:
             return np.where(is_log, np.log(np.maximum(x, 0)), x)
 
     box = scene.box[:, scene.shown]
-    (lower, upper), keep = searched(box), searched(keep[:, scene.shown])
+    (lower, upper) = searched(box)
+    keep = searched(keep[:, scene.shown])
     low, high = keep.min(axis=0), keep.max(axis=0)
     margin = np.maximum(0.15 * (high - low), 2 * scene.steps[scene.shown] - (high - low) / 2)
     boxed = np.isfinite(lower) & np.isfinite(upper)
@@ -81,7 +89,8 @@ def _shade(
     shape = (len(up), len(across), -1)
     line: dict[str, Any] = {"colors": "0.15", "linewidths": 1, "zorder": 1.6}
     if "inequalities" in constraints:
-        # In mixed units the largest constraint would jump between points, and its edge be jagged.
+        # Normalize each constraint. In mixed units, the largest would jump between grid points, and
+        # the region's edge would be jagged.
         levels = np.nan_to_num(constraints["inequalities"], nan=np.inf, posinf=np.inf)
         sizes = np.abs(levels).max(axis=0, where=np.isfinite(levels), initial=1e-300)
         worst = np.clip(levels / sizes, -1, 1).max(axis=1).reshape(shape[:2])
@@ -107,7 +116,10 @@ def _shade(
 
 
 def _levels(values: np.ndarray) -> np.ndarray:
-    """Levels by rank, closer towards the bottom, so that any range of values shows its valleys."""
+    """Return contour levels at quantiles of the `values`, closer together towards the lowest.
+
+    The valleys then show, whatever the range of the values.
+    """
     if not len(values):
         return values
     levels = np.unique(np.quantile(values, np.linspace(0, 1, _BANDS + 1) ** 2, method="nearest"))
@@ -116,7 +128,7 @@ def _levels(values: np.ndarray) -> np.ndarray:
 
 
 def _digits(ticks: np.ndarray) -> int:
-    """How many it takes to tell the labels apart."""
+    """Return the number of significant digits that tells the colour bar's labels apart."""
     counts = range(4, 18)
     return next(n for n in counts if len({f"{tick:.{n}g}" for tick in ticks}) == len(ticks))
 
@@ -150,12 +162,16 @@ def landscape(
 
     Args:
         fun: The objective.
-        result: Its best point and its other minima are marked.
-        x0: One search runs from here, and the path of its best point is drawn.
-        variables: Which two to show, counting through the flattened leaves of `x`.
-        ticks: The most ticks of that search.
-        resolution: Points along each side. `fun` is evaluated at its square.
-        ax: Where to draw.
+        result: A result of `minimize`, whose best point and other minima are marked.
+        x0: If given, one search runs from here, and the path of its best point is drawn.
+        variables: The indices of the two variables to show, in the flattened `x`.
+        ticks: The largest number of steps of that search. Each step evaluates a few points.
+        resolution: The number of grid points along each side. The grid costs `resolution**2`
+            evaluations of `fun`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> import rpss_jax as rpss
     >>> branin = rpss.problems.get("branin")
@@ -192,12 +208,14 @@ def landscape(
             raise ValueError(
                 f"`result` has {len(best)} variables, but `x0` has {len(scene.start)}."
             )
-        through, marks = np.clip(best, *scene.box), np.vstack([best, flatten_points(found.x)])
+        through = np.clip(best, *scene.box)
+        marks = np.vstack([best, flatten_points(found.x)])
     else:
         through = path[-1] if len(path) else scene.start
 
     ax = draw_contours(ax, scene, through, np.vstack([path, marks]), resolution)
-    path, marks = path[:, scene.shown], marks[:, scene.shown]
+    path = path[:, scene.shown]
+    marks = marks[:, scene.shown]
     if len(path):
         ax.plot(*path.T, ".-", color=_style.VERMILION, linewidth=1.2, markersize=4, label="path")
         ax.plot(*path[0], "s", color=_style.VERMILION, markeredgecolor="white", label="start")
@@ -207,7 +225,7 @@ def landscape(
     if len(marks):
         ax.plot(*marks[0], "*", color=_style.ORANGE, mec="black", mew=0.7, ms=14, label="best")
     if len(path) or len(marks):
-        # Above the axes, where it hides no minimum.
+        # The legend goes above the axes, where it hides no minimum.
         place: dict[str, Any] = {
             "loc": "lower center",
             "bbox_to_anchor": (0.5, 1),

@@ -1,4 +1,4 @@
-"""A parameter's profile, with its interval."""
+"""`plot.profile`, which draws a parameter's profile likelihood and its confidence interval."""
 
 import numbers
 
@@ -9,8 +9,8 @@ from rpss_jax import Fit
 from rpss_jax.plot import _style
 from rpss_jax.plot._style import one_fit
 
-_POINTS = 400
-_REACH = 20  # first stops
+_POINTS = 400  # how many points make up each drawn curve
+_REACH = 20  # an open end is drawn out to this many times the distance of the profile's first point
 
 
 def profile(
@@ -22,14 +22,17 @@ def profile(
 ) -> Axes:
     """Plot how χ², or twice the negative log-likelihood, rises along a parameter's profile.
 
-    It draws the points that the fit kept, so it evaluates nothing. The interval is shaded, and
-    the parabola that the standard error stands for is dashed.
+    The plot uses the points that the fit kept, so it evaluates nothing. The interval is shaded, and
+    the parabola that the standard error implies is dashed.
 
     Args:
         fit: A fit that was made with `intervals`.
-        parameter: Its name as the fit prints it, or its place there. The first by default.
+        parameter: The parameter's name or position in the printed fit. By default it is the first.
         index: Which problem of a batch to draw, or which of the curves that share parameters.
-        ax: Where to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> import rpss_jax as rpss
     >>> line, t, y = (lambda t, a, b: a + b * t), [0, 1, 2, 3], [0.9, 3.2, 4.8, 7.1]
@@ -40,14 +43,16 @@ def profile(
     one = one_fit(fit, index)
     if one._profile is None or one._level is None:
         raise ValueError("This plot needs intervals: make the fit with `intervals=0.95`.")
-    parameters, at = one._parameters, _column(one, parameter)
+    parameters = one._parameters
+    at = _column(one, parameter)
     best, error, low, high = (
         float(parameters.table(tree)[0, at]) for tree in (one.x, one.stderr, *one.interval)
     )
     sides = np.asarray(one._profile[at], float)
     places, roots = _points(sides, best)
     ax = _style.axes(ax)
-    # Towards an open end the stops are ever further apart, and would crowd all else into a line.
+    # Towards an open end, the profile's points are ever further apart. Showing them all would
+    # squeeze the rest of the plot into a line.
     reach = _REACH * np.nanmax(abs(sides[:, 0, 0] - best), initial=0)
     shown = np.clip(
         places[[0, -1]],
@@ -75,7 +80,9 @@ def profile(
 
 
 def _column(fit: Fit, parameter: str | int | None) -> int:
-    names, order = fit._parameters.names, fit._parameters.order
+    """Return the column of the table of parameters that a name or a printed position refers to."""
+    names = fit._parameters.names
+    order = fit._parameters.order
     if parameter in names:
         return names.index(str(parameter))
     place = 0 if parameter is None else parameter
@@ -86,16 +93,23 @@ def _column(fit: Fit, parameter: str | int | None) -> int:
 
 
 def _points(sides: np.ndarray, best: float) -> tuple[np.ndarray, np.ndarray]:
-    """In order, with the root of the rise, which is negative to the left of the `best` value."""
+    """Return the profile's sorted parameter values, and the square root of the rise at each.
+
+    The root is negative to the left of the `best` value.
+    """
     points = np.concatenate([[[best, 0]], sides[0] * [1, -1], sides[1]])
     points = points[np.isfinite(points).all(axis=1)]
-    # At a bound the last stop is the end too, and has the true rise.
+    # At a bound, the last profiled point coincides with the interval's end. Keep the former, which
+    # has the true rise.
     places, firsts = np.unique(points[:, 0], return_index=True)
     return places, points[firsts, 1]
 
 
 def _interpolated(grid: np.ndarray, places: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """By cubics, whose slopes are harmonic means of the chords', so that none overshoots."""
+    """Interpolate `roots` onto `grid` with piecewise cubics that do not overshoot.
+
+    The slope at each inner point is the harmonic mean of the slopes of the two adjacent chords.
+    """
     widths = np.diff(places)
     chords = np.diff(roots) / widths
     before, after = chords[:-1], chords[1:]

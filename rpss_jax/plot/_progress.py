@@ -1,4 +1,4 @@
-"""Plots of how searches went: convergence, the share of targets reached, and final values."""
+"""Plots of the progress of searches: `convergence`, `ecdf` and `waterfall`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,21 +11,24 @@ from rpss_jax import Result, Status
 from rpss_jax.plot import _style
 from rpss_jax.plot._style import checked, history, named
 
-# The best value against evaluations.
-
 
 def convergence(
     results: Result | Mapping[str, Result], *, minimum: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot the best value against each start's evaluations: the median, a band and the best start.
+    """Plot the best value so far against the number of evaluations of each start.
 
-    The band holds the middle 80% of the starts. A start that has ended keeps its last value.
+    The plot shows the median start, the best start, and a band that holds the middle 80% of the
+    starts. A start that has ended keeps its last value.
 
     Args:
-        results: A result with `history=True`, or several by name. A batch's starts are pooled.
-        minimum: The lowest value, if it is known. The gap to it is then drawn on a log scale,
-            with a gap of zero at the bottom.
-        ax: Where to draw.
+        results: A result with `history=True`, or a dict of them by name. A batch's starts are
+            pooled.
+        minimum: The lowest value, if it is known. The gap to it is then drawn on a log scale, with
+            a gap of zero at the bottom.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> import rpss_jax as rpss
     >>> branin = rpss.problems.get("branin")
@@ -39,7 +42,8 @@ def convergence(
     series = _style.value_axis(ax, [rows for _, rows, _ in curves.values()], minimum, "best value")
     for index, (name, (evaluations, _, starts)) in enumerate(curves.items()):
         best, low, median, high = series[index]
-        style, alone = _style.line_style(index), len(curves) == 1 and starts > 1
+        style = _style.line_style(index)
+        alone = len(curves) == 1 and starts > 1
         label = name or f"median of {starts:,} starts" * alone
         marker = "o" if len(evaluations) == 1 else ""
         ax.step(evaluations, median, where="post", marker=marker, label=label, **style)
@@ -58,16 +62,16 @@ def convergence(
 
 
 def _spread(result: Result) -> tuple[np.ndarray, np.ndarray, int]:
-    """Evaluations (m,); the best, 10%, median and 90% values there (4, m); and how many starts."""
+    """Return counts of evaluations (m,), the values' quantiles (4, m), and the number of starts.
+
+    The quantiles over the starts are the best, 10%, the median and 90%.
+    """
     nfev, fun = (part.reshape(-1, part.shape[-1]) for part in history(result))
-    # All starts share their marks until they end, so the longest-lived one has them all.
+    # All starts record at the same counts until they end, so the longest-lived one has them all.
     evaluations, marks = np.unique(nfev.max(axis=0), return_index=True)
-    # Order statistics, since interpolating towards +inf would give NaN.
+    # Use order statistics, since interpolating towards +inf would give NaN.
     rows = np.quantile(fun[:, marks], [0, 0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
     return evaluations, rows, len(fun)
-
-
-# The share of targets reached against evaluations.
 
 
 Results = Result | Sequence[Result]
@@ -82,16 +86,21 @@ def ecdf(
 ) -> Axes:
     """Plot the share of targets that searches have reached, against their evaluations.
 
-    A search is one result or one row of a batch, and its evaluations are those of all its starts.
-    A cross marks where a method's longest search ended.
+    A search is one result or one row of a batch, and its evaluations are those of all its starts. A
+    cross marks where a method's longest search ended.
 
     Args:
-        results: For each method by name, a result with `history=True`, or a list with one for
-            each problem. The rows of a batch count as repeats of one problem.
-        minimum: The lowest value, or one for each problem. By default, the lowest that any of
+        results: A result with `history=True`, or a list with one for each problem. To compare
+            methods, give a dict of those by name. The rows of a batch count as repeats of one
+            problem.
+        minimum: The lowest value, or one for each problem. By default it is the lowest that any of
             the methods found.
-        targets: Gaps above the minimum. By default the 51 of the BBOB benchmark, from 1e2 to 1e-8.
-        ax: Where to draw.
+        targets: The values to reach, as gaps above the minimum. By default they are the 51 of the
+            BBOB benchmark, from 1e2 to 1e-8.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> import rpss_jax as rpss
     >>> branin = rpss.problems.get("branin")
@@ -122,7 +131,7 @@ def ecdf(
 
 
 def _searches(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluations and best values over all the starts, each (searches, marks)."""
+    """Return the total evaluations and the best value over all starts, each (searches, marks)."""
     nfev, fun = history(result)
     return nfev.sum(axis=1), fun.min(axis=1)
 
@@ -148,8 +157,12 @@ def _minimum_of_each_problem(methods: Mapping[str, list], minimum: Any) -> np.nd
 
 
 def _curve(problems: list, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the share changes, and what it is from there on. All problems weigh the same."""
-    places, gains = [], []
+    """Return sorted counts of evaluations, and the share of targets reached by each count.
+
+    All problems have the same weight.
+    """
+    places = []
+    gains = []
     for (nfev, fun), values in zip(problems, targets, strict=True):
         reached = len(values) - np.searchsorted(np.sort(values), fun)
         reached = np.where(fun < np.inf, reached, 0)
@@ -160,20 +173,21 @@ def _curve(problems: list, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.maximum(evaluations, 1), share.round(12)
 
 
-# Each start's final value, sorted.
-
-
 def waterfall(
     results: Result | Mapping[str, Result], *, minimum: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot each start's final value, sorted. A step is a minimum, as wide as it is easy to find.
+    """Plot each start's final value, in sorted order.
 
-    Crosses mark starts that were cut short. Those with no finite value are counted in the legend.
+    Each plateau is a minimum, and its width shows how easy that minimum is to find. Crosses mark
+    the starts that did not converge. Starts with no finite value are counted in the legend.
 
     Args:
-        results: A result, or several by name. A batch's starts are pooled.
+        results: A result, or a dict of them by name. A batch's starts are pooled.
         minimum: The lowest value, if it is known. The gap to it is then drawn on a log scale.
-        ax: Where to draw.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> import rpss_jax as rpss
     >>> branin = rpss.problems.get("branin")
@@ -186,8 +200,10 @@ def waterfall(
     ax = _style.axes(ax)
     series = _style.value_axis(ax, [fun for fun, _ in ranked.values()], minimum, "final value")
     for index, (name, (_, ended)) in enumerate(ranked.items()):
-        values, style = series[index], _style.line_style(index)
-        ranks, shown = np.arange(1, len(values) + 1), np.isfinite(values)
+        values = series[index]
+        style = _style.line_style(index)
+        ranks = np.arange(1, len(values) + 1)
+        shown = np.isfinite(values)
         lost = f"{np.sum(~shown):,} of {len(values):,} not finite" * (not shown.all())
         label = f"{name} ({lost})" if name and lost else name or lost
         # Among thousands, dots would only thicken the line and hide its dashes.
@@ -207,7 +223,7 @@ def waterfall(
 
 
 def _ranked(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The final values in order, and which starts came to a proper end."""
+    """Return the sorted final values, and a mask of those that converged or reached the target."""
     runs = checked(result).runs
     fun = np.asarray(runs.fun, float).ravel()
     ended = np.ravel(runs.converged) | (np.ravel(runs.status) == Status.TARGET_REACHED)

@@ -1,4 +1,4 @@
-"""A problem seen in two of its variables, and one search followed through it, tick by tick.
+"""Evaluation of a problem for the plots in two variables, and a tick-by-tick record of a search.
 
 This is the only file of the plots that looks inside a solver's state.
 """
@@ -36,11 +36,12 @@ from rpss_jax._solvers.restarts.scheduler import FIRST
 from rpss_jax._solvers.restarts.state import DESCEND
 from rpss_jax._solvers.solver import Solver
 
-# What a solver is doing, as read from its state. A method from elsewhere shows nothing.
-
 
 def _vertices_of(solver: Solver, lane: Lane, space: Space) -> Vertices | None:
-    """The simplex (n + 1, n), as `fun` sees it."""
+    """Return the solver's simplex (n + 1, n) in the user's variables.
+
+    The result is None for a solver that has no simplex, or that this module does not know.
+    """
     search = lane.search
     match solver:
         case PSS():
@@ -58,7 +59,10 @@ def _vertices_of(solver: Solver, lane: Lane, space: Space) -> Vertices | None:
 
 
 def _phase_of(solver: Solver, lane: Lane) -> str:
-    """A word for what the next tick does. The lane must not be traced."""
+    """Return a word for what the next tick does, to show in a frame's title.
+
+    It is empty for a solver that this module does not know. The lane must not be traced.
+    """
     search = lane.search
     match solver:
         case PSS():
@@ -89,6 +93,10 @@ def _phase_of(solver: Solver, lane: Lane) -> str:
 
 
 def _of_a_descent(descent: Descent) -> str:
+    """Return the word for the next tick of a "pss" descent.
+
+    "probe" stands for finite-difference steps and for measuring the noise.
+    """
     if descent.phase == NOISE:
         return "probe"
     if descent.move != FILL:
@@ -98,14 +106,15 @@ def _of_a_descent(descent: Descent) -> str:
     return ["build", "probe", "probe", "check", "check", "", "build"][descent.phase]
 
 
-# Points evaluated at once, so that an objective with large arrays of its own fits in memory.
+# The most points that are evaluated at once, so that an objective with large arrays of its own fits
+# in memory.
 _CHUNK = 1024
 
 
 class Tick(NamedTuple):
-    """All points are flat."""
+    """The record of one tick of a search. All points are flat vectors."""
 
-    phase: str
+    phase: str  # a word for what the tick did
     vertices: np.ndarray  # (n + 1, n) before the tick; (0, n) if the method shows none
     points: np.ndarray  # (candidates, n)
     best_x: np.ndarray  # (n,) after the tick
@@ -115,7 +124,11 @@ class Tick(NamedTuple):
 
 @dataclasses.dataclass
 class Scene:
-    """The arguments mean what they do in `minimize`, and the solver's `init` checks them."""
+    """A problem prepared for plotting: it evaluates `fun` at many points, and records a search.
+
+    `variables` holds the indices of the two variables to show. The other fields mean what they do
+    in `minimize`, and the solver's `init` checks them.
+    """
 
     fun: Callable[..., Any]
     x0: Any
@@ -134,7 +147,8 @@ class Scene:
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(f"`fun` must be callable, but it is {self.fun!r}.")
-        self._solver, args = read_method(self.method), as_arguments(self.args)
+        self._solver = read_method(self.method)
+        args = as_arguments(self.args)
         named = {"inequalities": self.inequalities, "equalities": self.equalities}
         self._limits: dict[str, Any] = {
             name: _with(each, args) for name, each in named.items() if each is not None
@@ -145,7 +159,8 @@ class Scene:
         space = self._state._space
         self.box = np.array([space.lower, space.upper], float)
         self.steps = np.asarray(space.searched.scale, float)
-        self.is_log, self.is_whole = space.log, space.whole
+        self.is_log = space.log
+        self.is_whole = space.whole
         self.start = np.asarray(self._state._lane.best_x, float)
         self.shown = self._read_variables()
         self._value = self._at_many(_with(self.fun, args), lambda found, _: found)
@@ -160,7 +175,7 @@ class Scene:
         return [self._state._layout.names[variable] for variable in self.shown]
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
-        """The values at `points` (m, n)."""
+        """Return the values (m,) of `fun` at `points` (m, n)."""
         values = self._value(points)
         if values.size != len(points):
             raise ValueError(
@@ -169,24 +184,28 @@ class Scene:
         return values.ravel()
 
     def constraints(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Those that were given, by their keyword, each with a row for each point."""
+        """Return the values of the given constraints by keyword, with a row for each point."""
         return {name: at_many(points) for name, at_many in self._constraints.items()}
 
     def follow(self, ticks: int) -> list[Tick]:
-        """Run one start until it ends, or for so many `ticks`."""
+        """Run one start until it ends, or for at most `ticks`, and return a record of each."""
         if not isinstance(ticks, int | np.integer) or ticks < 1:
             raise ValueError(f"`ticks` must be a positive integer, but it is {ticks!r}.")
-        solver, state = self._solver, self._state
+        solver = self._solver
+        state = self._state
         inner = solver._for(state._traits)
         vertices_of = jax.jit(functools.partial(_vertices_of, inner))
         trail: list[Tick] = []
         while len(trail) < ticks and (not trail or state.status == Status.RUNNING):
             with self._precision():
-                phase, points = _phase_of(inner, jax.device_get(state._lane)), solver.ask(state)
-                points, vertices = flatten_points(points), vertices_of(state._lane, state._space)
+                phase = _phase_of(inner, jax.device_get(state._lane))
+                points = solver.ask(state)
+                points = flatten_points(points)
+                vertices = vertices_of(state._lane, state._space)
             # While a restart looks for its first point, there is no simplex.
             vertices = points[:0] if vertices is None or phase == "restart" else vertices
-            values, constraints = self.evaluate(points), self.constraints(points)
+            values = self.evaluate(points)
+            constraints = self.constraints(points)
             with self._precision():
                 state = solver.tell(state, values, **constraints)
             best = np.asarray(state._lane.best_x, float), float(state.best_fun)
@@ -197,6 +216,10 @@ class Scene:
     def _at_many(
         self, function: Callable[..., Any], read: Callable[..., Any]
     ) -> Callable[..., np.ndarray]:
+        """Return a function that evaluates `function` at each row of an array (m, n).
+
+        `read(output, x)` converts each output.
+        """
         layout = self._state._layout
 
         def at(x: Any) -> Any:
@@ -217,10 +240,11 @@ class Scene:
         return at_many
 
     def _precision(self) -> AbstractContextManager:
-        """As in `minimize`, a function outside JAX is searched in float64."""
+        """Return a context that enables float64 if `host` is set, as `minimize` does."""
         return jax.enable_x64(True) if self.host else nullcontext()
 
     def _read_variables(self) -> list[int]:
+        """Validate `variables`, and return them as two non-negative indices."""
         size = len(self.start)
         if size < 2:
             raise ValueError("A landscape needs two variables, but `fun` has one.")
@@ -239,4 +263,5 @@ class Scene:
 
 
 def _with(function: Callable[..., Any], args: tuple) -> Callable[[Any], Any]:
+    """Bind `args` to `function`, leaving a function of `x` alone."""
     return lambda x: function(x, *args)

@@ -1,4 +1,4 @@
-"""What all the plots share: their look, and the reading of the results that they are given."""
+"""Helpers that all the plots share: colours, axis scales, and the validation of results."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,9 +9,6 @@ from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
 from rpss_jax import Fit, Result
-
-# The look that all the plots share.
-
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK = _COLOURS = (
@@ -24,16 +21,18 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK = _COLOURS = (
     "#000000",
 )
 _DASHES = ("-", "--", "-.", ":")
-# Matplotlib's own arithmetic on an axis overflows beyond this, as at a penalty of 1e308.
+# Values are clipped to this, because matplotlib's arithmetic on an axis overflows beyond it, as it
+# would at a penalty of 1e308.
 _LARGEST = 1e150
 
 
 def axes(ax: Axes | None) -> Axes:
+    """Return `ax`, or the axes of a new figure if it is None."""
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Dashes differ as well as colours, for readers of a grey print."""
+    """Return the style of a series. Dashes differ as well as colours, for greyscale printing."""
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
@@ -48,11 +47,12 @@ def as_text(name: object) -> str:
 
 
 def note(ax: Axes, text: str) -> None:
-    """Say why there is nothing to see."""
+    """Write `text` in the middle of the axes, to explain why they are empty."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center")
 
 
 def finish(ax: Axes, xlabel: str) -> Axes:
+    """Add the x label, a grid and, if anything has a label, a legend."""
     ax.set_xlabel(xlabel)
     ax.grid(alpha=0.25)
     if ax.get_legend_handles_labels()[0]:
@@ -66,7 +66,8 @@ def value_axis(
     """Give the y axis a scale that suits `series`, and return them as they are to be drawn."""
     series = [np.where(np.isfinite(values), values, np.nan) for values in series]
     if minimum is not None:
-        series, label = _gaps(series, minimum), f"{label} − minimum"
+        series = _gaps(series, minimum)
+        label = f"{label} − minimum"
     series = [np.clip(values, -_LARGEST, _LARGEST) for values in series]
     ax.set_ylabel(label)
     shown = _finite(series)
@@ -88,6 +89,10 @@ def value_axis(
 
 
 def _gaps(series: Sequence[np.ndarray], minimum: float) -> list[np.ndarray]:
+    """Subtract `minimum` from each series, and make the gaps positive for a log scale.
+
+    Warn if a value is clearly below `minimum`.
+    """
     if np.ndim(minimum) or not np.isfinite(minimum):
         raise ValueError(f"`minimum` must be one finite number, but it is {minimum!r}.")
     minimum = float(minimum)
@@ -103,15 +108,13 @@ def _gaps(series: Sequence[np.ndarray], minimum: float) -> list[np.ndarray]:
 
 
 def _finite(series: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the finite values of all the series, as one flat array."""
     values = np.concatenate([values.ravel() for values in series])
     return values[np.isfinite(values)]
 
 
-# Reading the results that a plot is given.
-
-
 def named(results: Any) -> dict[str, Any]:
-    """What is to be compared, by name. A lone one has no name."""
+    """Return the results to compare as a dict by name. A single result gets an empty name."""
     if not isinstance(results, Mapping):
         return {"": results}
     if not results:
@@ -120,6 +123,7 @@ def named(results: Any) -> dict[str, Any]:
 
 
 def checked(result: Any) -> Result:
+    """Return `result`, or raise a `TypeError` if it is not a `Result`."""
     if not isinstance(result, Result):
         raise TypeError(
             "Expected a result of `minimize`, or a dict of them by name, "
@@ -129,7 +133,7 @@ def checked(result: Any) -> Result:
 
 
 def one_fit(fit: Any, index: Any) -> Fit:
-    """The problem, or the curve, that `index` picks."""
+    """Return the fit of the one problem, or the one curve, that `index` selects."""
     if not isinstance(fit, Fit):
         raise TypeError(f"`fit` must be a `Fit`, but it is a {type(fit).__name__}.")
     index = index if isinstance(index, tuple) else (index,)
@@ -139,7 +143,10 @@ def one_fit(fit: Any, index: Any) -> Fit:
 
 
 def history(result: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluations and best values, each (problems, starts, marks). NaN becomes +inf."""
+    """Return the counts of evaluations and the best values, each (problems, starts, marks).
+
+    A value of NaN becomes +inf.
+    """
     recorded = checked(result).history
     if recorded is None:
         raise ValueError("This plot needs a history: call `minimize` with `history=True`.")

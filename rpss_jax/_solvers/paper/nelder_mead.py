@@ -1,4 +1,8 @@
-"""Nelder and Mead's method: the paper's Algorithms 1 and 2."""
+"""Nelder and Mead's simplex method, as in Algorithms 1 and 2 of the paper.
+
+The paper is Zhao, Mladenović and Urošević (2011). Each move is a point on the line of its equation
+(2), so the method shares the state machine in `phases.py`, and the additions listed there.
+"""
 
 from typing import Any
 
@@ -9,17 +13,21 @@ from jax import Array
 from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 
+# The moves, as values of `Attempt.attempt`. The last two are the outside and inside contractions.
 REFLECT, EXPAND, OUTSIDE, INSIDE = np.arange(4, dtype=np.int32)
 
 
 class NelderMead(PhasedSolver):
-    """The classic simplex method, with the first simplex and stopping rule of the paper.
+    """The classic Nelder-Mead method, with the first simplex and stopping rule of the paper.
+
+    The symbols below are the paper's. A phase is one run from a new simplex, and this method has
+    only one.
 
     Attributes:
-        reflection: α.
-        expansion: β.
-        contraction: γ.
-        shrinkage: δ.
+        reflection: The reflection coefficient α.
+        expansion: The expansion coefficient β.
+        contraction: The contraction coefficient γ.
+        shrinkage: The shrink coefficient δ.
         edge: τ. The first simplex has edges of τ·max(1, max|x0|) along the axes, but at most half
             the box. With None, its edges are the `scale` of `minimize`.
         tolerance: The 10^ε of inequality (4), which ends a phase once its values are that close.
@@ -39,7 +47,8 @@ class NelderMead(PhasedSolver):
     expansion: Any = 2.0
     contraction: Any = 0.5
 
-    # The order changes nothing but the order of the calls. This is Algorithm 1's.
+    # A shrink moves the best vertices first, as in Algorithm 1. This affects only the order of the
+    # calls of `fun`.
     _shrinks_worst_first = False
 
     def __post_init__(self) -> None:
@@ -53,22 +62,26 @@ class NelderMead(PhasedSolver):
         return 1
 
     def _coefficients(self, line: Attempt, key: Array) -> Array:
-        """Proposition 1: G = {α, αβ, αγ, −γ}."""
+        """Return the current move's g, from the set G = {α, αβ, αγ, −γ} of Proposition 1."""
         move = line.attempt
         factor = jnp.where(move == EXPAND, self.expansion, self.contraction)
         g = self.reflection * jnp.where(move == REFLECT, 1, factor)
         return jnp.where(move == INSIDE, -self.contraction, g)[None]
 
     def _judge(self, line: Attempt, simplex: VertexSimplex, g: Array, values: Array) -> Decision:
-        """Steps 2 to 4 of Algorithm 1."""
-        move, value, worst = line.attempt, values[0], simplex.focus_value
-        reflecting, expanding = move == REFLECT, move == EXPAND
+        """Accept the point, choose the next move, or shrink: steps 2 to 4 of Algorithm 1."""
+        move = line.attempt
+        value = values[0]
+        worst = simplex.focus_value
+        reflecting = move == REFLECT
+        expanding = move == EXPAND
         reflected = jnp.where(reflecting, value, line.remembered)
 
         expands = value < simplex.lowest
         beats_second_worst = jnp.sum(value < simplex.values, dtype=np.int32) >= 2
         following = jnp.where(expands, EXPAND, jnp.where(value < worst, OUTSIDE, INSIDE))
-        # One infinity is no match for another: accepting it would never lead back to a number.
+        # An infinite value never counts as a tie with another. If it were accepted, the simplex
+        # would never return to finite values.
         holds = (value <= jnp.where(move == INSIDE, worst, reflected)) & (value < jnp.inf)
         falls_back = expanding & ~holds
         return Decision(

@@ -1,7 +1,16 @@
-"""What the paper's five methods share: phases that build a simplex, iterate on it, and stop.
+"""The state machine that the five methods of Zhao, Mladenović and Urošević (2011) share.
 
-A method supplies the points to try on the line of equation (2), its verdict on their values, and
-where its next phase begins. Building and shrinking go a few vertices a tick.
+A search is a sequence of phases. A phase builds a simplex, and iterates on it until the stopping
+rule of the paper's section 3.1 holds. An iteration searches the line of equation (2), from the
+worst vertex through the centroid of the others, and shrinks the simplex if that fails. Each method
+supplies the points to try on the line, the decision on their values, and the start of its next
+phase.
+
+Building and shrinking evaluate a few vertices in each tick, so that a tick costs O(n). Work that
+needs the whole simplex is left to an occasional "regroup".
+
+We add three things to the paper: points are mirrored into the bounds, a phase also ends when its
+simplex is within `xtol`, and the answer is verified by `check.py`.
 """
 
 import abc
@@ -22,61 +31,69 @@ from rpss_jax._solvers.paper.simplex import VertexSimplex
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
+# The tasks: evaluate a new simplex, shrink it, search the line, or run the final check.
 BUILD, SHRINK, SEARCH, CHECK = np.arange(4, dtype=np.int32)
 
 
 class Attempt(NamedTuple):
-    """A line search under way. It begins as zeros."""
+    """The state of a line search. It begins as zeros."""
 
-    attempt: Array
+    attempt: Array  # the number of the attempt or, for Nelder-Mead, the current move
     remembered: Array  # a value from an earlier attempt
-    walk: Any = None  # a method's own, within one attempt
+    walk: Any = None  # any state that a method keeps within one attempt
 
 
 class Decision(NamedTuple):
-    """A method's answer to the values on the line. If neither flag is set, `line` goes on."""
+    """A method's decision after it has seen the values on the line.
+
+    If neither `accepted` nor `failed` is set, the line search continues from the state `line`.
+    """
 
     accepted: Array  # the point at `g`, with `value`, replaces the worst vertex
-    failed: Array  # the simplex is to shrink
+    failed: Array  # the line search has failed, so the simplex must shrink
     g: Array
     value: Array
     line: Attempt
 
 
 class Phase(NamedTuple):
-    """One descent, from its first simplex to its stopping rule."""
+    """The state of one local search, from its first simplex until its stopping rule holds."""
 
     simplex: VertexSimplex
-    task: Array
+    task: Array  # BUILD, SHRINK, SEARCH or CHECK
     line: Attempt
-    waiting: Array  # (n + 1,), the rows that this build or shrink has not come to
-    left: Array  # how many of them it will take
-    anchor: Array  # (n,), x₁ when the shrink began
-    record: Array  # f* of inequality (3)
-    idle: Array  # iterations in a row for which (3) has not held
-    settled: Array  # inequality (4) holds
-    ended: Array
+    # (n + 1,): the rows that the current build or shrink has not yet visited. It is all true during
+    # a line search.
+    waiting: Array
+    left: Array  # how many more vertices that build or shrink will evaluate
+    anchor: Array  # (n,): the best vertex x₁ when the shrink began, which it moves towards
+    record: Array  # the value f* against which inequality (3) measures progress
+    idle: Array  # the number of iterations in a row without progress
+    settled: Array  # inequality (4) holds: the vertices' values are nearly equal
+    ended: Array  # a stopping criterion holds
 
 
 class PhasedSearch(NamedTuple):
+    """The state of a whole search: the current phase, and what is kept between phases."""
+
     phase: Phase
     counter: Array  # the method's own count of phases
-    first_edges: Array  # (n,), their lengths in the first phase
+    first_edges: Array  # (n,): the lengths of the edges of the first phase's first simplex
     incumbent: Array  # the lowest value of the earlier phases
-    settled: Array  # whether the phase that found it ended by inequality (4)
-    height: Array  # the first finite value
+    settled: Array  # the phase that found `incumbent` ended by inequality (4) or by `xtol`
+    height: Array  # the best value after the first tick that found a finite one
     highest: Array  # the highest finite value
     clock: Array  # ticks until the next regroup
     check: FinalCheck | None
 
 
 class Sequel(NamedTuple):
-    """The phase that follows, if the method `goes_on`."""
+    """The start of the next phase, which is run only if `goes_on` is true."""
 
     goes_on: Array
-    counter: Array
-    x: Array  # (n,)
-    edges: Array  # (n,)
+    counter: Array  # the new value of `PhasedSearch.counter`
+    x: Array  # (n,): the first vertex
+    edges: Array  # (n,): the lengths of the edges along the axes
 
 
 class PhasedSolver(Solver):
@@ -91,7 +108,9 @@ class PhasedSolver(Solver):
     _regroups = True
     _shrinks_worst_first: ClassVar[bool] = True
     _shrink_is_an_iteration: ClassVar[bool] = False
-    _stays_in_the_box: ClassVar[bool] = False  # whether a vertex is its point's mirror image
+    # If true, an accepted vertex is stored as mirrored into the box, as it was evaluated. Otherwise
+    # it is stored unmirrored.
+    _stays_in_the_box: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._require("shrinkage", lambda value: (value > 0) & (value < 1), "between 0 and 1")
@@ -101,43 +120,47 @@ class PhasedSolver(Solver):
         self._require_whole("patience", least=1)
         self._require("check", lambda value: isinstance(value, bool), "True or False")
 
-    # What each method supplies.
+    # Each method overrides some of the following.
 
     @abc.abstractmethod
     def _coefficients(self, line: Attempt, key: Array) -> Array:
-        """The values (width,) of g to try now."""
+        """Return the coefficients g (width,) of the points on the line to try in this tick."""
 
     @abc.abstractmethod
     def _judge(self, line: Attempt, simplex: VertexSimplex, g: Array, values: Array) -> Decision:
-        """What follows from the `values` at `g`."""
+        """Decide from the `values` at `g` whether to accept a point, to shrink, or to go on."""
 
     def _first_attempt(self, zero: Array) -> Attempt:
         return Attempt(jnp.int32(0), zero)
 
     def _shrink_count(self, size: int, key: Array) -> Array:
-        """How many vertices a shrink moves."""
+        """Return how many vertices a shrink moves."""
         return jnp.int32(size)
 
     def _shrink_factor(self, search: PhasedSearch) -> Array:
         return self.shrinkage
 
     def _cuts_shrink_short(self, simplex: VertexSimplex, values: Array) -> Array:
-        """Whether a shrink ends early, given the new `values` of the vertices in focus."""
+        """Return whether a shrink ends early, given the new `values` of the vertices in focus."""
         return jnp.asarray(False)
 
     def _is_progress(self, record: Array, lowest: Array) -> Array:
-        """Whether an iteration that ends at `lowest` renews the phase's patience."""
+        """Return whether an iteration that ends at `lowest` resets the count of idle ones."""
         return lowest < record
 
     def _sequel(self, lane: Lane, improved: Array, space: Space) -> Sequel | None:
-        """What follows a phase, which may have `improved` on those before it."""
+        """Return the start of the next phase, or None for a method with only one phase.
+
+        `improved` says whether the phase that ended found a lower value than all the earlier ones.
+        """
         return None
 
-    # The protocol.
+    # The following implement the `Solver` protocol.
 
     def _begin(self, x: Array, space: Space, persist: Array) -> PhasedSearch:
         edges = self._edges(x, space)
-        unknown, nothing = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), x.dtype)
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        nothing = jnp.zeros((), x.dtype)
         return PhasedSearch(
             phase=self._new_phase(x, edges, unknown, space),
             counter=jnp.int32(0),
@@ -151,7 +174,8 @@ class PhasedSolver(Solver):
         )
 
     def _propose(self, lane: Lane, space: Space) -> Array:
-        search, phase = lane.search, lane.search.phase
+        search = lane.search
+        phase = lane.search.phase
         on_line = phase.simplex.line(self._coefficients(phase.line, lane.key))
         points = space.mirror(jnp.where(phase.task == SEARCH, on_line, self._due_vertices(search)))
         if not self.check:
@@ -160,7 +184,9 @@ class PhasedSolver(Solver):
         return jnp.where(phase.task == CHECK, checked, points)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        live, search, values = lane.need == NEED_VALUES, lane.search, told.value
+        live = lane.need == NEED_VALUES
+        search = lane.search
+        values = told.value
         checking = search.phase.task == CHECK
         phase, iterated = self._advance(search, values, lane.key, live & ~checking, space)
         highest = jnp.max(jnp.where(live & (values < jnp.inf), values, -jnp.inf))
@@ -187,11 +213,12 @@ class PhasedSolver(Solver):
     def _ticks_per_regroup(self, size: int) -> int:
         return super()._ticks_per_regroup(size) if self.check else _ticks_per_refresh(size)
 
-    # A phase.
+    # The following run one phase.
 
     def _regroup_phase(self, lane: Lane, space: Space) -> Lane:
-        """Renew the running sum and, if the phase has ended, go on to what follows."""
-        search, phase = lane.search, lane.search.phase
+        """Recompute the sum of the vertices. If the phase has ended, restart or conclude."""
+        search = lane.search
+        phase = lane.search.phase
         tiny = (phase.task == SEARCH) & _is_tiny(phase.simplex, space)
         ended = phase.ended | tiny
         improved = ended & (lane.best_fun < search.incumbent)
@@ -215,7 +242,10 @@ class PhasedSolver(Solver):
         return lane.finish(ran_away, code(Status.UNBOUNDED))
 
     def _edges(self, x: Array, space: Space) -> Array:
-        """Lines 5 and 6 of Algorithm 5, with the τ that the text gives them."""
+        """Return the lengths of the edges of a new simplex at `x`.
+
+        These are lines 5 and 6 of Algorithm 5, with the factor τ that only the paper's text has.
+        """
         if self.edge is None:
             return space.scale
         length = self.edge * jnp.maximum(1, jnp.max(jnp.abs(x)))
@@ -238,7 +268,7 @@ class PhasedSolver(Solver):
         )
 
     def _due_vertices(self, search: PhasedSearch) -> Array:
-        """The vertices (width, n) that a build or a shrink evaluates now."""
+        """Return the vertices (width, n) that a build or a shrink evaluates in this tick."""
         phase = search.phase
         shrunk = operations.shrink(phase.simplex.focus, phase.anchor, self._shrink_factor(search))
         return jnp.where(phase.task == SHRINK, shrunk, phase.simplex.focus)
@@ -246,18 +276,20 @@ class PhasedSolver(Solver):
     def _advance(
         self, search: PhasedSearch, values: Array, key: Array, live: Array, space: Space
     ) -> tuple[Phase, Array]:
-        """The phase after a tick, and whether that completed an iteration."""
-        phase, simplex = search.phase, search.phase.simplex
-        searching, filling = live & (phase.task == SEARCH), live & (phase.task != SEARCH)
+        """Update the phase with a tick's `values`. Also return whether an iteration ended."""
+        phase = search.phase
+        simplex = search.phase.simplex
+        searching = live & (phase.task == SEARCH)
+        filling = live & (phase.task != SEARCH)
         shrinking = filling & (phase.task == SHRINK)
 
-        verdict = self._judge(phase.line, simplex, self._coefficients(phase.line, key), values)
-        point = simplex.line(verdict.g[None])
+        decision = self._judge(phase.line, simplex, self._coefficients(phase.line, key), values)
+        point = simplex.line(decision.g[None])
         point = space.mirror(point) if self._stays_in_the_box else point
         # A point that overflowed was never evaluated.
-        accepted = searching & verdict.accepted & jnp.all(jnp.isfinite(point))
-        failed = searching & (verdict.accepted | verdict.failed) & ~accepted
-        line = select(searching, verdict.line, phase.line)
+        accepted = searching & decision.accepted & jnp.all(jnp.isfinite(point))
+        failed = searching & (decision.accepted | decision.failed) & ~accepted
+        line = select(searching, decision.line, phase.line)
         line = line._replace(attempt=jnp.where(accepted | failed, 0, line.attempt))
 
         slots = jnp.arange(self._width, dtype=np.int32)
@@ -266,7 +298,7 @@ class PhasedSolver(Solver):
         simplex = simplex.replaced(
             jnp.where(searching, accepted & (slots == 0), filling & (slots < phase.left)),
             jnp.where(searching, point, self._due_vertices(search)),
-            jnp.where(searching, verdict.value, values),
+            jnp.where(searching, decision.value, values),
         )
         phase = phase._replace(simplex=simplex, line=line)
         phase = self._assign(phase, key, filling, filled, failed)
@@ -278,7 +310,8 @@ class PhasedSolver(Solver):
         self, phase: Phase, key: Array, filling: Array, filled: Array, failed: Array
     ) -> Phase:
         """Choose the next tick's task, and the rows that it works on."""
-        simplex, indices = phase.simplex, phase.simplex.indices
+        simplex = phase.simplex
+        indices = phase.simplex.indices
         task = jnp.where(failed, SHRINK, jnp.where(filled, SEARCH, phase.task))
         visited = filling & jnp.any(indices[None, :] == simplex.rows[:, None], axis=0)
         waiting = jnp.where(failed, indices != simplex.best_row, filled | phase.waiting & ~visited)
@@ -298,8 +331,9 @@ class PhasedSolver(Solver):
     def _apply_stopping_rule(
         self, phase: Phase, iterated: Array, built: Array, space: Space
     ) -> Phase:
-        """Section 3.1's two criteria, after an iteration and on a new simplex."""
-        lowest, highest = phase.simplex.lowest, phase.simplex.focus_value
+        """Apply the two stopping criteria of section 3.1, after an iteration or a build."""
+        lowest = phase.simplex.lowest
+        highest = phase.simplex.focus_value
         due = iterated | built
         idle = jnp.where(self._is_progress(phase.record, lowest), 0, phase.idle + 1)
         idle = jnp.where(iterated, idle, phase.idle)
@@ -317,20 +351,24 @@ class PhasedSolver(Solver):
         )
 
     def _first_record(self, overall: Array, lowest: Array) -> Array:
-        """What a new simplex must improve on: its own `lowest` value, or the lowest `overall`."""
+        """Return the value that a new simplex must improve on to make progress.
+
+        By default it is the simplex's own `lowest` value. A method may use the lowest `overall`.
+        """
         return lowest
 
     def _ftol(self, space: Space) -> Array:
         return self.tolerance if space.ftol is None else space.ftol
 
-    # The end.
+    # The following end the search, and run the final check.
 
     def _conclude(self, lane: Lane, ended: Array, space: Space) -> Lane:
-        """If the method has `ended`, begin the check, or stop without one."""
+        """Begin the final check if the method has `ended`, or stop the lane if none is due."""
         search = lane.search
         if not self.check:
             return _stop(lane, ended, search.settled)
-        # Capping it by the fall so far makes an offset, or tiny units, harmless.
+        # The scale of the values is capped by their total decrease so far. A large offset in `fun`,
+        # or tiny units, then cannot hide a gain from the check.
         size = jnp.minimum(
             2 * jnp.abs(lane.best_fun) + self.tolerance, search.height - lane.best_fun
         )
@@ -342,6 +380,7 @@ class PhasedSolver(Solver):
         return _stop(lane._replace(search=search), ended & ~search.settled, jnp.asarray(False))
 
     def _absorb_check(self, lane: Lane, values: Array, live: Array, space: Space) -> Lane:
+        """Update the final check with a tick's `values`, and stop at its first clear gain."""
         check, pauses = Checker(self._width, space).absorb(lane.search.check, lane, values, live)
         need = jnp.where(pauses, NEED_REGROUP, lane.need)
         lane = lane._replace(search=lane.search._replace(check=check), need=need)
@@ -356,7 +395,7 @@ class PhasedSolver(Solver):
         )
         return _stop(lane, over, converged)
 
-    # Checks of settings. They pass a sweep of values too.
+    # The following validate settings. They also accept an array of values, as in a sweep.
 
     def _require_positive(self, name: str) -> None:
         self._require(name, lambda value: (value > 0) & (value < np.inf), "positive and finite")
@@ -372,12 +411,15 @@ class PhasedSolver(Solver):
 
 
 def _ticks_per_refresh(size: int) -> int:
-    """The running sum drifts slowly, so this can be seldom enough to cost O(n) a tick."""
+    """Return the number of ticks between recomputations of the sum of the vertices.
+
+    The running sum drifts slowly, so this O(n²) work can be rare enough to cost O(n) for each tick.
+    """
     return 4 * size + 16
 
 
 def _is_tiny(simplex: VertexSimplex, space: Space) -> Array:
-    """Whether the simplex lies within `xtol`, or is down to rounding. O(n²)."""
+    """Return whether the simplex is smaller than `xtol`, or down to rounding. This is O(n²)."""
     eps = float(jnp.finfo(simplex.best.dtype).eps)
     xtol = 2 * eps if space.xtol is None else jnp.maximum(space.xtol, 2 * eps)
     reach = xtol * (jnp.abs(simplex.best) + eps**0.5 * space.scale)
@@ -385,6 +427,7 @@ def _is_tiny(simplex: VertexSimplex, space: Space) -> Array:
 
 
 def _stop(lane: Lane, condition: Array, at_minimum: Array) -> Lane:
+    """Finish the lane if `condition` holds, with the status that describes its outcome."""
     status = jnp.where(at_minimum, code(Status.CONVERGED), code(Status.STALLED))
     status = jnp.where(lane.search.highest == lane.best_fun, code(Status.FLAT), status)
     status = jnp.where(lane.best_fun == jnp.inf, code(Status.NO_FINITE_VALUE), status)

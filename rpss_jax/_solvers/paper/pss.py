@@ -1,4 +1,12 @@
-"""The Parametric Simplex Search as published: Algorithms 3 and 4."""
+"""The Parametric Simplex Search, as in Algorithms 3 and 4 of the paper.
+
+The paper is Zhao, Mladenović and Urošević (2011). The method tries random points on the line from
+the worst vertex through the centroid of the others. If none is better than the worst vertex, it
+shrinks a random number of the worst vertices towards the best.
+
+The paper does not say how large its set M of trial points is. Here M is `candidates` evenly spaced
+points or, with `walk=True`, a local search that begins with them.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -12,32 +20,36 @@ from rpss_jax._base.arrays import select
 from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 
-# The streams of random numbers, for g′, q and ω.
+# The streams of random numbers: for g′ on the line, the size q of a shrink, and a restart's ω.
 LINE_STREAM, SHRINK_STREAM, RESTART_STREAM = range(3)
 
 
 class Walk(NamedTuple):
-    """It begins as zeros."""
+    """The state of the local search along the line, with `walk=True`. It begins as zeros."""
 
-    g: Array  # of the lowest point so far, whose value the attempt remembers
-    heading: Array  # 1 or -1; 0 until the first points have their values
-    may_turn: Array  # whether the other way is still unknown
+    g: Array  # the position of the lowest point so far, whose value is in `Attempt.remembered`
+    heading: Array  # the direction, 1 or -1, or 0 if no walk is under way
+    may_turn: Array  # true while the opposite direction is still untried
 
 
 class PaperPSS(PhasedSolver):
-    """One phase of the paper's method, with Table 1's values. For a quick descent, use `PSS`.
+    """The paper's Parametric Simplex Search, without restarts, and with Table 1's settings.
+
+    It is for study and comparison. For a fast local search, use `PSS`. The symbols below are the
+    paper's. A phase is one run from a new simplex, and this method has only one.
 
     Attributes:
-        candidates: How many points make up M, the set around g′. They are evaluated at once.
+        candidates: The number of points in M, the set of trial points around a random position g′
+            on the search line. They are evaluated at once.
         spacing: e, the distance in g between them.
-        walk: Read M as a local search: from the lowest of those points, go on in steps of e until
-            f rises. With `candidates=1` no point is evaluated beyond that.
+        walk: If True, treat M as a local search: go on from the lowest of those points, in steps of
+            e, until f rises. With `candidates=1` no point is evaluated beyond that.
         interval_start: A. Attempt k draws g′ from [A − ⌊k/a⌋, A − ⌊k/a⌋ + b], as in (5).
-        attempts_per_interval: a.
-        interval_width: b.
-        last_attempt: k_max, which Table 1 calls I. If it fails too, the simplex shrinks.
+        attempts_per_interval: a, the number of attempts before the interval moves down by 1.
+        interval_width: b, the width of the interval.
+        last_attempt: k_max, which Table 1 calls I. If this attempt fails too, the simplex shrinks.
         shrink_share: r/n. A shrink moves the q worst vertices, where 1 ≤ q < r, or else q = 1.
-        shrinkage: δ.
+        shrinkage: The shrink coefficient δ.
         edge: τ. The first simplex has edges of τ·max(1, max|x0|) along the axes, but at most half
             the box. With None, its edges are the `scale` of `minimize`.
         tolerance: The 10^ε of inequality (4), which ends a phase once its values are that close.
@@ -68,7 +80,8 @@ class PaperPSS(PhasedSolver):
 
     # In Algorithm 4, a failed line search and the shrink after it are two passes of the loop.
     _shrink_is_an_iteration = True
-    # Its long steps would scatter the vertices over the box's mirror images, never to gather again.
+    # Vertices are mirrored into the box. Otherwise the method's long steps would scatter them over
+    # the box's mirror images, and they would never gather again.
     _stays_in_the_box = True
 
     def __post_init__(self) -> None:
@@ -88,7 +101,10 @@ class PaperPSS(PhasedSolver):
         return self.candidates
 
     def _coefficients(self, line: Attempt, key: Array) -> Array:
-        """Line 5 of Algorithm 3: the set M around a random g′ in the interval (5)."""
+        """Return the set M around a random g′ in the interval (5): line 5 of Algorithm 3.
+
+        During a walk, return the walk's next positions instead.
+        """
         dtype = line.remembered.dtype
         start = self.interval_start - (line.attempt // self.attempts_per_interval).astype(dtype)
         centre = start + self.interval_width * random.uniform(key, LINE_STREAM, (), dtype)
@@ -105,15 +121,15 @@ class PaperPSS(PhasedSolver):
         )
 
     def _judge(self, line: Attempt, simplex: VertexSimplex, g: Array, values: Array) -> Decision:
-        """Lines 6 to 11 of Algorithm 3."""
-        is_over, lowest_g, value = (
-            jnp.asarray(True),
-            g[operations.best_row(values)],
-            jnp.min(values),
-        )
+        """Accept the lowest point if it beats the worst vertex: lines 6 to 11 of Algorithm 3."""
+        is_over = jnp.asarray(True)
+        lowest_g = g[operations.best_row(values)]
+        value = jnp.min(values)
         if self.walk:
             walk, value = _walked(line.walk, line.remembered, g, values)
-            is_over, lowest_g, line = walk.heading == 0, walk.g, Attempt(line.attempt, value, walk)
+            is_over = walk.heading == 0
+            lowest_g = walk.g
+            line = Attempt(line.attempt, value, walk)
         return Decision(
             accepted=is_over & (value < simplex.focus_value),
             failed=is_over & (line.attempt >= self.last_attempt),
@@ -123,22 +139,26 @@ class PaperPSS(PhasedSolver):
         )
 
     def _shrink_count(self, size: int, key: Array) -> Array:
-        """Line 6 of Algorithm 4."""
+        """Draw q, the number of vertices that a shrink moves: line 6 of Algorithm 4."""
         most = jnp.maximum(1, jnp.ceil(self.shrink_share * size) - 1)
         return 1 + (most * random.uniform(key, SHRINK_STREAM, (), most.dtype)).astype(np.int32)
 
     def _is_progress(self, record: Array, lowest: Array) -> Array:
-        """Inequality (3)."""
+        """Return whether inequality (3) holds: the gain on `record` is more than ρ·|f*|."""
         return record - lowest > self.progress * jnp.abs(record)
 
     def _first_record(self, overall: Array, lowest: Array) -> Array:
-        """f* is the lowest value ever found, in any phase."""
+        """Return `overall`, since this method's f* is the lowest value found in any phase."""
         return overall
 
 
 def _walked(walk: Walk, lowest: Array, g: Array, values: Array) -> tuple[Walk, Array]:
-    """The walk after these points, with no heading if it is over, and its lowest value."""
-    count, row = len(values), operations.best_row(values)
+    """Update the walk with the `values` at `g`, and return it with its lowest value.
+
+    The heading is 0 if the walk is over.
+    """
+    count = len(values)
+    row = operations.best_row(values)
     heading = jnp.where(row == count - 1, 1, jnp.where(row == 0, -1, 0)).astype(g.dtype)
     begun = Walk(g[row], heading, jnp.asarray(count == 1)), values[row]
 

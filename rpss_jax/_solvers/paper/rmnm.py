@@ -1,4 +1,8 @@
-"""The Restarted and Modified Nelder-Mead method of Zhao, Urošević, Mladenović and Hansen."""
+"""The Restarted and Modified Nelder-Mead method of Zhao, Urošević, Mladenović and Hansen.
+
+It follows section 3.2 of Zhao, Mladenović and Urošević (2011), which does not describe the shrink
+in full. We move the worst vertex first, and stop once a vertex improves on its own old value.
+"""
 
 from jax import Array
 
@@ -10,10 +14,11 @@ from rpss_jax._solvers.paper.simplex import VertexSimplex
 
 
 class RMNM(NelderMead):
-    """`NelderMead`, restarted at its answer with a simplex of the first size while that gains.
+    """The Restarted and Modified Nelder-Mead method.
 
-    A shrink moves one vertex at a time, from the worst, and ends as soon as one is better than it
-    was. The settings are those of `NelderMead`.
+    It runs `NelderMead`, and restarts it at the best point with a simplex of the original size,
+    until a run brings no improvement. A shrink moves one vertex at a time, starting with the worst,
+    and ends as soon as a vertex is better than it was. The settings are those of `NelderMead`.
 
     >>> import rpss_jax as rpss
     >>> result = rpss.minimize(lambda x: abs(x - 2.2), 0.0, method=rpss.RMNM(edge=1.0))

@@ -1,4 +1,9 @@
-"""The Restarted Parametric Simplex Search as published: Algorithm 5."""
+"""The Restarted Parametric Simplex Search, as in Algorithm 5 of the paper.
+
+The paper is Zhao, Mladenović and Urošević (2011). The method repeats the Parametric Simplex Search
+from random perturbations of the best point. Line 4 as printed overwrites the best point. We perturb
+a copy instead, with a separate random number for each coordinate.
+"""
 
 from typing import Any
 
@@ -13,9 +18,10 @@ from rpss_jax._solvers.paper.pss import RESTART_STREAM, PaperPSS
 
 
 class PaperRPSS(PaperPSS):
-    """The paper's method, with Table 1's values. For a strong global search, use `RPSS`.
+    """The paper's Restarted Parametric Simplex Search, with Table 1's settings.
 
-    It has the settings of `PaperPSS`, and these.
+    It is for study and comparison. For a strong global search, use `RPSS`. Each run of `PaperPSS`
+    is called a phase. The settings are those of `PaperPSS`, and the following.
 
     Attributes:
         last_restart: K. The search ends after K + 1 phases in a row without a gain.
@@ -38,13 +44,13 @@ class PaperRPSS(PaperPSS):
         self._require_positive("damping")
 
     def _sequel(self, lane: Lane, improved: Array, space: Space) -> Sequel:
-        """Lines 3 to 12."""
+        """Decide whether to restart, and where: lines 3 to 12 of Algorithm 5."""
         k = jnp.where(improved, 0, lane.search.counter + 1)
         x = space.mirror(self._perturbed(lane, k))
         return Sequel(k <= self.last_restart, k, x, self._edges(x, space))
 
     def _perturbed(self, lane: Lane, k: Array) -> Array:
-        """Line 4, on a copy of the best point."""
+        """Return a randomly scaled copy of the best point: line 4 of Algorithm 5."""
         x = lane.best_x
         omega = random.uniform(lane.key, RESTART_STREAM, x.shape, x.dtype)
         share = k.astype(x.dtype) / self.last_restart.astype(x.dtype)

@@ -1,4 +1,8 @@
-"""Humphrey and Wilson's Revised Simplex Search, as the paper's section 3.2 describes it."""
+"""Humphrey and Wilson's Revised Simplex Search.
+
+It follows section 3.2 of Zhao, Mladenović and Urošević (2011), which gives no rates. By default we
+halve the edges in each phase, and use shrink coefficients of 0.5, 0.7 and 0.9.
+"""
 
 from typing import Any
 
@@ -13,14 +17,15 @@ from rpss_jax._solvers.paper.phases import PhasedSearch, Sequel
 
 
 class RSS(NelderMead):
-    """Three phases of `NelderMead`, each from the last one's end, with a smaller simplex.
+    """The Revised Simplex Search: several runs of `NelderMead`, which are called phases.
 
-    It has the settings of `NelderMead`, and these. The paper gives no value for the last two.
+    Each phase begins at the best point so far, with a smaller simplex. The settings are those of
+    `NelderMead`, and the following. The paper gives no value for the last two.
 
     Attributes:
         phases: How many phases there are.
         edge_ratio: Each phase multiplies the edges of the first simplex by this.
-        shrinkage_rise: Each phase adds this to δ.
+        shrinkage_rise: Each phase adds this to the shrink coefficient δ.
 
     >>> import rpss_jax as rpss
     >>> result = rpss.minimize(lambda x: abs(x - 2.2), 0.0, method=rpss.RSS(phases=2))
@@ -48,6 +53,7 @@ class RSS(NelderMead):
         return self.shrinkage + self.shrinkage_rise * search.counter.astype(search.height.dtype)
 
     def _sequel(self, lane: Lane, improved: Array, space: Space) -> Sequel:
-        count, edges = lane.search.counter + 1, lane.search.first_edges
+        count = lane.search.counter + 1
+        edges = lane.search.first_edges
         edges = edges * self.edge_ratio ** count.astype(edges.dtype)
         return Sequel(count < self.phases, count, lane.best_x, edges)

@@ -1,4 +1,4 @@
-"""The simplex of the paper's methods: never sorted, and changed a few rows at a time."""
+"""The simplex of the paper's methods, which is never sorted and changes a few rows at a time."""
 
 from typing import NamedTuple
 
@@ -10,20 +10,26 @@ from rpss_jax._base import operations
 
 
 class VertexSimplex(NamedTuple):
-    """Besides the vertices, it keeps all that a tick reads, so that a tick is O(n)."""
+    """A simplex, with cached copies of all that a tick reads, so that a tick costs O(n).
+
+    The "focus" is the few vertices that the next tick works on: the worst vertex during a line
+    search, or those to be evaluated while the simplex is built or shrunk.
+    """
 
     vertices: Array  # (n + 1, n); they may lie outside the box
     values: Array  # (n + 1,)
     total: Array  # (n,), the sum of the vertices
-    best: Array  # (n,), the paper's x₁
+    best: Array  # (n,): the best vertex, which is the paper's x₁
     best_row: Array
     lowest: Array  # f(x₁)
-    rows: Array  # (width,), the rows to work on next; spare slots repeat the first
-    focus: Array  # (width, n), their vertices; read after each write, so that it is in place
+    rows: Array  # (width,): the indices of the vertices in focus. Unused slots repeat the first
+    # (width, n): the vertices in focus. They are read after each write to `vertices`, so that the
+    # write can be done in place.
+    focus: Array
 
     @classmethod
     def along_axes(cls, x: Array, edges: Array, width: int) -> "VertexSimplex":
-        """Line 6 of Algorithm 5, not yet evaluated."""
+        """Return an unevaluated simplex with `edges` along the axes: line 6 of Algorithm 5."""
         vertices = x[None, :] + operations.axis_edges(edges)
         rows = np.arange(width, dtype=np.int32)
         rows[x.size + 1 :] = 0
@@ -44,20 +50,26 @@ class VertexSimplex(NamedTuple):
 
     @property
     def focus_value(self) -> Array:
-        """The value in the first of `rows`: during a line search, f(xₙ₊₁)."""
+        """The value of the first vertex in focus. During a line search it is f(xₙ₊₁)."""
         return self.values[self.rows[0]]
 
     def line(self, g: Array) -> Array:
-        """Equation (2), while the focus is on the worst vertex. (c,) -> (c, n)."""
+        """Return the trial points (c, n) of equation (2) for the coefficients `g` (c,).
+
+        The focus must be on the worst vertex.
+        """
         worst = self.focus[0]
         return operations.points_on_line((self.total - worst) / worst.size, worst, g)
 
     def replaced(self, chosen: Array, points: Array, values: Array) -> "VertexSimplex":
-        """With `points` (width, n) and their `values` in those of `rows` that are `chosen`."""
+        """Replace the `chosen` vertices in focus with `points` (width, n) and their `values`."""
         points = jnp.where(chosen[:, None], points, self.focus)
-        vertices, known = self.vertices, self.values
-        best, best_row, lowest = self.best, self.best_row, self.lowest
-        # The first slot goes last, because spare slots write its old vertex back.
+        vertices = self.vertices
+        known = self.values
+        best = self.best
+        best_row = self.best_row
+        lowest = self.lowest
+        # The first slot is written last, because unused slots write its old vertex back.
         for slot in reversed(range(len(self.rows))):
             vertices = operations.write_row(vertices, self.rows[slot], points[slot])
         for slot, row in enumerate(self.rows):
@@ -70,7 +82,7 @@ class VertexSimplex(NamedTuple):
         return VertexSimplex(vertices, known, total, best, best_row, lowest, self.rows, self.focus)
 
     def focused(self, priority: Array, among: Array, count: Array) -> "VertexSimplex":
-        """With the focus on the `count` rows of highest `priority` (n + 1,) in the mask `among`."""
+        """Focus on the `count` rows of highest `priority` (n + 1,) within the mask `among`."""
         rows: list[Array] = []
         for slot in range(len(self.rows)):
             highest = jnp.max(jnp.where(among, priority, -jnp.inf))
@@ -81,5 +93,5 @@ class VertexSimplex(NamedTuple):
         return self._replace(rows=jnp.stack(rows), focus=jnp.stack(focus))
 
     def refreshed(self) -> "VertexSimplex":
-        """Without the drift of the running sum. O(n²)."""
+        """Recompute the sum of the vertices in O(n²), to remove its rounding drift."""
         return self._replace(total=jnp.sum(self.vertices, axis=0))
