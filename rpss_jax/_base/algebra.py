@@ -1,7 +1,8 @@
-"""Small linear algebra, for one lane.
+"""Linear algebra on the small matrices of one lane.
 
-It is plain arithmetic, which fuses, where a factorization would be a call for each lane. And no
-accelerator may round its products to a few digits, as they do unless told not to.
+Most of it is written as elementwise arithmetic and sums, which XLA can fuse, whereas a
+factorization would cost a library call for each lane. Matrix products ask for the highest
+precision, because accelerators otherwise round their factors to a few digits.
 """
 
 import jax.numpy as jnp
@@ -12,61 +13,67 @@ from rpss_jax._base.arrays import Scalar, Vector
 from rpss_jax._base.operations import MASKED_UP_TO
 from rpss_jax._jax.xla import fusion_barrier
 
-_FUSED_UP_TO = 4000  # multiplications: fewer are quicker as a plain sum than as a matrix product
+# Up to this many multiplications, an elementwise product and a sum are faster than `jnp.matmul`.
+_FUSED_UP_TO = 4000
 
 
 def relative(vector: Array, unit: Array) -> Array:
-    """`vector / unit`, and 0 where there is no unit."""
+    """Return `vector / unit`, with 0 wherever `unit` is not positive."""
     return jnp.where(unit > 0, vector / unit, 0)
 
 
 def norm(vector: Array) -> Scalar:
-    """The Euclidean norm, without overflow or underflow."""
+    """Return the Euclidean norm, scaled so that the squares neither overflow nor underflow."""
     largest = jnp.max(jnp.abs(vector))
     return largest * jnp.sqrt(jnp.sum(relative(vector, largest) ** 2))
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`."""
+    """Return `matrix @ vector`, computed as an elementwise product and a sum."""
     return fusion_barrier(jnp.sum(matrix * vector[None, :], axis=1))
 
 
 def combined(weights: Array, matrix: Array) -> Array:
-    """`weights @ matrix`."""
+    """Return `weights @ matrix`, the weighted sum of the rows."""
     return fusion_barrier(jnp.sum(weights[:, None] * matrix, axis=0))
 
 
 def product(left: Array, right: Array) -> Array:
-    """`left @ right`."""
+    """Return `left @ right`, computed at full precision on every device."""
     return jnp.matmul(left, right, precision="highest")
 
 
 def small_product(left: Array, right: Array) -> Array:
-    """`left @ right`, as a plain sum if the matrices are small."""
+    """Return `left @ right`, as an elementwise product and a sum if the matrices are small."""
     if left.size * right.shape[1] <= _FUSED_UP_TO:
         return jnp.sum(left[:, None, :] * right.T[None, :, :], axis=-1)
     return product(left, right)
 
 
 def gram(rows: Array) -> Array:
-    """`rows @ rows.T`."""
+    """Return the Gram matrix `rows @ rows.T`."""
     if len(rows) * rows.size <= _FUSED_UP_TO:
         return jnp.sum(rows[:, None, :] * rows[None, :, :], axis=-1)
     return product(rows, rows.T)
 
 
 def diagonal(matrix: Array) -> Vector:
+    """Return the diagonal of a square matrix, using a mask rather than a gather."""
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
 def inverted(matrix: Array) -> Array:
-    """By Goodnight's sweep, for a symmetric matrix whose diagonal is at least 1."""
-    size, least = len(matrix), float(jnp.finfo(matrix.dtype).eps)
+    """Invert a symmetric matrix whose diagonal is at least 1, by Goodnight's sweep operator.
+
+    Each pivot is raised to at least machine epsilon, so no sweep divides by zero.
+    """
+    size = len(matrix)
+    least_pivot = float(jnp.finfo(matrix.dtype).eps)
 
     def sweep(index: Array | int, matrix: Array) -> Array:
         here = np.arange(size, dtype=np.int32) == index
         row = matrix[index]
-        reciprocal = 1 / jnp.maximum(row[index], least)
+        reciprocal = 1 / jnp.maximum(row[index], least_pivot)
         row = fusion_barrier(jnp.where(here, -1, row))
         rest = jnp.where(here[:, None] | here[None, :], 0, matrix)
         return fusion_barrier(rest - row[:, None] * (row * reciprocal)[None, :])

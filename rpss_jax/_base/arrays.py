@@ -1,7 +1,7 @@
 """Type aliases for arrays, and helpers for pytrees and for decisions without branches."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Annotated, Any, TypeVar
 
@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-# Arrays by their shapes, for one start in n variables.
-
-
+# These aliases document the shapes of the arrays of one start, in a problem with n variables.
 Scalar = Annotated[Array, "float ()"]
 Integer = Annotated[Array, "int32 ()"]
 Flag = Annotated[Array, "bool ()"]
@@ -24,18 +22,19 @@ Vertices = Annotated[Array, "float (n + 1, n)"]
 PerVertex = Annotated[Array, "(n + 1,)"]
 
 
-# Small helpers for pytrees whose leaves may be traced.
-
-
 Tree = TypeVar("Tree")
 # A NumPy array in a plain call, where it is far quicker to handle, and a JAX array when traced.
 AnyArray = Any
 
+# From this many consecutive rows on, `rows_of` returns a view rather than a copy.
 _LONG_RANGE = 1024
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` over whole pytrees. `condition` is a scalar, or spans the leading axis."""
+    """Apply `jnp.where` to each pair of leaves of two pytrees.
+
+    `condition` is a scalar, or has one entry for each index of the leaves' leading axis.
+    """
 
     def choose(new: Array, old: Array) -> Array:
         if new is old:
@@ -46,17 +45,22 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(choose, chosen, otherwise)
 
 
-def flatten(tree: Any, is_leaf: Any = None) -> tuple[list, Any]:
-    """`jax.tree.flatten`, whose declared type for the structure has no methods."""
+def flatten(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list, Any]:
+    """Return the leaves and the structure of a pytree, as `jax.tree.flatten` does.
+
+    This wrapper exists for type checkers: the type that JAX declares for the structure has no
+    methods.
+    """
     return jax.tree_util.tree_flatten(tree, is_leaf)
 
 
 def setting(name: str) -> Any:
-    """One of JAX's settings, as it is in this thread."""
+    """Return the value that one of JAX's configuration options has in this thread."""
     return getattr(jax.config, name)
 
 
 def on_host(tree: Tree) -> Tree:
+    """Convert every leaf of a pytree to a NumPy array."""
     return jax.tree.map(np.asarray, tree)
 
 
@@ -65,7 +69,7 @@ def is_traced(value: object) -> bool:
 
 
 def array_module(values: Iterable[object]) -> ModuleType:
-    """NumPy, unless one of `values` is traced."""
+    """Return `jax.numpy` if any of `values` is traced, and otherwise NumPy."""
     for value in values:
         if isinstance(value, Tracer):
             return jnp
@@ -73,7 +77,7 @@ def array_module(values: Iterable[object]) -> ModuleType:
 
 
 def rows_of(array: AnyArray, rows: AnyArray) -> AnyArray:
-    """Return those `rows` of `array`, or the nearest that it has, on the device that it is on.
+    """Return `array[rows]` with the indices clipped to its length, on the device that it is on.
 
     The result may be a view of `array`, so it must not be written to.
     """
@@ -87,7 +91,7 @@ def rows_of(array: AnyArray, rows: AnyArray) -> AnyArray:
 
 
 def _is_a_long_range(rows: AnyArray, length: int) -> bool:
-    """Return whether `rows` are so many neighbours, within `length`, that a view saves time."""
+    """Return whether `rows` is a run of consecutive valid indices, long enough to merit a view."""
     if np.ndim(rows) != 1 or len(rows) < _LONG_RANGE:
         return False
     return rows[0] >= 0 and rows[-1] < length and bool((np.diff(rows) == 1).all())
@@ -98,12 +102,12 @@ def _take(array: Array, rows: Array) -> Array:
     return jnp.take(array, rows, axis=0, mode="clip")
 
 
-# Decisions without branches, written as a table that is read from the top.
-
-
 def first_of(*rules: tuple[Any, Any], otherwise: Any) -> Array:
-    """The outcome of the first (condition, outcome) whose condition holds."""
-    # Unlike `jnp.select`, it stacks nothing, and so fuses.
+    """Return the outcome of the first rule whose condition holds, or else `otherwise`.
+
+    Each rule is a pair (condition, outcome). This is a chain of `if` and `elif` without branches.
+    """
+    # Unlike `jnp.select`, this stacks no arrays, so XLA can fuse it.
     chosen = otherwise
     for condition, outcome in reversed(rules):
         chosen = jnp.where(condition, outcome, chosen)

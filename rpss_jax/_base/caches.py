@@ -1,4 +1,7 @@
-"""Bounded caches, and the digest of the package's source that names what is kept on disk."""
+"""Bounded in-memory caches, and a digest of the package's source code.
+
+The digest tags compiled programs and solver states on disk with the code that wrote them.
+"""
 
 import collections
 import hashlib
@@ -9,26 +12,28 @@ from typing import Any, TypeVar
 
 from rpss_jax._jax import interfaces
 
-# Bounded caches, which `jax.clear_caches()` empties.
-
-
 Built = TypeVar("Built")
 
 
 class Cache:
-    """It keeps the entries that were used last."""
+    """A thread-safe least-recently-used cache of at most `most` entries.
+
+    `jax.clear_caches()` empties it, where JAX allows a cache to be registered.
+    """
 
     def __init__(self, name: str, most: int = 64) -> None:
         self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._most, self._lock = most, threading.Lock()
+        self._most = most
+        self._lock = threading.Lock()
         interfaces.clear_with_jaxs_caches(self, f"rpss-jax {name}")
 
     def get(self, key: Hashable, build: Callable[[], Built]) -> Built:
-        """What is kept under `key`, or else `build()`."""
+        """Return the entry for `key`. If there is none, call `build` and store its result."""
         found = self.find(key)
         return self.keep(key, build()) if found is None else found
 
     def find(self, key: Hashable) -> Any:
+        """Return the entry for `key` and mark it as recently used, or return None."""
         with self._lock:
             if key not in self._entries:
                 return None
@@ -36,13 +41,14 @@ class Cache:
             return self._entries[key]
 
     def keep(self, key: Hashable, entry: Built) -> Built:
+        """Store and return `entry`, evicting the least recently used one if the cache is full."""
         with self._lock:
             self._entries[key] = entry
             if len(self._entries) > self._most:
                 self._entries.popitem(last=False)
         return entry
 
-    # What JAX asks of a cache.
+    # JAX requires these three methods of a registered cache.
 
     def cache_clear(self) -> None:
         with self._lock:
@@ -55,16 +61,15 @@ class Cache:
         return len(self._entries), self._most
 
 
-# A digest of the package's source, which names its compiled programs and working states.
-
-
 def _digest() -> str:
-    files, state = sorted(Path(__file__).parents[1].rglob("*.py")), hashlib.sha256()
+    """Return a hash of all the package's Python files, or "" if there are none."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    state = hashlib.sha256()
     for file in files:
         state.update(file.read_bytes())
     return state.hexdigest()[:32] if files else ""
 
 
-# Read at the import, since an upgrade may replace the files while this code still runs.
-# It is empty where the package comes without its source.
+# This is computed at import, since an upgrade may replace the files while this code still runs.
+# It is empty if the package was installed without its source.
 CODE_TAG = _digest()

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Takes the variables (n,), and returns some values with a pytree that is not differentiated.
+# A function that maps the variables (n,) to (values, aux), where aux is not differentiated.
 WithAux = Callable[[Array], tuple[Any, Any]]
-# Returns a function's values, their derivatives along a last axis of variables, and its aux.
+# A mode of differentiation: `forward` or `reverse`. It returns a function's values, their
+# derivatives with the variables along the last axis, and its aux.
 Mode = Callable[..., tuple[Any, Any, Any]]
 
 
@@ -21,10 +22,21 @@ class NoDerivative(TypeError):
 
 
 def reverse(function: WithAux, x: Array, units: Array | None = None) -> tuple[Array, Array, Any]:
-    """Differentiate a number or a vector in reverse mode, per `units` (n,) of the variables."""
+    """Differentiate a scalar or vector function in reverse mode.
+
+    Args:
+        function: Maps the variables to (values, aux).
+        x: The point, of shape (n,).
+        units: A length for each variable, of shape (n,), by which its derivatives are multiplied.
+
+    Returns:
+        The values, their derivatives with the variables along the last axis, and the aux.
+    """
     values, back, aux = jax.vjp(function, x, has_aux=True)
     seeds = jnp.eye(values.size, dtype=values.dtype) if values.ndim else jnp.ones_like(values)
-    if units is not None:  # or in a Hessian XLA multiplies the constants of `fun`, which overflow
+    if units is not None:
+        # Without the barrier, XLA multiplies the constants of `fun` together in a Hessian, and
+        # their product can overflow.
         seeds = lax.optimization_barrier(seeds)
     (slopes,) = jax.vmap(back)(seeds) if values.ndim else back(seeds)
     if units is not None:
@@ -33,7 +45,10 @@ def reverse(function: WithAux, x: Array, units: Array | None = None) -> tuple[Ar
 
 
 def forward(function: WithAux, x: Array, units: Array | None = None) -> tuple[Any, Any, Any]:
-    """Differentiate any array in forward mode, per `units` (n,) of the variables."""
+    """Differentiate a function in forward mode. The values may have any shape.
+
+    The arguments and the results are those of `reverse`.
+    """
 
     def along(step: Array) -> tuple[Any, Any, Any]:
         return jax.jvp(function, (x,), (step,), has_aux=True)
@@ -43,7 +58,11 @@ def forward(function: WithAux, x: Array, units: Array | None = None) -> tuple[An
 
 
 def first_that_works(ways: Sequence[Callable[..., Any]], *arguments: Any) -> Any:
-    """Return the result of the first of `ways` for which JAX has the derivatives."""
+    """Call each of `ways` on `arguments`, and return the first result that JAX can compute.
+
+    Raises:
+        NoDerivative: If every way fails.
+    """
     for way in ways:
         try:
             return way(*arguments)
@@ -53,14 +72,17 @@ def first_that_works(ways: Sequence[Callable[..., Any]], *arguments: Any) -> Any
 
 
 def first_that_traces(ways: Sequence[Callable[..., Any]], *arguments: Any) -> Any:
-    """Do the same under `jit`, so that a failed way leaves nothing in the caller's program."""
+    """Call `first_that_works` with each way under `jit`.
+
+    A way that fails then leaves no operations behind in the caller's trace.
+    """
     return first_that_works(list(map(jax.jit, ways)), *arguments)
 
 
 def value_and_slope(
     objective: Callable[..., Array], x: Array, units: Array, operands: Sequence[Any]
 ) -> tuple[Array, Array]:
-    """Return the value at `x` (n,), and the gradient per `units` (n,) of the variables."""
+    """Return the objective's value at `x` (n,), and its gradient multiplied by `units` (n,)."""
 
     def by(mode: Mode) -> Callable[..., tuple]:
         return lambda x, units, operands: mode(lambda x: (objective(x, operands), None), x, units)
@@ -71,7 +93,10 @@ def value_and_slope(
 def value_slope_and_hessian(
     objective: Callable[..., Array], x: Array, units: Array, operands: Sequence[Any]
 ) -> tuple[Array, Array, Array]:
-    """Return what `value_and_slope` does, and the Hessian (n, n) in the same units."""
+    """Return the objective's value, gradient (n,) and Hessian (n, n) at `x`.
+
+    The derivatives are taken with respect to `x / units`.
+    """
 
     def by(mode: Mode) -> Callable[..., tuple]:
         def twice(x: Array, units: Array, operands: Sequence[Any]) -> tuple[Array, Array, Array]:
@@ -88,6 +113,9 @@ def value_slope_and_hessian(
 
 
 def natural_unit(x: Array, scale: Array) -> Array:
-    """Return a length for each variable, per which derivatives stay within the dtype's range."""
+    """Return a length for each variable: the larger of `|x|` and `scale`, or 1 if both are 0.
+
+    Derivatives that are measured in these units stay within the range of the dtype.
+    """
     unit = jnp.maximum(jnp.abs(x), scale)
     return lax.stop_gradient(jnp.where(unit > 0, unit, 1))

@@ -1,4 +1,4 @@
-"""Which device a plain call runs on, and which of its arrays stay there."""
+"""Helpers that decide which device an untraced call runs on, and which arrays stay there."""
 
 import contextlib
 from collections.abc import Iterable

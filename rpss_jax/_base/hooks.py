@@ -1,4 +1,7 @@
-"""The only ways in which the CPU speed-ups enter, and the switch that turns them off."""
+"""The hooks through which the CPU speed-ups enter, and the switch that turns them off.
+
+No other route leads from the reference code to a speed-up.
+"""
 
 import os
 from collections.abc import Callable
@@ -9,39 +12,52 @@ import jax
 from rpss_jax._base.arrays import setting
 from rpss_jax._jax.interfaces import is_tested
 
-SWITCH = "RPSS_JAX_SPEEDUPS"
-_MANY_ROWS = 4096
-_FEW_PROBLEMS = 64
+SWITCH = "RPSS_JAX_SPEEDUPS"  # the environment variable that turns the speed-ups off when it is 0
+_MANY_ROWS = 4096  # from this batch size on, work outside the search is compiled too
+_FEW_PROBLEMS = 64  # a stage after the search is compiled only if this many problems need it
 
 
 class Hooks:
-    """As they stand here they change nothing, and that is what an accelerator gets."""
+    """The decisions that a platform's speed-ups may override.
+
+    These defaults apply no speed-up. An accelerator uses them as they are.
+    """
 
     def replan(self, plan: Any, solver: Any, batch: Any) -> Any:
-        """A `Plan` for the same teams, with perhaps another loop, block and number of threads."""
+        """Return a `Plan` for the same teams of starts, adapted to the platform.
+
+        An override may change the form of the loop, the block and the number of threads.
+        """
         return plan
 
     def fuse(self, step: Callable[..., Any]) -> Callable[..., Any]:
-        """A solver's `step`, in the form in which it is traced for ask and tell."""
+        """Return a solver's `step` in the form in which it is traced for ask and tell."""
         return step
 
     def home(self) -> Any:
-        """The device of a solver that is compiled apart: a CPU, as Python reads its every step."""
+        """Return the device for a solver that is compiled separately from `fun`.
+
+        It is a CPU if JAX has one, because Python reads the result of every step.
+        """
         has_cpu = "cpu" in (setting("jax_platforms") or "cpu")
         return jax.local_devices(backend="cpu" if has_cpu else None)[0]
 
     def may_share_a_device(self, objective: Any) -> bool:
-        """Whether a `fun` that is compiled by itself may run there too."""
+        """Return whether a separately compiled `fun` may also run on the `home` device."""
         return False
 
     def works_on_the_device(self, rows: int) -> bool:
-        """Return whether compiled programs, rather than NumPy, keep the books of so many rows."""
+        """Return whether the bookkeeping for this many rows is compiled, or left to NumPy."""
         return rows >= _MANY_ROWS
 
     def compiles_a_stage(self, wanted: int, problems: int, break_even: int) -> bool:
-        """Return whether a stage after the search is compiled, for `wanted` of the `problems`.
+        """Return whether to compile a stage after the search, rather than run it in NumPy.
 
-        From `break_even` problems on, compiling takes a CPU less time than NumPy's steps do.
+        Args:
+            wanted: The number of problems that need the stage.
+            problems: The number of problems in the batch.
+            break_even: The number of problems from which compiling takes a CPU less time than
+                running the stage in NumPy.
         """
         return problems >= _MANY_ROWS and wanted >= _FEW_PROBLEMS
 
@@ -50,6 +66,7 @@ class Hooks:
         return 1
 
     def compile_fun(self, function: Callable[..., Any], arguments: tuple) -> Any:
+        """Compile a `fun` separately from the solver, for arguments shaped like `arguments`."""
         return jax.jit(function).lower(*arguments).compile()
 
 
@@ -58,6 +75,7 @@ _by_platform: dict[str, Hooks] = {}
 
 
 def register(platform: str, hooks: Hooks) -> None:
+    """Make `hooks` the speed-ups for a kind of device, such as "cpu"."""
     _by_platform[platform] = hooks
 
 
@@ -70,6 +88,6 @@ def hooks_for(platform: str) -> Hooks:
 
 
 def default_platform() -> str:
-    """The kind of device that a call made now runs on. It follows `jax.default_device`."""
+    """Return the kind of device that a call would now run on, following `jax.default_device`."""
     device = setting("jax_default_device")
     return jax.default_backend() if device is None else getattr(device, "platform", device)

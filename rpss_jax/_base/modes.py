@@ -1,6 +1,7 @@
-"""JAX's debugging modes, which are meant for `fun` and would trip the search itself.
+"""Control of JAX's debugging modes, which the user means for `fun` but which break the search.
 
-A search is compiled, uses infinities and NaN as marks, and moves data to and from the host.
+The search must be compiled, uses infinities and NaN as markers, and moves data to and from the
+host. So it runs with these modes turned off.
 """
 
 import contextlib
@@ -11,7 +12,7 @@ import jax
 
 from rpss_jax._base.arrays import setting
 
-# For each setting, what sets it, and the value with which the search runs.
+# For each option: the context manager that sets it, and the value that the search needs.
 _ORDINARY: dict[str, tuple[Any, Any]] = {
     "jax_disable_jit": (jax.disable_jit, False),
     "jax_debug_infs": (jax.debug_infs, False),
@@ -23,13 +24,14 @@ _ORDINARY: dict[str, tuple[Any, Any]] = {
 
 
 def debugging() -> dict[str, Any]:
-    """The modes that are on in this thread."""
+    """Return the debugging modes that are on in this thread, as a dict of their values."""
     found = ((name, setting(name), usual) for name, (_, usual) in _ORDINARY.items())
     return {name: value for name, value, usual in found if value and value != usual}
 
 
 @contextlib.contextmanager
 def under(modes: Mapping[str, Any]) -> Iterator[None]:
+    """Set the given debugging modes for the duration of the context."""
     with contextlib.ExitStack() as stack:
         for name, value in modes.items():
             stack.enter_context(_ORDINARY[name][0](value))
@@ -37,13 +39,18 @@ def under(modes: Mapping[str, Any]) -> Iterator[None]:
 
 
 def ordinary() -> contextlib.AbstractContextManager:
-    """A context in which they are all off."""
+    """Return a context in which all the debugging modes are off."""
     return under({name: _ORDINARY[name][1] for name in debugging()})
 
 
 def carried_over(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function` for another thread, which would inherit none of this one's JAX settings."""
-    x64, device = setting("jax_enable_x64"), setting("jax_default_device")
+    """Wrap `function` so that another thread runs it with this thread's JAX settings.
+
+    A new thread inherits none of them. The wrapper applies the 64-bit mode and the default device,
+    and turns the debugging modes off.
+    """
+    x64 = setting("jax_enable_x64")
+    device = setting("jax_default_device")
 
     def in_these_settings(*arguments: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device), ordinary():

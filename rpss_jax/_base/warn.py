@@ -1,4 +1,4 @@
-"""Warnings that point at the user's line."""
+"""Warnings that are attributed to the line of the user's code that called the package."""
 
 import inspect
 import warnings
@@ -7,7 +7,10 @@ from pathlib import Path
 
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in this package the call is."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
+    package = str(Path(__file__).parents[1])
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)

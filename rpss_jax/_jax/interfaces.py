@@ -1,6 +1,6 @@
-"""The check of JAX's version, and the functions and events of JAX that may change without notice.
+"""The check of JAX's version, and wrappers for the parts of JAX that may change without notice.
 
-Each function is looked up when it is first used, so that one which has gone costs only speed.
+Each function is looked up only when it is used, so that its removal from JAX costs only speed.
 """
 
 import contextlib
@@ -17,13 +17,14 @@ import numpy as np
 
 LAST_TESTED_JAX = (0, 12)
 
+# The module and name of each unstable function.
 _METADATA_CALL = "jax.experimental.scheduling_groups", "xla_metadata_call"
 _DEAD_CODE = "jax.interpreters.partial_eval", "dce_jaxpr"
 _REGISTER_CACHE = "jax.extend.backend", "register_backend_cache"
 _TOP_TRACE = "jax.extend.core", "find_top_trace"
 _SERIALIZING = "jax.experimental.serialize_executable"
 
-_building = threading.local()
+_building = threading.local()  # `hits` is the list that `hits_of_jaxs_cache` has yielded
 
 
 def is_tested() -> bool:
@@ -46,6 +47,7 @@ def _found(module: str, name: str) -> Any:
 
 
 def _has(module: str, name: str) -> bool:
+    """Return whether `_found` would find the attribute."""
     try:
         return _found(module, name) is not None
     except Missing:
@@ -63,7 +65,10 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def without_dead_code(jaxpr: Any, used: Sequence[bool], keeps_inputs: bool) -> tuple[Any, list]:
-    """Return `jaxpr` with only the `used` results, and a flag for each input that remains."""
+    """Return `jaxpr` with only the `used` outputs, and for each input whether it remains.
+
+    If `keeps_inputs` is true, inputs remain even if nothing uses them.
+    """
     if _has(*_DEAD_CODE):
         return _found(*_DEAD_CODE)(jaxpr, list(used), instantiate=keeps_inputs)
     results = [each for each, is_used in zip(jaxpr.outvars, used, strict=True) if is_used]
@@ -102,7 +107,7 @@ def serialized(compiled: Any) -> tuple:
 def loaded(parts: tuple, device: Any) -> Any:
     """Turn what `serialized` returned into a program for `device`."""
     if b"lapack_" in parts[0]:
-        # JAX finds LAPACK's routines only when it first lowers one. Calling one before would crash.
+        # JAX finds LAPACK's routines only when it first lowers one. A call before that crashes.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
     load = _found(_SERIALIZING, "deserialize_and_load")
     return load(*parts, backend=device.client, execution_devices=[device])
@@ -129,6 +134,8 @@ def hits_of_jaxs_cache() -> Iterator[list[str]]:
 
 @functools.cache
 def _listen_for_hits() -> None:
+    """Register, once per process, the listener that records hits of JAX's persistent cache."""
+
     def listen(event: str, **_: Any) -> None:
         hits = getattr(_building, "hits", None)
         if hits is not None and event.endswith("/cache_hits"):

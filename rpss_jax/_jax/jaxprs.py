@@ -1,4 +1,4 @@
-"""Reading and evaluating traces, which JAX calls jaxprs."""
+"""Inspection and evaluation of jaxprs, the lists of operations that JAX records when it traces."""
 
 import hashlib
 import math
@@ -16,7 +16,7 @@ Jaxpr = core.Jaxpr
 
 # Words in the names of the operations that run code from outside the trace.
 _OPAQUE = ("callback", "custom_partitioning", "custom_vmap", "debug", "ffi", "pallas")
-# What JAX does to a constant index before it reads with it.
+# The operations with which JAX normalizes a constant index before it indexes an array.
 _ON_INDICES = ("lt", "add", "select_n", "convert_element_type", "broadcast_in_dim", "concatenate")
 
 
@@ -60,7 +60,7 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def bind(equation: Any, *operands: Any) -> Any:
+def bind(equation: core.JaxprEqn, *operands: Any) -> Any:
     """Apply one operation of a jaxpr to other operands."""
     return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
 
@@ -77,6 +77,7 @@ def kinds_of(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
 
 
 def operation_names(jaxpr: Jaxpr) -> frozenset[str]:
+    """Return the names of all the primitives in a jaxpr, including nested ones."""
     return frozenset(equation.primitive.name for equation in equations(jaxpr))
 
 
@@ -86,7 +87,7 @@ def printed(jaxpr: Jaxpr) -> str:
 
 
 def digest(jaxpr: Jaxpr) -> str | None:
-    """Return a digest of the operations, or None if they call code that it would not cover."""
+    """Return a hash of the operations, or None if they call code that the hash cannot cover."""
     if any(word in name for name in operation_names(jaxpr) for word in _OPAQUE):
         return None
     function = jax.jit(lambda constants, inputs: call(jaxpr, constants, *inputs), keep_unused=True)
@@ -114,10 +115,10 @@ def largest_array(jaxpr: Jaxpr) -> int:
 
 
 def work(jaxpr: Jaxpr) -> int:
-    """Return roughly how many numbers one call computes."""
+    """Estimate the cost of one call, as the number of array elements that it computes."""
     total = 0
     for equation in jaxpr.eqns:
-        # A `while` does not say how long it runs, so it is taken for a short integration.
+        # A `while` does not say how long it runs, so assume the steps of a short integration.
         repeats = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
         total += repeats * sum(map(work, core.jaxprs_in_params(equation.params)))
         total += sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
@@ -138,6 +139,7 @@ def coarsest_rounding(jaxpr: Jaxpr) -> float:
 
 
 def _rounding(equation: core.JaxprEqn) -> float:
+    """Return the machine epsilon of an operation's coarsest float result, or 0 if it is exact."""
     if "mantissa_bits" in equation.params:
         return 2.0 ** -equation.params["mantissa_bits"]
     operands, results = (
@@ -163,17 +165,22 @@ def integer_degree(jaxpr: Jaxpr) -> int:
 
 
 def constant_reads(closed: Any) -> list[tuple[int, int]]:
-    """Return each constant index into an array that depends on the inputs, and its limit."""
+    """Find the constant indices into arrays whose values depend on the inputs.
+
+    Returns:
+        A list of pairs: an index, and the length of the axis that it indexes.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
     reads: list[tuple[int, int]] = []
 
     def apply(equation: Any, values: list) -> Any:
         """Compute the indices that are constant. None stands for every other value."""
-        primitive, parameters = equation.primitive, equation.params
+        primitive = equation.primitive
+        parameters = equation.params
         is_known = [value is not None for value in values]
         if primitive.name in _ON_INDICES and all(is_known):
             return bind(equation, *values)
-        # A gather in any other mode shows that the user has thought of the ends.
+        # A gather in any other mode shows that the user has allowed for indices out of range.
         is_unchecked = parameters.get("mode") == lax.GatherScatterMode.PROMISE_IN_BOUNDS
         if primitive is lax.dynamic_slice_p and not is_known[0]:
             axes = zip(values[1:], equation.invars[0].aval.shape, strict=True)

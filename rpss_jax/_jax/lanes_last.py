@@ -1,8 +1,9 @@
-"""`jax.vmap` with the lanes along the last axis, in every intermediate array too.
+"""A replacement for `jax.vmap` that keeps the lanes on the last axis of every array.
 
-`jax.vmap` moves its axis to the front at each broadcast. That leaves a handful of variables as
-the inner axis, too short for a CPU's vector units. Here the axis is kept last,
-one operation at a time, and `jax.vmap` does only the operations that are not listed.
+`jax.vmap` moves its axis to the front at each broadcast. That leaves a handful of variables as the
+innermost axis, which is too short for a CPU's vector units. This module interprets the jaxpr one
+operation at a time and keeps the lane axis last, in intermediate arrays too. Operations that have
+no rule here fall back on `jax.vmap`.
 """
 
 import dataclasses
@@ -28,17 +29,18 @@ _ELEMENTWISE = frozenset(
 )
 
 
-# These are quicker written out than as calls of a library, or than as short loops, around which
-# the lanes are not vectorized.
+# A reduction over at most `_FEW_ROWS` rows, or of a large array, is unrolled into binary
+# operations. That is faster than a library call, or than a short loop, around which XLA would not
+# vectorize the lanes.
 _FEW_ROWS = 8
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _REDUCTIONS |= {"reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for arguments whose every leaf has a last axis of lanes, as its results will.
+    """Vectorize `function` over the last axis of every leaf of its arguments and results.
 
-    A branch that no lane takes is not run.
+    Unlike with `jax.vmap`, a branch that no lane takes is not run.
     """
 
     def mapped(*arguments: Any) -> Any:
@@ -56,20 +58,27 @@ def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def to_last(tree: Any) -> Any:
+    """Move the first axis of every leaf to the end."""
     return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)
 
 
 def to_first(tree: Any) -> Any:
+    """Move the last axis of every leaf to the front."""
     return jax.tree.map(lambda leaf: leaf.transpose(leaf.ndim - 1, *range(leaf.ndim - 1)), tree)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Mapper:
-    """Evaluates one lane's jaxpr. A value has lanes if it has one axis more than its variable."""
+    """An interpreter that evaluates one lane's jaxpr for many lanes at once.
+
+    A value has a lane axis if it has one axis more than its variable in the jaxpr. Otherwise all
+    lanes share it.
+    """
 
     lanes: int
 
     def evaluate(self, closed: core.ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
+        """Evaluate a jaxpr on `arguments`, each of which may or may not have a lane axis."""
         factors: dict[int, list] = {}  # the operands of each product, by the id of its result
 
         def apply(equation: Any, operands: list[Array]) -> Any:
@@ -83,7 +92,10 @@ class _Mapper:
         return interpret(closed.jaxpr, closed.consts, arguments, apply)
 
     def spread(self, value: Array, shape: Shape, onto: Shape | None = None) -> Array:
-        """`value`, whose variable has `shape`, with lanes, and broadcast `onto` another shape."""
+        """Broadcast `value` to `(*onto, lanes)`.
+
+        `shape` is the shape of the value in one lane, and is the default for `onto`.
+        """
         onto = shape if onto is None else onto
         if jnp.shape(value) == (*onto, self.lanes):
             return value
@@ -91,7 +103,7 @@ class _Mapper:
         return lax.broadcast_in_dim(value, (*onto, self.lanes), axes)
 
     def _is_large_product(self, equation: Any, operands: list[Array]) -> bool:
-        """Return whether a product is large, and both its factors have lanes."""
+        """Return whether an elementwise product is large, and both its factors have a lane axis."""
         shape = equation.outvars[0].aval.shape
         has_lanes = all(jnp.ndim(each) > len(shape) for each in operands)
         return has_lanes and math.prod(shape) * self.lanes >= LIBRARY_ELEMENTS
@@ -105,7 +117,9 @@ class _Mapper:
         return fusion_barrier(functools.reduce(lax.add, map(lax.mul, left, right)))
 
     def _apply(self, equation: Any, operands: list[Array]) -> Any:
-        name, parameters = equation.primitive.name, equation.params
+        """Apply one operation to all lanes, keeping the lane axis last."""
+        name = equation.primitive.name
+        parameters = equation.params
         pairs = [(each, at.aval.shape) for each, at in zip(operands, equation.invars, strict=True)]
         in_axes = [-1 if jnp.ndim(each) > len(shape) else None for each, shape in pairs]
         if name == "jit":
@@ -126,14 +140,19 @@ class _Mapper:
         if name == "reshape" and parameters["dimensions"] is None:
             return lax.reshape(operands[0], (*result, self.lanes))
         if name in _REDUCTIONS and len(parameters["axes"]) == 1:
-            (axis,), (operand,) = parameters["axes"], operands
+            (axis,) = parameters["axes"]
+            (operand,) = operands
             if 0 < operand.shape[axis] <= _FEW_ROWS or operand.size >= LIBRARY_ELEMENTS:
                 rows = jnp.unstack(operand, axis=axis)
                 return fusion_barrier(functools.reduce(_REDUCTIONS[name], rows))
         return jax.vmap(functools.partial(bind, equation), in_axes, out_axes=-1)(*operands)
 
     def _branch(self, branches: Sequence[Any], index: Array, operands: list[Array]) -> list[Array]:
-        """Each branch in turn writes what it changes, for the lanes that take it."""
+        """Evaluate a `cond` whose branch `index` may differ between lanes.
+
+        Each branch in turn overwrites the results that it changes, in the lanes that take it. A
+        branch that no lane takes is skipped.
+        """
         kinds = branches[0].out_avals
         passing = [passed_on(branch.jaxpr, operands) for branch in branches]
         unchanged = [
@@ -170,7 +189,10 @@ class _Mapper:
 
 
 def _when(condition: Array, change: Callable[[Any], Any], tree: Any) -> Any:
-    """`change(tree)` if `condition` holds. A loop that runs once copies less than a `cond` does."""
+    """Return `change(tree)` if `condition` holds, and otherwise `tree`.
+
+    This is a loop that runs at most once, because XLA copies less for that than for a `cond`.
+    """
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.asarray(False), change(carry[1])),

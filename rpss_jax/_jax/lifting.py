@@ -1,8 +1,8 @@
-"""A trace taken apart into its operations and its data.
+"""Separation of a trace into its operations and its data, which we call *lifting*.
 
-The data are the arrays and floating-point numbers that `fun` closed over, in loops, branches and
-jitted functions too. Compiled programs take them as arguments. So the operations alone are a
-program's key, and no program keeps any data.
+The data are the arrays and floating-point numbers that `fun` closed over, including those inside
+loops, branches and jitted functions. Compiled programs take them as arguments. So a program's cache
+key depends on the operations alone, and no program keeps any data alive.
 """
 
 import collections
@@ -22,29 +22,34 @@ from rpss_jax._jax import jaxprs
 from rpss_jax._jax.interfaces import is_tested
 from rpss_jax._jax.likeness import Alike
 
-_JAX = str(Path(jax.__file__).parent / "_src")
+_JAX = str(Path(jax.__file__).parent / "_src")  # the folder of JAX's own functions
+# The operations that carry a custom derivative rule.
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
 class _Slot(NamedTuple):
-    """Where a datum is: among the arrays, or among the numbers of its dtype."""
+    """The position of one lifted constant in the data.
+
+    If `dtype` is None, `place` indexes the arrays. Otherwise it indexes the vector that holds all
+    the scalars of that dtype.
+    """
 
     dtype: np.dtype | None
     place: int
 
 
 class _Step(NamedTuple):
-    """An operation, with slots in place of the data among its operands."""
+    """One operation, with a `_Slot` in place of each lifted constant among its operands."""
 
     primitive: Any
     invars: list
     outvars: list
     equation: Any
-    bodies: list["_Body"]  # of a loop, branch or call whose own data were lifted
+    bodies: list["_Body"]  # the bodies of a loop, branch or call, if their data were lifted
 
 
 class _Body(NamedTuple):
-    """A jaxpr, with slots in place of its data."""
+    """A jaxpr, with a `_Slot` in place of each lifted constant."""
 
     constvars: list
     constants: list[_Slot]
@@ -57,21 +62,31 @@ class Lifted(Protocol):
     """A trace as a function of its inputs and its data."""
 
     key: Hashable  # equal for two traces only if they compute the same from the same data
-    data: list
+    data: list  # the constants that were taken out, to be passed back in a call
     holds_data: bool  # whether any of the user's data may remain in the operations
 
     def __call__(self, inputs: Sequence[Array], data: Sequence[Array]) -> list[Array]: ...
 
 
 def lift(closed: core.ClosedJaxpr, owner: Hashable = None) -> Lifted:
-    """Take the data out of a trace. Custom derivatives are kept only if their `owner` is given."""
+    """Separate a trace into its operations and its data.
+
+    Args:
+        closed: The trace.
+        owner: A value that identifies the source of any custom derivative rules, such as the user's
+            function. Without it, those rules need not be kept.
+
+    Returns:
+        The trace as a function of its inputs and data, with those data and a cache key.
+    """
     return _Lifted(closed, owner) if is_tested() else _Whole(closed, owner)
 
 
 class _Whole:
     """The fallback for an untested JAX, which rewrites no operation.
 
-    Only the arrays at the top level are data, so another number in `fun` compiles another program.
+    Only the arrays at the top level count as data, so changing a scalar in `fun` compiles a new
+    program.
     """
 
     holds_data = True
@@ -88,10 +103,11 @@ class _Whole:
 
 
 class _Lifted:
-    """A trace whose arrays and floating-point numbers have all been taken out, at every depth.
+    """A trace whose arrays and floating-point numbers have been taken out, at every depth.
 
-    A custom derivative cannot be read before it is used, so it is dropped, unless the `owner` of
-    such rules is given. Then it counts as the same while the owner and its place in the source do.
+    A custom derivative rule cannot be inspected before it is used, so it is dropped unless an
+    `owner` is given. With an owner, two rules count as equal if their owners and source locations
+    are equal.
     """
 
     def __init__(self, closed: core.ClosedJaxpr, owner: Hashable = None) -> None:
@@ -115,7 +131,12 @@ class _Lifted:
         return _run(self._body, fetch, *inputs)
 
     def _read(self, closed: Any, lifts: bool) -> _Body:
-        jaxpr, key = getattr(closed, "jaxpr", closed), self._key
+        """Append a description of a jaxpr to the key, and return the jaxpr as a `_Body`.
+
+        If `lifts` is true its data are replaced by slots. Otherwise their values enter the key.
+        """
+        jaxpr = getattr(closed, "jaxpr", closed)
+        key = self._key
         numbered: dict[int, int] = {}
 
         def define(variables: Sequence[Any]) -> None:
@@ -149,7 +170,10 @@ class _Lifted:
         return _Body(jaxpr.constvars, constants, jaxpr.invars, steps, list(map(use, jaxpr.outvars)))
 
     def _datum(self, value: Any, kind: Any, lifts: bool) -> Any:
-        """Its slot, or None if it stays where it is, and so enters the key."""
+        """Record one constant, and return its slot.
+
+        If `lifts` is false, return None: the constant stays in place and its hash enters the key.
+        """
         self._key.append(kind)
         if not lifts:
             self.holds_data |= bool(kind.shape)
@@ -165,19 +189,25 @@ class _Lifted:
         return _Slot(kind.dtype, len(self._numbers[kind.dtype]) - 1)
 
     def _opens(self, equation: Any) -> bool:
-        """Whether the data inside an operation are lifted. JAX's own functions hold none."""
-        name, parameters = equation.primitive.name, equation.params
+        """Return whether to lift the data inside a loop, branch or call.
+
+        JAX's own functions hold none of the user's data, so they are left as they are.
+        """
+        name = equation.primitive.name
+        parameters = equation.params
         if name in ("jit", *_CUSTOM):
             inner = parameters.get("jaxpr") or parameters["call_jaxpr"]
             return not _is_jaxs_own(inner) and (name == "jit" or self._owner is None)
         if name == "while" and parameters["cond_jaxpr"].out_avals[0].shape:
-            return False  # `vmap` has given it a test for each row, as `lax.while_loop` cannot
+            return False  # `vmap` gave it a condition per row, which `lax.while_loop` cannot take
         if name == "scan" and _scan_operands(parameters) is None:
             return False
         return name in _NESTED and _NESTED[name][0] <= parameters.keys()
 
     def _read_parameters(self, equation: Any, opens: bool) -> list[_Body]:
-        bodies, parameters = [], equation.params
+        """Add an operation's parameters to the key. Return its lifted bodies if it `opens`."""
+        bodies = []
+        parameters = equation.params
         if equation.primitive.name in _CUSTOM:
             inner = parameters["call_jaxpr"]
             if self._owner is not None:
@@ -192,6 +222,7 @@ class _Lifted:
         return bodies if opens else []
 
     def _read_parameter(self, value: Any, opens: bool) -> list[_Body]:
+        """Add one parameter to the key, and return the bodies of any jaxprs in it."""
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             return [self._read(value, opens)]
         if isinstance(value, tuple | list):
@@ -202,23 +233,28 @@ class _Lifted:
         return []
 
 
-def _divides_by_a_number(equation: Any) -> bool:
+def _divides_by_a_number(equation: core.JaxprEqn) -> bool:
+    """Return whether an operation is a division by a floating-point scalar literal."""
     divisor = equation.invars[-1] if equation.primitive is lax.div_p else None
     kind: Any = getattr(divisor, "aval", None)
     return isinstance(divisor, core.Literal) and not kind.shape and kind.dtype.kind == "f"
 
 
 def _as_product(equation: Any) -> Any:
-    """XLA does this for a constant divisor, and would not for one that has become an argument."""
+    """Rewrite a division by a constant as a multiplication by its reciprocal.
+
+    XLA does this itself for a constant divisor, but not for one that has become an argument.
+    """
     dividend, divisor = equation.invars
     with np.errstate(divide="ignore", over="ignore"):
         reciprocal = core.Literal(1 / np.asarray(divisor.val, divisor.aval.dtype), divisor.aval)
     return equation.replace(primitive=lax.mul_p, invars=[dividend, reciprocal], params={})
 
 
-def _may_hide_data(equation: Any) -> bool:
-    """Return whether an operation that stays closed may contain code of the user's."""
-    name, bodies = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+def _may_hide_data(equation: core.JaxprEqn) -> bool:
+    """Return whether an operation whose data are not lifted may contain the user's code."""
+    name = equation.primitive.name
+    bodies = list(core.jaxprs_in_params(equation.params))
     if name.startswith(("reduce", "scatter")):  # their bodies only combine two numbers
         return False
     # `jnp.piecewise` wraps the user's branches in functions of its own.
@@ -226,6 +262,7 @@ def _may_hide_data(equation: Any) -> bool:
 
 
 def _is_jaxs_own(closed: Any) -> bool:
+    """Return whether a jaxpr was traced from a function in JAX's own source."""
     return (getattr(closed, "jaxpr", closed).debug_info.func_filename or "").startswith(_JAX)
 
 
@@ -239,7 +276,7 @@ def _run(body: _Body, fetch: Callable[[_Slot], Array], *inputs: Array) -> list[A
                 call = _NESTED.get(step.primitive.name, (None, _inlined))[1]
                 return call(step.equation.params, operands, *inner)
             if step.primitive is lax.mul_p and not step.equation.params:
-                return lax.mul(*operands)  # whose own parameters differ between releases
+                return lax.mul(*operands)  # the parameters of `mul_p` differ between releases
             return jaxprs.bind(step.equation, *operands)
 
     def literal(atom: Any) -> Array:
@@ -249,10 +286,12 @@ def _run(body: _Body, fetch: Callable[[_Slot], Array], *inputs: Array) -> list[A
 
 
 def _inlined(parameters: dict, operands: list, call: Callable) -> list:
+    """Rebuild a call by evaluating its body in the caller's trace."""
     return call(*operands)
 
 
 def _cond(parameters: dict, operands: list, *branches: Callable) -> list:
+    """Rebuild a `cond` operation from its lifted branches."""
     if parameters.get("branches_platforms") is None:
         return lax.switch(operands[0], branches, *operands[1:])
     pairs = list(zip(parameters["branches_platforms"], branches, strict=True))
@@ -261,7 +300,10 @@ def _cond(parameters: dict, operands: list, *branches: Callable) -> list:
 
 
 def _scan_operands(parameters: dict) -> Any:
-    """How many are fixed and how many carried, or None if this release of JAX does not show it."""
+    """Return the numbers of constant and carried operands of a `scan`.
+
+    Return None if this release of JAX does not expose them.
+    """
     if {"num_consts", "num_carry"} <= parameters.keys():
         return parameters["num_consts"], parameters["num_carry"]
     groups = getattr(parameters.get("ft_in"), "unpack", None)  # from JAX 0.11 on
@@ -269,6 +311,7 @@ def _scan_operands(parameters: dict) -> Any:
 
 
 def _scan(parameters: dict, operands: list, body: Callable) -> list:
+    """Rebuild a `scan` operation from its lifted body."""
     fixed, carried = _scan_operands(parameters)
 
     def step(carry: list, rows: list) -> tuple[list, list]:
@@ -282,6 +325,7 @@ def _scan(parameters: dict, operands: list, body: Callable) -> list:
 
 
 def _while(parameters: dict, operands: list, body: Callable, goes_on: Callable) -> list:
+    """Rebuild a `while` operation from its lifted body and its condition, `goes_on`."""
     first = parameters["cond_nconsts"]
     last = first + parameters["body_nconsts"]
     return lax.while_loop(
@@ -291,8 +335,8 @@ def _while(parameters: dict, operands: list, body: Callable, goes_on: Callable) 
     )
 
 
-# For each operation that holds others: the parameters that must be there, and how it is made anew.
-# Where another release of JAX lacks them, its data count as part of the key.
+# For each operation that contains others: the parameters that it must have, and the function that
+# rebuilds it. If a release of JAX lacks those parameters, the data inside become part of the key.
 _NESTED: dict[str, tuple[set[str], Callable[..., list]]] = {
     "closed_call": (set(), _inlined),
     "remat2": (set(), _inlined),

@@ -1,4 +1,4 @@
-"""Python objects as parts of a cache's key."""
+"""Comparison of Python objects, such as callbacks, so that they can be part of a cache key."""
 
 import dataclasses
 import functools
@@ -9,17 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
-# Their own closures are made afresh at each trace, and never changed.
+# These libraries make new closures at each trace and never mutate them, so contents are compared.
 _LIBRARIES = ("jax", "equinox")
+# Immutable types. A closure can change a variable of such a type only by rebinding it.
 _CONSTANTS = (numbers.Number, np.generic, str, bytes, tuple, frozenset, type(None))
-_INCOMPARABLE = (RecursionError, TypeError, ValueError)  # from a cycle, an array or an empty cell
+# The errors from comparing a reference cycle, an array or an empty closure cell.
+_INCOMPARABLE = (RecursionError, TypeError, ValueError)
 
 
 class Alike:
-    """Equal to another if the two objects do the same now.
+    """A hashable wrapper that equals another if the two wrapped objects now behave the same.
 
-    A callback that is made anew at each trace is then still the same, and one that appends to
-    another list is not.
+    So a callback that is created anew at each trace still compares equal, but one that appends to a
+    different list does not.
     """
 
     def __init__(self, value: Any) -> None:
@@ -36,7 +38,10 @@ class Alike:
 
 
 def _alike(one: Any, other: Any, frozen: bool) -> bool:
-    """`frozen` says that a list or dict here counts by its contents."""
+    """Return whether two objects are interchangeable.
+
+    If `frozen` is true, lists and dicts are compared by their contents, and otherwise by identity.
+    """
     if one is other or type(one) is not type(other):
         return one is other
     if isinstance(one, jax.core.Tracer):  # a callback can read no more of it than its type
@@ -51,15 +56,16 @@ def _alike(one: Any, other: Any, frozen: bool) -> bool:
         return len(one) == len(other) and all(_alike(*pair, frozen) for pair in pairs)
     if frozen and isinstance(one, dict):
         return _alike(tuple(one.items()), tuple(other.items()), frozen)
-    if dataclasses.is_dataclass(one) and _is_a_librarys(type(one).__module__):
+    if dataclasses.is_dataclass(one) and _is_library_module(type(one).__module__):
         return _alike(vars(one), vars(other), frozen=True)
     return type(one).__hash__ is not None and bool(one == other)
 
 
 def _functions_alike(one: types.FunctionType, other: types.FunctionType) -> bool:
+    """Return whether two functions have the same code, globals, defaults and closure."""
     if one.__code__ is not other.__code__ or one.__globals__ is not other.__globals__:
         return False
-    frozen = _is_a_librarys(one.__globals__.get("__name__", ""))
+    frozen = _is_library_module(one.__globals__.get("__name__", ""))
     return (
         _alike(one.__defaults__, other.__defaults__, frozen)
         and _alike(one.__kwdefaults__, other.__kwdefaults__, frozen=True)
@@ -82,5 +88,6 @@ def _cells_alike(one: types.CellType, other: types.CellType, frozen: bool) -> bo
     return not may_be_rebound and _alike(one.cell_contents, other.cell_contents, frozen)
 
 
-def _is_a_librarys(module: str) -> bool:
+def _is_library_module(module: str) -> bool:
+    """Return whether a module belongs to one of `_LIBRARIES`."""
     return module.partition(".")[0] in _LIBRARIES

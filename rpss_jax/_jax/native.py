@@ -1,8 +1,11 @@
-"""Many operations as one native function.
+"""Compilation of many operations into one machine-code function on a CPU.
 
-XLA's CPU runtime launches each fused operation separately, which costs several times the solver's
-arithmetic. It can instead emit many as one function, and that compiles faster too. The switch is
-not stable API, so whatever uses it also works without.
+XLA's CPU runtime launches each fused operation separately, which costs several times as much as the
+solver's arithmetic. XLA can instead emit many operations as one function, which also compiles
+faster. We call that a *native function*. The switch for it is not a stable API, so every caller
+also works without it.
+
+Small matrix products are rewritten as sums and loops, so that they can be part of such a function.
 """
 
 import functools
@@ -22,8 +25,10 @@ from rpss_jax._jax.jaxprs import equations
 # From this many elements XLA hands a reduction to a library, which a native function cannot call.
 LIBRARY_ELEMENTS = 4096
 
-# XLA moves a constant into the function, and aborts if that leaves a large parameter unused.
+# Larger constants are passed as arguments behind a barrier. Otherwise XLA moves a constant into
+# the function, and aborts if that leaves a large parameter unused.
 _MOST_CONSTANT_BYTES = 8192
+# The operations for which XLA calls a library, and which `native` therefore refuses.
 _IN_A_LIBRARY = ("sort", "top_k", "dot_general")
 # The operations that XLA emits as plain loops. Sorts, scatters and factorizations are not.
 PLAIN_OPERATIONS = frozenset(
@@ -39,22 +44,34 @@ PLAIN_OPERATIONS = frozenset(
 
 
 class NotNative(Exception):
-    """XLA would call its library for an operation, and print an error on failing to link it."""
+    """The function cannot be native, because XLA would call a library for one operation.
+
+    It is raised before compiling, since XLA would print an error on failing to link that call.
+    """
 
 
 def native(function: Callable[..., Any], in_place: bool = False) -> Callable[..., Any]:
-    """`function` as one native function.
+    """Wrap `function` so that XLA emits it as one native function.
 
-    XLA aborts the process on a parameter that such a function does not use, and its own
-    simplifications can leave one unused. So each is hidden from constant folding, and is read.
-    That read makes XLA copy an array that is then updated. So a step of our own, which updates its
-    state `in_place`, leaves out those that are shaped like a result.
+    XLA aborts the process if such a function has an unused parameter, and XLA's own simplifications
+    can leave one unused. So each parameter is hidden from constant folding, and one element of it
+    is read.
+
+    Args:
+        function: A function of pytrees of arrays.
+        in_place: Skip that read for parameters with the shape and dtype of a result. The read makes
+            XLA copy an array that is then updated, so our own steps, which update their state in
+            place, set this.
+
+    Returns:
+        A function with the same arguments and results. Calling it raises `NotNative` if `function`
+        sorts, or has a matrix product that cannot be rewritten.
     """
 
     def call(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        # What comes back unchanged goes round the call, which would copy it.
+        # Arguments that are returned unchanged bypass the call, which would copy them.
         unchanged = passed_on(closed.jaxpr, leaves)
         computed = [leaf is None for leaf in unchanged]
         plain = without_small_products(closed.jaxpr)
@@ -92,14 +109,14 @@ def _empty(kind: Any) -> Array:
 
 
 def _read(arrays: Sequence[Array]) -> Array:
-    """A number that depends on each of `arrays`."""
+    """Return a number that depends on each of `arrays`, so that none of them is unused."""
     firsts = (each[(0,) * each.ndim] for each in arrays)
     numbers = (first.real.astype(np.float32) for first in firsts)
     return sum(numbers, lax.full((), 0, np.float32))
 
 
 def passed_on(jaxpr: core.Jaxpr, operands: list) -> list:
-    """For each result, the operand that it is, or None."""
+    """Return, for each output of `jaxpr`, the operand that it passes on unchanged, or None."""
     given = dict(zip(map(id, jaxpr.invars), operands, strict=True))
     return [given.get(id(variable)) for variable in jaxpr.outvars]
 
@@ -109,11 +126,20 @@ def native_if_safe(
     in_turn: bool = False,
     in_place: bool = False,
 ) -> Callable[..., Any]:
-    """`native` for use inside the user's own `jit`, where a refusal cannot be caught.
+    """Wrap `function` as `native` does, but only if that is sure to compile.
 
-    So it is used only on releases of JAX where it is known to work, and for operations that XLA is
-    sure to emit itself. Elsewhere `function` is called as it is. `vmap` would make the operations
-    larger, so there the rows run `in_turn`, or else at once and not natively.
+    This is for use inside the user's own `jit`, where a failure to compile cannot be caught. It
+    applies only on releases of JAX where it is known to work, and to operations that XLA is sure to
+    emit itself. Otherwise `function` is called as it is.
+
+    Args:
+        function: A function of pytrees of arrays.
+        in_turn: What to do under `vmap`, which would make the operations larger. If true, the rows
+            run natively one after another. If false, they are vectorized and not native.
+        in_place: As for `native`.
+
+    Returns:
+        A function with the same arguments and results.
     """
 
     def call(*arguments: Any) -> Any:
@@ -143,7 +169,7 @@ def is_safe(jaxpr: core.Jaxpr) -> bool:
 def _transformable(
     function: Callable[..., list], in_turn: bool, in_place: bool
 ) -> Callable[..., list]:
-    """`native(function)`, which `vmap` and derivatives do not reach into."""
+    """Return `native(function)` with rules that keep `vmap` and derivatives outside the call."""
     guarded = jax.custom_batching.custom_vmap(native(function, in_place))
 
     @guarded.def_vmap
@@ -151,7 +177,8 @@ def _transformable(
         def on_row(row: list) -> list:
             return guarded(*jax.tree.map(lambda own, a, b: a if own else b, mapped, row, whole))
 
-        mapped, whole = list(mapped), list(batched)
+        mapped = list(mapped)
+        whole = list(batched)
         if in_turn:
             rows = jax.tree.map(lambda own, leaf: leaf if own else None, mapped, whole)
             results = lax.map(on_row, rows)
@@ -166,6 +193,7 @@ def _transformable(
 
 
 def _is_emitted(equation: Any) -> bool:
+    """Return whether XLA generates code for this operation itself, without calling a library."""
     name = equation.primitive.name
     if name.startswith(("reduce_", "arg")) and equation.invars[0].aval.size >= LIBRARY_ELEMENTS:
         return False
@@ -175,7 +203,7 @@ def _is_emitted(equation: Any) -> bool:
 
 
 def _is_small_product(equation: Any) -> bool:
-    """Whether it multiplies float vectors or matrices, with little work for each row."""
+    """Return whether this is a product of float vectors or matrices with little work per row."""
     if equation.primitive.name != "dot_general":
         return False
     (summed, _), (batched, _) = equation.params["dimension_numbers"]
@@ -186,7 +214,11 @@ def _is_small_product(equation: Any) -> bool:
 
 
 def without_small_products(jaxpr: Any) -> Any:
-    """`jaxpr`, or any parameter of an operation, with the same values up to rounding."""
+    """Rewrite the small matrix products in `jaxpr` as sums and loops, at every depth.
+
+    The values stay the same up to rounding. The argument may also be any parameter of an operation.
+    It is returned as it is if it holds no such product.
+    """
     if type(jaxpr) is tuple:
         parts = tuple(map(without_small_products, jaxpr))
         return jaxpr if all(map(operator.is_, parts, jaxpr)) else parts
@@ -200,6 +232,7 @@ def without_small_products(jaxpr: Any) -> Any:
 
 
 def _rewritten(equation: Any) -> Any:
+    """Return `equation` with the small matrix products that it is, or contains, rewritten."""
     if _is_small_product(equation):
         ((left_axis,), (right_axis,)), _ = equation.params["dimension_numbers"]
         product = jax.jit(_product, static_argnums=(2, 3))
@@ -212,6 +245,7 @@ def _rewritten(equation: Any) -> Any:
 
 
 def _product(left: Array, right: Array, left_axis: int, right_axis: int) -> Array:
+    """Contract `left_axis` of `left` with `right_axis` of `right`, without `dot_general`."""
     left, right = jnp.moveaxis(left, left_axis, -1), jnp.moveaxis(right, right_axis, 0)
 
     def of_row(row: Array) -> Array:

@@ -1,7 +1,8 @@
-"""Hints for XLA's compiler: options for a CPU, and a barrier against the copying of arithmetic.
+"""Hints for XLA's compiler: options for a CPU, and a barrier against duplicated arithmetic.
 
-The options are not stable, so one that XLA does not know is left out. A known one can abort the
-process, which nothing can catch, so each is set only for the programs that gain a fifth by it.
+The options are not stable, so any that XLA does not recognize is left out. A recognized one can
+abort the process, which nothing can catch. So each is set only for the programs that gain at least
+20% from it.
 """
 
 from typing import Any
@@ -18,10 +19,10 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # A native function cannot call XLA's libraries, so no reduction in one may be handed to them.
 NO_LIBRARIES: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
-_refused: set[str] = set()
+_refused: set[str] = set()  # the options that XLA has rejected in this process
 
 
-def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Any:
     """Compile a lowered program with those of the `options` that this release of XLA knows."""
     if not is_tested():
         return lowered.compile()

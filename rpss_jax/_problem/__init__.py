@@ -1,1 +1,1 @@
-"""What the user gave, checked: flat variables, their transform, and the evaluation of `fun`."""
+"""The checked form of a user's problem: flat variables, their transform, and the objective."""

@@ -1,4 +1,8 @@
-"""The `args` of a call: their axes of problems, and the containers in which people keep data."""
+"""Reading of the extra `args` of a call.
+
+This module finds their axes of problems, and converts the containers in which users keep data, such
+as lists and tables. It also warns of 64-bit data that JAX's 32-bit mode would spoil.
+"""
 
 import contextlib
 import re
@@ -16,28 +20,38 @@ from rpss_jax._problem.options import Options
 from rpss_jax._problem.seeds import is_key
 
 Read = TypeVar("Read")
-_LONG_LIST = 64  # as a pytree, each of its numbers would be an argument of the program
+# A longer list is first tried as an array. As a pytree, each of its numbers would be a separate
+# argument of the compiled program.
+_LONG_LIST = 64
 
 
 class Arguments(NamedTuple):
+    """The extra arguments of `fun`, flattened, with their axes of problems identified."""
+
     args: tuple
     leaves: list  # with any axis of problems in front
     structure: Any
-    mapped: list[bool]
-    lengths: dict[str, int]  # of those axes, by name
+    mapped: list[bool]  # for each leaf, whether it has an axis of problems
+    lengths: dict[str, int]  # the length of each such axis, by the leaf's name
 
 
 def as_arguments(args: Any) -> tuple:
-    """A plain tuple holds several arguments. Anything else, a named tuple too, is one."""
+    """Return `args` as a tuple of arguments.
+
+    A plain tuple holds several arguments. Anything else, even a named tuple, is one.
+    """
     return args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
 
 
 def in_any_reading(options: Options, read: Callable[[Arguments], Read]) -> Read:
-    """`read` of the first reading of `args` that it takes.
+    """Try `read` on each interpretation of `args`, and return its first successful result.
 
-    Only `fun` can tell whether it wants a table or a list as such, as an array, or by columns.
+    Only `fun` can tell whether it wants a table or a list as it is, as an array, or by columns. If
+    all of them fail, the error most likely to show the real fault is raised.
     """
-    args, axes, errors = as_arguments(options.args), options.axes.get("args"), []
+    args = as_arguments(options.args)
+    axes = options.axes.get("args")
+    errors = []
     for reading in _readings(args, options.on_host):
         try:
             given = _with_axes(reading, axes, for_jax=not options.on_host)
@@ -48,12 +62,17 @@ def in_any_reading(options: Options, read: Callable[[Arguments], Read]) -> Read:
         errors.clear()  # else they would keep this frame, and so the data, in a cycle
         _warn_of_listed_data_sets(given)
         return found
-    # That an array has no named columns would hide the real fault.
+    # Skip an error that only says that an array has no named columns, as it hides the real fault.
     by_name = len(errors) > 2 and re.search("string|attribute", str(errors[1]))
     raise errors[2 if by_name else min(1, len(errors) - 1)]
 
 
 def _readings(args: tuple, on_host: bool) -> Iterator[tuple]:
+    """Yield the interpretations of `args`: as given, with arrays, and with tables by columns.
+
+    Those that do not apply are left out. Arrays come first if there is a long list to be traced.
+    """
+
     def converted(convert: Callable[[Any], Any]) -> tuple:
         return tuple(jax.tree.map(convert, each, is_leaf=_is_container) for each in args)
 
@@ -68,15 +87,17 @@ def _readings(args: tuple, on_host: bool) -> Iterator[tuple]:
 
 
 def _is_container(node: Any) -> bool:
+    """Return whether `node` is array-like but not yet an array, such as a list or a table."""
     return not is_numeric(node) and not isinstance(node, np.generic) and is_array_like(node)
 
 
 def is_table(node: Any) -> bool:
-    """Whether it is a DataFrame or a Dataset."""
+    """Return whether `node` is a DataFrame or an xarray Dataset."""
     return hasattr(node, "columns") or hasattr(node, "data_vars")
 
 
 def _as_array(node: Any) -> Any:
+    """Convert a container of numbers to a NumPy array, and return anything else unchanged."""
     if _is_container(node):
         with contextlib.suppress(TypeError, ValueError):
             array = from_container(node)
@@ -102,6 +123,7 @@ class _Columns(dict):
 
 
 def by_columns(node: Any) -> Any:
+    """Convert a table to a dict of its columns, and any other container to an array."""
     if not is_table(node):
         return _as_array(node)
     names = node.columns if hasattr(node, "columns") else node.variables
@@ -109,6 +131,7 @@ def by_columns(node: Any) -> Any:
 
 
 def _with_axes(args: tuple, axes: Any, for_jax: bool) -> Arguments:
+    """Flatten `args`, and move each leaf's axis of problems, as `axes` gives it, to the front."""
     leaves, structure = flatten(args)
     for index, leaf in enumerate(leaves):
         if for_jax and isinstance(leaf, np.ndarray):
@@ -117,7 +140,8 @@ def _with_axes(args: tuple, axes: Any, for_jax: bool) -> Arguments:
             leaves[index] = leaf.view() if leaf.dtype.isnative else leaf.astype(native)
     if axes is None:
         return Arguments(args, leaves, structure, [False] * len(leaves), {})
-    mapped, lengths = [], {}
+    mapped = []
+    lengths = {}
     pairs = zip(names_of(args), _spread(axes, args, structure), strict=True)
     for index, (name, axis) in enumerate(pairs):
         leaf = leaves[index]
@@ -136,12 +160,12 @@ def _with_axes(args: tuple, axes: Any, for_jax: bool) -> Arguments:
 
 
 def names_of(args: tuple) -> list[str]:
-    """How an error names each leaf."""
+    """Return the name by which messages refer to each leaf of `args`, such as "args[0]"."""
     return ["args" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(args)]
 
 
 def _spread(axes: Any, args: tuple, structure: Any) -> list:
-    """The axis of each leaf of `args`, from a prefix."""
+    """Return the axis of each leaf of `args`, given `axes` as a prefix of that pytree."""
     if type(axes) is int:
         return [axes] * structure.num_leaves
     try:
@@ -155,6 +179,7 @@ def _spread(axes: Any, args: tuple, structure: Any) -> list:
 
 
 def _warn_of_listed_data_sets(given: Arguments) -> None:
+    """Warn of a mapped list of equally shaped arrays, which may be meant as one per problem."""
     for position, each in enumerate(given.args):
         is_list = type(each) is list and len(each) > 1 and f"args[{position}][0]" in given.lengths
         if is_list and len({getattr(item, "shape", None) for item in each}) == 1:
@@ -165,23 +190,30 @@ def _warn_of_listed_data_sets(given: Arguments) -> None:
             )
 
 
-# A warning for 64-bit data that JAX's 32-bit mode would spoil.
-
-
+# The advice that follows a complaint about data that do not fit in 32 bits.
 CURE = 'Subtract an offset or rescale it, or set `jax.config.update("jax_enable_x64", True)`.'
-_ROWS_READ, _MOST_COLUMNS = 2048, 16
-_LAST_EXACT_INTEGER = 2**24
-# Rounding may blur this share of the data's range, or less where it loses whole numbers too.
-_BLUR, _BLUR_OF_LARGE_NUMBERS = 1e-3, 1e-5
-_CONSTANT = 1e-13  # data that vary by no more than this share differ only by their own rounding
+_ROWS_READ = 2048  # the most entries of a series that are sampled for the check of rounding
+_MOST_COLUMNS = 16  # a tall table with up to this many columns is checked column by column
+_LAST_EXACT_INTEGER = 2**24  # float32 holds every integer up to this one
+# The largest rounding error that passes without a warning, as a fraction of the data's range. The
+# stricter limit applies to data so large that float32 cannot hold every integer.
+_BLUR = 1e-3
+_BLUR_OF_LARGE_NUMBERS = 1e-5
+# Data whose range is at most this fraction of their size differ only by their own rounding.
+_CONSTANT = 1e-13
 
 
 def is_narrowed(value: Any) -> bool:
+    """Return whether `value` is 64-bit NumPy data that JAX will convert to 32 bits."""
     is_wide = isinstance(value, np.ndarray | np.generic) and value.dtype.itemsize == 8
     return is_wide and value.dtype.kind in "fiu" and value.size and not setting("jax_enable_x64")
 
 
 def warn_if_spoilt(name: Callable[[], str], data: Any) -> None:
+    """Warn if converting `data` to 32 bits would overflow or lose its detail.
+
+    `name` returns the name for the message, and is called only if there is a warning.
+    """
     if data.dtype.kind != "f":
         limits = np.iinfo(np.int32 if data.dtype.kind == "i" else np.uint32)
         if data.min() < limits.min or data.max() > limits.max:
@@ -191,7 +223,10 @@ def warn_if_spoilt(name: Callable[[], str], data: Any) -> None:
 
 
 def _series(data: np.ndarray) -> list[np.ndarray]:
-    """Samples that each have a unit of their own: a narrow table's columns, and the first row."""
+    """Return samples of `data` that can each be assumed to be in one physical unit.
+
+    They are the columns of a tall, narrow table, a vector itself, or else the first row.
+    """
     rows = data[:: -(-len(data) // _ROWS_READ)]
     if data.ndim == 2 and data.shape[1] <= _MOST_COLUMNS < len(data):
         return list(rows.T)
@@ -199,11 +234,13 @@ def _series(data: np.ndarray) -> list[np.ndarray]:
 
 
 def _is_blurred(data: np.ndarray) -> bool:
+    """Return whether rounding to float32 overflows, or errs by too much of the data's range."""
     data = data[np.isfinite(data)]
     if not data.size:
         return False
     with np.errstate(over="ignore"):
-        error, extent = np.abs(data.astype(np.float32) - data).max(), np.ptp(data)
+        error = np.abs(data.astype(np.float32) - data).max()
+        extent = np.ptp(data)
     size = np.abs(data).max()
     share = _BLUR_OF_LARGE_NUMBERS if size > _LAST_EXACT_INTEGER else _BLUR
     return bool(error == np.inf or (extent > _CONSTANT * size and error > share * extent))

@@ -1,4 +1,8 @@
-"""All the arguments of a call, checked, as a batch of flat problems."""
+"""The `Batch`, which holds all the arguments of a call, checked, as a batch of flat problems.
+
+A single problem is a batch of one. This module also scales the residuals of least-squares problems,
+so that their squares stay within the range of the dtype.
+"""
 
 import dataclasses
 import math
@@ -26,6 +30,7 @@ from rpss_jax._problem.region import (
 from rpss_jax._problem.seeds import read_seed, require_no_key
 from rpss_jax._problem.tracing import trace_objective
 
+# The keywords to which `in_axes` may give an axis of problems.
 _MAPPABLE: tuple[str, ...] = (
     "args",
     "x0",
@@ -38,26 +43,29 @@ _MAPPABLE: tuple[str, ...] = (
     "target",
 )
 _MAPPABLE += ("xtol", "ftol", "ctol")
-_EVALUATIONS_PER_VARIABLE = 20_000
-_MOST_EVALUATIONS = 2**59  # what two counter words hold
+_EVALUATIONS_PER_VARIABLE = 20_000  # the default budget, for each variable and each start
+_MOST_EVALUATIONS = 2**59  # the largest budget that the two words of a counter can hold
 
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """What is known of a batch before any value is."""
+    """The static facts about a batch, which are known even when its values are traced."""
 
     problems: int
-    starts: int
-    max_evals: int
-    anchored: bool  # the first start is at a given point
+    starts: int  # for each problem
+    max_evals: int  # for each problem
+    anchored: bool  # whether the first start is at a point that the user gave
     has_target: bool
-    own_seeds: bool  # each problem brought its seed
+    own_seeds: bool  # whether each problem has a seed of its own
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Leading axes count problems, and have length 1 where a value is common to all."""
+    """A batch of checked problems that share one objective and one layout.
+
+    The leading axis of an array counts problems, and has length 1 if all share the value.
+    """
 
     region: Region
     seed: AnyArray  # (problems, 2)
@@ -67,15 +75,16 @@ class Batch:
     layout: Layout = dataclasses.field(metadata={"static": True})
     sizes: Sizes = dataclasses.field(metadata={"static": True})
 
-    units: AnyArray = None  # (problems,), by which the objective multiplies the residuals
+    units: AnyArray = None  # (problems,), the factors that scale the residuals; see `units_for`
 
     @property
     def scaled_target(self) -> AnyArray:
+        """The target as a sum of squares of the residuals after their scaling by `units`."""
         with np.errstate(over="ignore"):
             return self.target if self.units is None else self.target * self.units * self.units
 
     def keeping(self, reserve: int) -> "Batch":
-        """With a budget that leaves so many evaluations."""
+        """Return the batch with `reserve` evaluations taken off the search's budget."""
         if not reserve:
             return self
         if self.sizes.max_evals <= reserve:
@@ -87,7 +96,7 @@ class Batch:
 
 
 def read_in_axes(in_axes: Any) -> Axes:
-    """`in_axes` of `minimize_batch` as a mapping from argument to axis."""
+    """Check `in_axes` of `minimize_batch`, and return a mapping from keyword to axis."""
     if in_axes is None:
         return {"args": 0}
     if not isinstance(in_axes, Mapping):
@@ -108,13 +117,15 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
         raise TypeError(f"`fun` must be callable, but it is {fun!r}.")
     if not options.noisy:
         require_no_key(fun, len(as_arguments(options.args)))
-    starts, axes = _read_starts(options.starts), options.axes
+    starts = _read_starts(options.starts)
+    axes = options.axes
     options = dataclasses.replace(options, starts=None) if starts else options
     for name, axis in axes.items():
         if axis is not None and options[name] is None:
             raise ValueError(f"`in_axes` maps `{name}`, but no such array is given.")
 
-    options, checks = with_sides(options), Checks()
+    options = with_sides(options)
+    checks = Checks()
     lengths: dict[str, int] = {}
     own_seeds = axes.get("seed") is not None
     seed = read_seed(options.seed, own_seeds)
@@ -154,7 +165,7 @@ def read_batch(fun: Callable[..., Any], options: Options, transformed: bool = Fa
 
 
 def _read_starts(starts: Any) -> int:
-    """The number of starts, or 0 if they are given as points."""
+    """Return the number of starts, or 0 if they are given as points."""
     if starts is None:
         return 1
     if is_count(starts) and starts > 0:
@@ -167,6 +178,7 @@ def _read_starts(starts: Any) -> int:
 
 
 def read_budget(max_evals: Any, variables: int) -> int:
+    """Check `max_evals` and return it as an integer. The default is proportional to `variables`."""
     if max_evals is None:
         return _EVALUATIONS_PER_VARIABLE * variables
     whole = isinstance(max_evals, float) and (max_evals.is_integer() or max_evals == math.inf)
@@ -178,7 +190,10 @@ def read_budget(max_evals: Any, variables: int) -> int:
 
 
 def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
-    """The target in the search's dtype, such that reaching it reaches the one that was given."""
+    """Round the target down to the search's dtype, so that reaching it reaches the given one.
+
+    A traced target is only cast.
+    """
     if is_traced(target) or target.dtype == dtype:
         return target.astype(dtype)
     with np.errstate(over="ignore"):
@@ -186,19 +201,21 @@ def _round_down(target: AnyArray, dtype: np.dtype) -> AnyArray:
         return np.where(rounded > target, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
 
 
-# A power of two for each problem, by which its residuals are multiplied before they are squared.
-#
-# That changes no digit, and keeps the sum within the dtype's range whatever the data's units.
-
-
-# As shares of the dtype's largest exponent. Squares must hold both a poor guess, far above the
-# data's size, and the rounding of a perfect fit, far below it.
-_LEAST, _MOST = -0.16, 0.28
+# The range into which `units_for` brings the exponent of the residuals' size, as fractions of the
+# dtype's largest exponent. The squares must be representable both for a poor guess, far above the
+# data's size, and for the rounding error of a perfect fit, far below it.
+_LEAST = -0.16
+_MOST = 0.28
 
 
 def units_for(sizes: AnyArray, dtype: np.dtype) -> AnyArray:
-    """For residuals of about these `sizes`. It is None if they are all known to need none."""
-    module, top = array_module([sizes]), np.finfo(dtype).maxexp
+    """Return a power of two for each problem, by which to multiply residuals of these `sizes`.
+
+    The scaling is exact, and keeps the sum of squares within the dtype's range whatever the units
+    of the data. The result is None if the sizes are not traced and no problem needs scaling.
+    """
+    module = array_module([sizes])
+    top = np.finfo(dtype).maxexp
     exponents = module.frexp(module.where(module.isfinite(sizes), sizes, 0))[1]
     shifts = module.clip(exponents, round(_LEAST * top), round(_MOST * top)) - exponents
     if module is np and not shifts.any():
@@ -207,18 +224,22 @@ def units_for(sizes: AnyArray, dtype: np.dtype) -> AnyArray:
 
 
 def in_units(batch: Batch, units: AnyArray) -> Batch:
-    """`batch` with each problem's residuals multiplied by its unit."""
+    """Return `batch` with each problem's residuals multiplied by its entry of `units`."""
     if units is None:
         return batch
     if isinstance(batch.objective, Objective):
-        objective, operands = batch.objective.with_a_unit, (*batch.operands, units)
+        objective = batch.objective.with_a_unit
+        operands = (*batch.operands, units)
         return dataclasses.replace(batch, objective=objective, operands=operands, units=units)
     on_host = dataclasses.replace(batch.objective, units=units)
     return dataclasses.replace(batch, objective=on_host, units=units)
 
 
 def unscaled(sums: AnyArray, units: AnyArray) -> AnyArray:
-    """Sums of squares in the user's units, where they may be 0 or +inf. Problems lead."""
+    """Convert scaled sums of squares back to the user's units, where they may be 0 or +inf.
+
+    The leading axis of `sums` counts problems.
+    """
     if units is None:
         return sums
     units = units.reshape(-1, *(1,) * (sums.ndim - 1))

@@ -1,4 +1,8 @@
-"""Bounds as people write them, turned into `lower` and `upper`."""
+"""Conversion of the keyword `bounds`, in any of its forms, into `lower` and `upper`.
+
+It may be a sequence of (low, high) pairs, a dict, or SciPy's `Bounds`. The code calls `lower` and
+`upper` the two *sides*.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -13,7 +17,10 @@ from rpss_jax._problem.options import Options
 
 
 def with_sides(options: Options) -> Options:
-    """`options` with any `bounds` as `lower` and `upper`."""
+    """Return `options` with any `bounds` converted into `lower` and `upper`.
+
+    If `x0` is a pandas Series, keywords that are given by label are also put in its order.
+    """
     if options.bounds is not None:
         require_no_sides(options)
         axis = options.axes.get("bounds")
@@ -31,12 +38,13 @@ def with_sides(options: Options) -> Options:
 
 
 def require_no_sides(options: Options) -> None:
+    """Raise if `lower` or `upper` is given, for a call that already has `bounds`."""
     if options.lower is not None or options.upper is not None:
         raise ValueError("Give either `bounds`, or `lower` and `upper`, but not both.")
 
 
 def _shape_of_variables(options: Options) -> tuple[int, ...] | None:
-    """It is () for a pytree, and None if only the bounds tell it."""
+    """Return the shape of one point, or () for a pytree, or None if only the bounds can tell."""
     name = "x0" if options.starts is None else "starts"
     if options[name] is None or not is_array_like(options[name]):
         return None if options[name] is None else ()
@@ -47,6 +55,7 @@ def _shape_of_variables(options: Options) -> tuple[int, ...] | None:
 
 
 def _sides(bounds: Any, shape: tuple[int, ...] | None, axis: int | None) -> tuple[Any, Any]:
+    """Split `bounds` into (lower, upper), and move any `axis` of problems to the front."""
     if isinstance(bounds, Mapping):
         pairs = {
             key: _lows_and_highs(key, each, axis) or _sides(each, None, axis)
@@ -84,7 +93,8 @@ def _lows_and_highs(key: Any, given: Any, axis: int | None) -> tuple[Any, Any] |
     if is_traced(table):
         by_rows = by_pairs = True
     else:
-        by_rows, by_pairs = (table[0] <= table[1]).all(), (table[..., 0] <= table[..., 1]).all()
+        by_rows = (table[0] <= table[1]).all()
+        by_pairs = (table[..., 0] <= table[..., 1]).all()
     if by_rows and by_pairs:
         raise ValueError(
             f"`bounds[{key!r}]` is ambiguous: it could be (lows, highs), or two (low, high) pairs. "
@@ -94,6 +104,7 @@ def _lows_and_highs(key: Any, given: Any, axis: int | None) -> tuple[Any, Any] |
 
 
 def _side(bounds: Any, column: int, absent: float) -> Any:
+    """Return one column of an array of (low, high) pairs, with `absent` in place of None."""
     try:
         pairs = as_array("bounds", filled(bounds, absent))
     except (TypeError, ValueError):
@@ -107,7 +118,9 @@ def _side(bounds: Any, column: int, absent: float) -> Any:
 
 
 def _shaped(side: Any, shape: tuple[int, ...] | None, mapped: bool) -> Any:
-    lead, given = side.shape[:mapped], side.shape[mapped:]
+    """Reshape one side of the bounds to the variables' `shape`, keeping an axis of problems."""
+    lead = side.shape[:mapped]
+    given = side.shape[mapped:]
     if shape is None or given in ((), shape):
         return side
     if given == (1,):
@@ -121,12 +134,15 @@ def _shaped(side: Any, shape: tuple[int, ...] | None, mapped: bool) -> Any:
 
 
 def _is_labelled(value: Any) -> bool:
-    """Whether it is a pandas Series."""
+    """Return whether `value` is a pandas Series."""
     return hasattr(value, "reindex") and hasattr(value, "index") and value.ndim == 1
 
 
 def _aligned(side: Any, x0: Any) -> Any:
-    """A Series or dict that has labels of `x0`, in that order, with None where it has none."""
+    """List the values of a Series or dict in the order of the labels of `x0`.
+
+    A missing label gives None. Any other `side`, or one with unknown labels, is returned unchanged.
+    """
     if not (_is_labelled(side) or isinstance(side, Mapping)) or not x0.index.is_unique:
         return side
     if not set(side.keys()) <= set(x0.index):

@@ -1,4 +1,8 @@
-"""Variables that are whole numbers, or that are searched in their logarithm: reading which."""
+"""Support for the keywords `integrality` and `log`.
+
+They mark the variables that are integers ("whole" in the code), and those that are searched in
+their logarithm. This module reads and checks them, and builds the `Coding` of the space.
+"""
 
 import dataclasses
 from typing import Any
@@ -10,11 +14,11 @@ from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.options import Checks
 from rpss_jax._problem.space import Coding, Space
 
-_LOG_STEP = 1.0  # where no box tells better
+_LOG_STEP = 1.0  # the default step in a logarithm, for a variable without a finite box
 
 
 def read_mask(name: str, given: Any, layout: Layout) -> np.ndarray:
-    """One boolean for each flat variable."""
+    """Read a keyword that gives booleans, and return one for each flat variable."""
     if given is None or given is False:
         return np.zeros(layout.size, bool)
     pieces = layout.flatten(name, given, absent=0)
@@ -29,6 +33,7 @@ def read_mask(name: str, given: Any, layout: Layout) -> np.ndarray:
 def whole_bounds(
     lower: AnyArray, upper: AnyArray, whole: np.ndarray, layout: Layout, checks: Checks
 ) -> tuple[AnyArray, AnyArray]:
+    """Round the bounds of integer variables inwards, and check that an integer lies between."""
     module = array_module([lower, upper])
     lower = module.where(whole, module.ceil(lower), lower)
     upper = module.where(whole, module.floor(upper), upper)
@@ -39,6 +44,7 @@ def whole_bounds(
 def require_positive(
     name: str, values: AnyArray, log: np.ndarray, layout: Layout, checks: Checks
 ) -> None:
+    """Check that `values` are positive for the `log` variables. A lower bound may also be -inf."""
     holds = (values > 0) | ~log | (values == -np.inf if name == "lower" else False)
     checks.require_of(layout, holds, f"With `log`, `{name}` must be positive, but is not for {{}}")
 
@@ -46,9 +52,18 @@ def require_positive(
 def coded(
     space: Space, first: AnyArray, whole: np.ndarray, log: np.ndarray, scale: AnyArray
 ) -> Space:
-    """`space` with its `Coding`. `first` is the first point; `scale` is the user's, or NaN."""
-    module, free = array_module([space.lower, space.upper, first, scale]), space.free
-    # Each whole number is rounded from a stretch of the same width, those on the bounds too.
+    """Return `space` with a `Coding` for its integer and logarithmic variables.
+
+    Args:
+        space: The space of the user's variables.
+        first: Each problem's first point.
+        whole: A mask of the integer variables.
+        log: A mask of the variables that are searched in their logarithm.
+        scale: The user's `scale`, with NaN where none was given.
+    """
+    module = array_module([space.lower, space.upper, first, scale])
+    free = space.free
+    # Widen the bounds by 0.5, so that every integer is rounded from an interval of the same width.
     room = (0.5 * (whole & free)).astype(first.dtype)
     lower, upper = space.lower - room, space.upper + room
     steps, fine = (module.maximum(each, 2 * room) for each in (space.scale, space.fine))

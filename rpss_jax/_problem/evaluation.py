@@ -1,4 +1,7 @@
-"""The record of an evaluation: all that a solver is told of a point."""
+"""The `Evaluation` record, which holds all that a solver is told about a point.
+
+This module also checks that what `fun` returned is one real number.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -14,27 +17,30 @@ from rpss_jax._problem.layout import is_numeric
 
 
 class Evaluation(NamedTuple):
-    """Of one point or, with a leading axis, of a tick's points."""
+    """The results of evaluating one point or, with a leading axis, all the points of a tick.
+
+    A field that does not apply to the problem is None.
+    """
 
     value: Array
     residuals: Array | None = None  # (m,), if the value is the sum of their squares
-    jacobian: Array | None = None  # (n, m), of those
+    jacobian: Array | None = None  # (n, m), the transposed Jacobian of the residuals
     inequalities: Array | None = None  # feasible where none is above zero
-    equalities: Array | None = None  # given whenever those are, though either may be empty
-    points: Array | None = None  # where all this was found; the gate adds them
-    products: Array | None = None  # of a whole tick's residuals; see `condensed`
+    equalities: Array | None = None  # given whenever `inequalities` is; either may be empty
+    points: Array | None = None  # the evaluated points, added before the solver is told
+    products: Array | None = None  # inner products of a tick's residuals; see `condensed`
     gradient: Array | None = None  # (n,), of the value
     constraint_gradients: Array | None = None  # (m, n), of the `constraints`; never on the host
 
     @property
     def constraints(self) -> Array:
-        """The inequalities, then the equalities."""
+        """The values of the inequalities and then the equalities, joined along the last axis."""
         assert self.inequalities is not None and self.equalities is not None
         return jnp.concatenate([self.inequalities, self.equalities], axis=-1)
 
     @property
     def is_equality(self) -> np.ndarray:
-        """For each of the `constraints`."""
+        """A mask over `constraints` that is true for the equalities."""
         assert self.inequalities is not None and self.equalities is not None
         return np.repeat([False, True], [self.inequalities.shape[-1], self.equalities.shape[-1]])
 
@@ -44,26 +50,32 @@ class Evaluation(NamedTuple):
         return abs(self.residuals).max(axis=-1)
 
     def scaled(self, unit: AnyArray) -> "Evaluation":
-        """With the residuals of one point multiplied by `unit`."""
+        """Return one point's evaluation with its residuals and Jacobian multiplied by `unit`."""
         with np.errstate(over="ignore"):
             residuals = self.residuals * unit
             jacobian = None if self.jacobian is None else self.jacobian * unit
             return Evaluation((residuals * residuals).sum(), residuals, jacobian)
 
     def condensed(self) -> "Evaluation":
-        """A tick's evaluations without their residuals, so that no solver depends on their number.
+        """Replace a tick's residuals by their inner products.
 
-        `products` (n + 1, n + 1) are those of these rows with each other: the first point's
-        residuals, and their change from there to each later point. With a Jacobian its rows stand
-        for the changes, each divided by the one number that is left of it.
+        The solver's program then does not depend on the number of residuals.
+
+        `products` (n + 1, n + 1) is the Gram matrix of these rows: the first point's residuals, and
+        their change from there to each later point. If there is a Jacobian, its rows take the place
+        of the changes. Each is divided by its largest absolute entry, and `jacobian` keeps only
+        those divisors.
         """
         if self.residuals is None:
             return self
-        module, residuals, value = array_module([self.residuals]), self.residuals, self.value
+        module = array_module([self.residuals])
+        residuals = self.residuals
+        value = self.value
         if is_traced(residuals):  # so that the values and the products share one pass over them
             residuals = fusion_barrier(residuals)
             value = (residuals * residuals).sum(axis=-1)
-        centre, sizes = residuals[..., :1, :], None
+        centre = residuals[..., :1, :]
+        sizes = None
         with np.errstate(all="ignore"):
             if self.jacobian is None:
                 is_later = (np.arange(residuals.shape[-2]) > 0)[:, None]
@@ -76,19 +88,23 @@ class Evaluation(NamedTuple):
         return self._replace(value=value, residuals=None, jacobian=sizes, products=products)
 
     def admitted(self, wanted: Array) -> "Evaluation":
-        """As solvers see it: the value is +inf if it was NaN, or if the point was not `wanted`."""
+        """Set the value to +inf where it is NaN or the point was not `wanted`.
+
+        Solvers see evaluations only in this form.
+        """
         value = jnp.where(wanted & ~jnp.isnan(self.value), self.value, jnp.inf)
         return self._replace(value=fusion_barrier(value))
 
 
 def _products(rows: AnyArray) -> AnyArray:
+    """Return the Gram matrix of `rows`, in NumPy unless they are traced."""
     if not is_traced(rows):
         return rows @ rows.swapaxes(-1, -2)
     return fusion_barrier(gram(fusion_barrier(rows)))
 
 
 def violations(constraints: AnyArray, is_equality: np.ndarray) -> AnyArray:
-    """By how much each is broken: +inf if it is NaN."""
+    """Return by how much each constraint is violated. A NaN counts as an infinite violation."""
     module = np if isinstance(constraints, np.ndarray) else jnp
     is_equality = np.broadcast_to(is_equality, constraints.shape)
     broken = module.where(is_equality, abs(constraints), module.maximum(constraints, 0))
@@ -96,7 +112,10 @@ def violations(constraints: AnyArray, is_equality: np.ndarray) -> AnyArray:
 
 
 def as_number(value: Any, x: AnyArray = None) -> AnyArray:
-    """What `fun` returned at `x`, which must be one real number."""
+    """Check that `fun` returned one real number, and return it as a scalar.
+
+    If the point `x` is traced, the result is an array of its dtype. Otherwise it is a float.
+    """
     advice = " (for a pair, pass `has_aux=True`)" if type(value) is tuple else ""
     if is_traced(x):
         if not is_numeric(value):
@@ -129,6 +148,7 @@ def _check_scalar(value: Any, shape: tuple[int, ...] | None, dtype: Any) -> None
 
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, Any]:
+    """Split what `fun` returned into (value, aux). The aux is None without `has_aux`."""
     if not has_aux:
         return returned, None
     if not isinstance(returned, tuple | list) or len(returned) != 2:

@@ -1,4 +1,8 @@
-"""The keyword `fixed`, and the parts of a model that are carried along rather than searched."""
+"""Support for the keyword `fixed`, and for the parts of a model that are not searched.
+
+Those parts, such as random keys and batch statistics, are *carried*: they are set aside during the
+search, and passed on unchanged.
+"""
 
 import dataclasses
 import math
@@ -13,11 +17,11 @@ from rpss_jax._problem.coding import read_mask
 from rpss_jax._problem.layout import Layout, is_array_like
 from rpss_jax._problem.seeds import is_key
 
-_STATE_IN_FLAX = {"BatchStat", "RngState"}
+_STATE_IN_FLAX = {"BatchStat", "RngState"}  # Flax's classes of variables that are not parameters
 
 
 def read_names(keyword: str, given: Any, known: Sequence[str]) -> tuple[str, ...]:
-    """Return the `known` names that a keyword lists, in their own order, and refuse any other."""
+    """Return the names that a keyword lists, in the order of `known`, and refuse unknown ones."""
     if given is None:
         return ()
     if not isinstance(given, str | list | tuple | set | frozenset):
@@ -45,7 +49,8 @@ def fixed_mask(fixed: Any, layout: Layout) -> np.ndarray:
     if not are_names(fixed):
         return read_mask("fixed", fixed, layout)
     numbered = layout.structure.unflatten(range(len(layout.leaves)))
-    prefixes, sizes = [], []
+    prefixes = []
+    sizes = []
     for path, number in jax.tree.leaves_with_path(numbered):
         if (shape := layout.leaves[number][0]) is not None:
             parts = [jax.tree_util.keystr((part,), simple=True) for part in path]
@@ -64,7 +69,8 @@ def wholly_fixed(mask: np.ndarray, layout: Layout) -> list[bool]:
 
 def with_integers_kept(layout: Layout, guess: Any, mask: np.ndarray) -> Layout:
     """Return a layout in which each wholly fixed leaf of integers keeps its dtype."""
-    leaves, kept = jax.tree.leaves(guess, is_leaf=is_array_like), []
+    leaves = jax.tree.leaves(guess, is_leaf=is_array_like)
+    kept = []
     for number, (leaf, is_fixed) in enumerate(zip(leaves, wholly_fixed(mask, layout), strict=True)):
         array = leaf if is_traced(leaf) or not is_fixed else np.asarray(leaf)
         if not is_fixed or array.dtype.kind not in "iub":
@@ -80,7 +86,10 @@ def with_integers_kept(layout: Layout, guess: Any, mask: np.ndarray) -> Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Carried:
-    """Stands in the variables for the carried leaf with this number. A layout passes it through."""
+    """A placeholder in the variables for the leaf with this index, which was set aside.
+
+    It is not an array, so a `Layout` passes it through unchanged.
+    """
 
     number: int
 

@@ -1,4 +1,8 @@
-"""An objective outside JAX: any Python function of NumPy values."""
+"""Evaluation of an objective outside JAX, which may be any Python function of NumPy values.
+
+The function is called once for each point, perhaps by a pool of workers. With `vectorized=True` it
+takes many points in one call.
+"""
 
 import dataclasses
 import functools
@@ -17,10 +21,9 @@ from rpss_jax._problem.layout import Layout, arrays_on_device, is_array_like
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import Gradients, Record
 
-# `vectorized=True`: a function on the host that takes many points in one call.
-
 
 def check(fun: Callable[..., Any], options: Options) -> None:
+    """Raise `ValueError` if `vectorized=True` conflicts with the other options."""
     if not options.vectorized:
         return
     if not options.on_host:
@@ -36,7 +39,11 @@ def check(fun: Callable[..., Any], options: Options) -> None:
 def evaluations(
     fun: Callable[..., Any], record: Record, layout: Layout, points: np.ndarray, args: tuple
 ) -> list[tuple[Evaluation, Any]]:
-    """Of `points` (p, n) of one problem, each with its aux. Each function is called once."""
+    """Evaluate a vectorized `fun` at one problem's `points` (p, n).
+
+    Each of the user's functions is called only once, with all the points. The result is a list with
+    the pair (evaluation, aux) of each point.
+    """
     returned: dict[int, Any] = {}
 
     def call(function: Callable[..., Any], row: int) -> Any:
@@ -63,14 +70,19 @@ _SCALAR = Evaluation(np.float64(0))  # type: ignore[arg-type]
 
 
 class Early(NamedTuple):
+    """An evaluation of the first problem that was made before the search, to learn its shapes."""
+
     x: np.ndarray
     evaluation: Evaluation
 
     def is_at(self, x: np.ndarray, problem: int) -> bool:
+        """Return whether this is the evaluation of that `problem` at `x`."""
         return problem == 0 and np.array_equal(x, self.x)
 
 
 class Lowest(NamedTuple):
+    """The lowest value found so far for one problem, with its point and its aux."""
+
     value: Any
     x: np.ndarray
     aux: Any
@@ -78,17 +90,22 @@ class Lowest(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HostObjective:
-    """`fun` and its `args`. Compiled programs never see it, so a new one compiles nothing."""
+    """A Python `fun` with its `args`, which is evaluated on the host.
+
+    Compiled programs never see it, so a new function needs no new compilation.
+    """
 
     fun: Callable[..., Any]
     layout: Layout
     given: Arguments
     options: Options
-    map: Callable[..., Any] = map
-    lowest: dict[int, Lowest] = dataclasses.field(default_factory=dict)  # with `has_aux`
-    shapes: Evaluation = _SCALAR  # an evaluation of zeros
-    early: list[Early] = dataclasses.field(default_factory=list)  # until the search asks for it
-    units: np.ndarray | None = None  # by which each problem's residuals are multiplied
+    map: Callable[..., Any] = map  # the built-in `map`, or that of a pool of workers
+    # Each problem's best evaluation so far. It is kept only with `has_aux`.
+    lowest: dict[int, Lowest] = dataclasses.field(default_factory=dict)
+    shapes: Evaluation = _SCALAR  # an evaluation filled with zeros, which shows the shapes
+    # The evaluation that `measured` made, kept until the search asks for that point.
+    early: list[Early] = dataclasses.field(default_factory=list)
+    units: np.ndarray | None = None  # the factor by which each problem's residuals are multiplied
 
     def evaluate(
         self,
@@ -97,9 +114,13 @@ class HostObjective:
         found: list[Evaluation],
         words: np.ndarray | None = None,
     ) -> None:
-        """Append the evaluation at each of `points` (m, n), so that an exception loses none.
+        """Evaluate `fun` at each point, and append the results to `found`.
 
-        `words` (m, 2) are those of the keys for a noisy `fun`.
+        Args:
+            points: The flat points, of shape (m, n).
+            problems: The index of the problem to which each point belongs.
+            found: The list to append to. If `fun` raises, it keeps the evaluations made so far.
+            words: The raw data (m, 2) of the random keys for a noisy `fun`.
         """
         pairs = list(zip(points.astype(self.layout.dtype), problems, strict=True))
         if self.early and pairs and self.early[0].is_at(*pairs[0]):
@@ -130,7 +151,11 @@ class HostObjective:
             raise ValueError(f"`workers` returned {count} values for {len(calls)} points.")
 
     def measured(self, x: np.ndarray) -> "HostObjective":
-        """With the shapes that the first problem shows at `x`. That call is kept for the search."""
+        """Return this objective with `shapes` filled in.
+
+        If the shapes depend on `fun`, the first problem is evaluated at `x`. That evaluation is
+        kept, so that the search need not repeat it.
+        """
         record = self.options.record
         if type(record) is Record:
             return self
@@ -148,13 +173,17 @@ class HostObjective:
 
     @functools.cached_property
     def _modes(self) -> dict[str, Any]:
-        """The user's, but for the guards on transfers, which a call from the host must make."""
+        """The user's debugging modes, without the transfer guards: a host call must move data."""
         return {name: mode for name, mode in self.options.modes.items() if "guard" not in name}
 
     def _in_groups(self, pairs: list[tuple[np.ndarray, int]]) -> Iterator[Any]:
-        """The points of one problem go in one call, since they have the same `args`."""
+        """Yield each point's (evaluation, aux) from a vectorized `fun`.
+
+        Consecutive points of one problem go in one call, since they have the same `args`.
+        """
         for problem, group in itertools.groupby(pairs, key=lambda pair: pair[1]):
-            points, args = np.stack([x for x, _ in group]), self._args_of(problem)
+            points = np.stack([x for x, _ in group])
+            args = self._args_of(problem)
             try:
                 found = evaluations(self.fun, self.options.record, self.layout, points, args)
             except StopIteration as error:
@@ -166,6 +195,7 @@ class HostObjective:
         return evaluation if self.units is None else evaluation.scaled(self.units[problem])
 
     def _keep(self, problem: int, found: Lowest) -> None:
+        """Record `found` if it is the problem's lowest value so far."""
         known = self.lowest.get(problem)
         if known is None or found.value < known.value or np.isnan(known.value):
             # `fun` may fill the same array at its next call.
@@ -173,7 +203,10 @@ class HostObjective:
             self.lowest[problem] = found._replace(aux=aux)
 
     def _args_of(self, problem: int) -> tuple:
-        """An argument with no axis of problems is the user's own object, not a rebuilt one."""
+        """Return the `args` of one problem.
+
+        An argument with no axis of problems is passed as the user's own object, not a rebuilt one.
+        """
         if not self._varying:
             return self.given.args
         args = list(self.given.args)
@@ -186,7 +219,8 @@ class HostObjective:
     @functools.cached_property
     def _varying(self) -> list[tuple[int, Any, list[tuple[Any, bool]]]]:
         """The position, structure and leaves of each argument that differs between problems."""
-        varying, pairs = [], zip(self.given.leaves, self.given.mapped, strict=True)
+        varying = []
+        pairs = zip(self.given.leaves, self.given.mapped, strict=True)
         for position, structure in enumerate(self.given.structure.children()):
             own = [next(pairs) for _ in range(structure.num_leaves)]
             if any(mapped for _, mapped in own):
@@ -196,20 +230,25 @@ class HostObjective:
 
 
 class _Stopped(NamedTuple):
-    """Carries a `StopIteration` through a `map`, which would take it for its own end."""
+    """A `StopIteration` that `fun` raised, wrapped so that a `map` does not take it for its end."""
 
     error: StopIteration
 
 
 class _Task(NamedTuple):
+    """The parts of a call that are the same for every point, in a form that a worker can take."""
+
     fun: Callable[..., Any]
     layout: Layout
     record: Record
-    in_jax: bool
+    in_jax: bool  # whether `fun` takes JAX arrays rather than NumPy arrays
 
 
 def _call(call: tuple[_Task, np.ndarray, tuple, Any]) -> Any:
-    """At module level, so that a process pool can pickle it."""
+    """Evaluate one point, and return (evaluation, aux), or `_Stopped` after a `StopIteration`.
+
+    It is defined at module level so that a process pool can pickle it.
+    """
     task, x, args, words = call
 
     def at(fun: Callable[..., Any], x: np.ndarray) -> Any:
@@ -224,5 +263,6 @@ def _call(call: tuple[_Task, np.ndarray, tuple, Any]) -> Any:
 
 
 def _on_host(leaf: Any) -> Any:
+    """Convert a JAX array to NumPy, unless it is a random key. Return other leaves unchanged."""
     is_plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # not a key
     return np.asarray(leaf) if is_plain else leaf

@@ -1,4 +1,4 @@
-"""Between the user's pytree of variables and one flat vector."""
+"""Conversion between the user's pytree of variables and the flat vector that solvers use."""
 
 import contextlib
 import dataclasses
@@ -18,12 +18,15 @@ _NUMERIC = (float, int, np.ndarray, np.number, jax.Array, numbers.Number)
 
 
 def is_numeric(leaf: object) -> bool:
-    """Whether a leaf holds numbers. Others, such as a module's functions, pass through."""
+    """Return whether a leaf holds numbers. Others, such as a module's functions, pass through."""
     return isinstance(leaf, _NUMERIC) and not isinstance(leaf, bool)
 
 
 def is_array_like(node: object) -> bool:
-    """Whether `node` is one array: numbers in a plain list count, and arrays in a list do not."""
+    """Return whether `node` should be read as one array, rather than as a pytree.
+
+    A plain list or tuple of numbers is one array, but a list of arrays is not.
+    """
     if type(node) is np.ndarray:
         return True
     if type(node) in (list, tuple):
@@ -33,20 +36,22 @@ def is_array_like(node: object) -> bool:
             or (type(item) in (list, tuple) and is_array_like(item))
             for item in items
         )
-    # Tables and series from other libraries; a pytree that converts, like a Flax variable, is not.
+    # Other libraries' tables and series count. A pytree that has `__array__`, such as a Flax
+    # variable, does not.
     return is_numeric(node) or (hasattr(node, "__array__") and jax.tree_util.all_leaves([node]))
 
 
 def arrays_on_device(tree: Any) -> Any:
+    """Move the numeric leaves of a pytree to the default device, and keep the others."""
     leaves, structure = flatten(tree)
     placed = iter(jax.device_put(list(filter(is_numeric, leaves))))  # one call is far quicker
     return structure.unflatten(next(placed) if is_numeric(leaf) else leaf for leaf in leaves)
 
 
 def from_container(value: Any) -> np.ndarray:
-    """What another library holds, as a NumPy array in this machine's byte order."""
+    """Convert another library's container to a NumPy array in native byte order."""
     array = np.asarray(value)
-    if array.dtype.hasobject and hasattr(value, "to_numpy"):  # pandas, with its own kind of gap
+    if array.dtype.hasobject and hasattr(value, "to_numpy"):  # pandas, which may hold `pd.NA`
         with contextlib.suppress(TypeError, ValueError):
             array = value.astype(float).to_numpy()
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
@@ -73,19 +78,22 @@ def as_array(name: str, value: Any, in_place: bool = False) -> AnyArray:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of the variables lies in the flat vector."""
+    """A description of where each leaf of the variables lies in the flat vector."""
 
     structure: Any
     # For each leaf: its shape and dtype, or None and the leaf itself if it is no array.
     leaves: tuple[tuple[tuple[int, ...] | None, Any], ...]
-    dtype: np.dtype
-    size: int
-    # The number and dtype of each leaf of integers that is wholly fixed, and so stays integer.
+    dtype: np.dtype  # of the flat vector
+    size: int  # the length of the flat vector
+    # The index and dtype of each leaf of integers that is wholly fixed, and so stays integer.
     integers: tuple[tuple[int, np.dtype], ...] = ()
 
     @classmethod
     def of(cls, name: str, tree: Any, axes: tuple[int, ...] = (), host: bool = False) -> "Layout":
-        """The layout of `tree` without its leaves' `axes`. On the host all is float64."""
+        """Return the layout of `tree`, ignoring the given `axes` of each leaf.
+
+        With `host`, every leaf is float64. Errors refer to `tree` by `name`.
+        """
         if is_array_like(tree):
             array = as_array(name, tree, in_place=True)
             return _of_array(name, array.shape, array.dtype, axes, host, setting("jax_enable_x64"))
@@ -119,7 +127,7 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        """Of each flat variable, as one would index `x`."""
+        """The name of each flat variable, written as one would index `x`."""
         numbered = self.structure.unflatten(range(len(self.leaves)))
         return [
             f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
@@ -129,8 +137,12 @@ class Layout:
         ]
 
     def unflatten(self, flat: AnyArray, cast: bool = True) -> Any:
-        """The pytree that `flat` (..., size) stands for, with its leading axes."""
-        leaves, offset = [], 0
+        """Rebuild the pytree of variables from `flat` (..., size), keeping its leading axes.
+
+        With `cast`, each leaf gets its own dtype back.
+        """
+        leaves = []
+        offset = 0
         for shape, detail in self.leaves:
             if shape is None:
                 leaves.append(detail)
@@ -145,17 +157,26 @@ class Layout:
 
     @property
     def of_floats(self) -> "Layout":
-        """The same layout for errors and bounds, which are not integers where the values are."""
+        """The same layout with no integer leaves, for error bars and bounds, which are floats."""
         return dataclasses.replace(self, integers=())
 
     def flatten(
         self, name: str, tree: Any, axes: tuple[int, ...] = (), absent: float | None = None
     ) -> list[AnyArray]:
-        """`tree` as one piece for each searched leaf, of shape (*lengths of `axes`, leaf size).
+        """Check `tree` against the layout, and return one flat piece for each searched leaf.
 
-        With a value for `absent` parts, `tree` may be any prefix that broadcasts to the layout.
+        Args:
+            name: The keyword by which errors refer to `tree`.
+            tree: Values with the structure of the variables.
+            axes: The extra axes of each leaf, such as problems and starts, which move to the front.
+            absent: The value for parts that are None or left out. If it is given, `tree` may be any
+                prefix of the structure whose leaves broadcast to the layout's.
+
+        Returns:
+            A list of arrays, each of shape (*lengths of `axes`, size of the leaf).
         """
-        pieces, tree = [], tree if absent is None else self.completed(tree)
+        pieces = []
+        tree = tree if absent is None else self.completed(tree)
         for part, (shape, _) in zip(self._parts(name, tree), self.leaves, strict=True):
             if shape is None:
                 continue
@@ -166,7 +187,8 @@ class Layout:
             for position, axis in enumerate(axes if given else ()):
                 _without_axis(name, array.shape[position:], axis)
                 array = module.moveaxis(array, axis + position if axis >= 0 else axis, position)
-            lead, rest = array.shape[: len(axes)], array.shape[len(axes) :]
+            lead = array.shape[: len(axes)]
+            rest = array.shape[len(axes) :]
             if rest != shape:
                 if absent is None or not broadcasts(rest, shape):
                     raise ValueError(
@@ -178,11 +200,11 @@ class Layout:
         return pieces
 
     def completed(self, tree: Any) -> Any:
-        """`tree` with None under the keys that its dicts leave out."""
+        """Return `tree` with None under each key of the variables that its dicts leave out."""
         return _completed(tree, self.structure.unflatten(range(len(self.leaves))))
 
     def _parts(self, name: str, tree: Any) -> list[Any]:
-        """The part of `tree` that belongs to each leaf."""
+        """Return the part of `tree` that belongs to each leaf. `tree` may be a prefix."""
         if jax.tree_util.treedef_is_leaf(self.structure):
             return [tree]
         try:
@@ -213,12 +235,17 @@ class Layout:
 def _of_array(
     name: str, shape: tuple[int, ...], dtype: np.dtype, axes: tuple[int, ...], host: bool, x64: bool
 ) -> Layout:
-    """The commonest case, kept because a short search takes no longer than reading its input."""
+    """Return the layout of a single array.
+
+    This commonest case is cached, because reading the input can take as long as a short search.
+    `x64` serves only as part of the cache's key.
+    """
     like = np.broadcast_to(np.zeros((), dtype), shape)
     return Layout._of_leaves(name, *flatten(like), axes, host)
 
 
 def _completed(tree: Any, like: Any) -> Any:
+    """Add to the dicts in `tree`, with the value None, the keys that only `like` has."""
     if isinstance(like, dict) and hasattr(tree, "keys") and set(tree.keys()) <= like.keys():
         whole = like.copy()
         whole.update({key: _completed(tree.get(key), below) for key, below in like.items()})
@@ -229,7 +256,7 @@ def _completed(tree: Any, like: Any) -> Any:
 
 
 def filled(part: Any, absent: float) -> Any:
-    """A list of numbers, with `absent` in place of each None."""
+    """Replace each None in a nested list of numbers by `absent`."""
     if isinstance(part, np.ndarray) and part.dtype.hasobject:
         part = part.tolist()
     if type(part) not in (list, tuple):
@@ -238,6 +265,7 @@ def filled(part: Any, absent: float) -> Any:
 
 
 def _float_dtype(dtype: np.dtype) -> np.dtype:
+    """Return the floating-point dtype that JAX gives a variable of this `dtype`."""
     wanted = dtype if dtype.kind == "f" or jnp.issubdtype(dtype, jnp.floating) else np.float64
     return jax.dtypes.canonicalize_dtype(wanted)
 
@@ -250,5 +278,6 @@ def _without_axis(name: str, shape: tuple[int, ...], axis: int) -> tuple[int, ..
 
 
 def broadcasts(shape: tuple[int, ...], onto: tuple[int, ...]) -> bool:
+    """Return whether an array of `shape` can be broadcast to the shape `onto`."""
     pairs = zip(reversed(shape), reversed(onto), strict=False)
     return len(shape) <= len(onto) and all(size in (1, wanted) for size, wanted in pairs)

@@ -1,4 +1,4 @@
-"""The user's `fun`, traced, as a function of a flat vector and its operands."""
+"""The `Objective`: the user's `fun`, traced as a function of a flat vector and its operands."""
 
 import dataclasses
 import functools
@@ -14,7 +14,9 @@ from rpss_jax._jax import jaxprs
 from rpss_jax._jax.jaxprs import Jaxpr
 from rpss_jax._problem.evaluation import Evaluation
 
-_NUMBERS_AT_ONCE = 2**20  # that one vectorized evaluation of many points may compute
+# The most elements that an array may have in one vectorized evaluation of many points.
+_NUMBERS_AT_ONCE = 2**20
+# The library calls that wait for XLA's own threads. See `Objective.factorizes`.
 _BLOCKING_OPERATIONS = frozenset(
     {"cholesky", "eig", "eigh", "ffi_call", "geqp3", "geqrf", "hessenberg", "householder_product"}
     | {"lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
@@ -22,39 +24,42 @@ _BLOCKING_OPERATIONS = frozenset(
 
 
 class Aux(NamedTuple):
-    """The second thing that `fun` returns, with `has_aux`."""
+    """The traced form of the auxiliary output that `fun` returns with `has_aux`."""
 
-    jaxpr: Jaxpr  # gives its arrays
+    jaxpr: Jaxpr  # computes its array leaves
     structure: Any
     others: tuple  # its leaves, with None in place of the arrays
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """The operations of `fun`, without any data. Equal traces share one, and so its programs.
+    """The operations of `fun`, separated from its data.
 
-    Operands are the arrays in `fun` and `args`, then the values that `fun` closes over.
+    Equal traces share one `Objective`, and so its compiled programs. The data are passed as
+    *operands*: first the arrays in `fun` and `args`, then the values that `fun` closes over.
     """
 
     jaxpr: Jaxpr
-    structure: Any  # of its `Evaluation`
+    structure: Any  # the pytree structure of the `Evaluation` that the jaxpr's outputs form
     mapped: tuple[bool, ...]  # which operands have a leading axis of problems
-    keys: tuple[Any, ...]  # for an operand that is the data of a JAX key, the key's kind
+    keys: tuple[Any, ...]  # for an operand that is the data of a JAX key, its PRNG implementation
     aux: Aux | None
     keyed: bool = False  # whether its first operand is the two words of each call's own key
     has_unit: bool = False  # whether its last operand multiplies the residuals
     holds_data: bool = False  # whether some of the user's numbers could not be made operands
 
     def __call__(self, x: Array, operands: Sequence[AnyArray]) -> Array:
-        """The value at `x` (n,), given one problem's operands."""
+        """Return the value at `x` (n,), given one problem's operands."""
         return self.evaluate(x, operands).value
 
     def evaluate(self, x: Array, operands: Sequence[AnyArray], words: Any = None) -> Evaluation:
+        """Return the whole `Evaluation` at `x`. `words` is the key data for a noisy `fun`."""
         operands = [words, *operands[1:]] if self.keyed and words is not None else operands
         found = self.structure.unflatten(self.apply(self.jaxpr, x, operands))
         return found.scaled(operands[-1]) if self.has_unit else found
 
     def apply(self, jaxpr: Jaxpr, x: Array, operands: Sequence[AnyArray]) -> list[Array]:
+        """Call `jaxpr`, which is this objective's or its aux's, on `x` and the operands."""
         operands = [
             operand if kind is None else jax.random.wrap_key_data(operand, impl=kind)
             for operand, kind in zip(
@@ -66,8 +71,9 @@ class Objective:
     def map(self, function: Callable[..., Any], *rows: Any, calls: int | None = None) -> Any:
         """Apply a `function` that calls this objective to each of the `rows`, within a trace.
 
-        The rows are vectorized, unless the calls have side effects, which `vmap` would change. If
-        `function` makes so many `calls` at once, the rows go in groups that bound the memory.
+        The rows are vectorized, unless the objective has side effects, which `vmap` would change.
+        `calls` is the number of evaluations that `function` makes at once. If it is given, the rows
+        go in groups that bound the memory.
         """
         count = len(jax.tree.leaves(rows)[0])
         at_once = count if calls is None else self.points_at_once // calls
@@ -82,27 +88,31 @@ class Objective:
 
     @property
     def points_at_once(self) -> int:
-        """How many points may be evaluated together without taking much memory."""
+        """The number of points that may be evaluated together without taking much memory."""
         return max(1, _NUMBERS_AT_ONCE // self.largest_array)
 
     @property
     def variables(self) -> jax.ShapeDtypeStruct:
-        """The shape and dtype of the flat point that it takes."""
+        """The shape and dtype of the flat point that the objective takes."""
         return jaxprs.kinds_of(self.jaxpr.invars[:1])[0]
 
     def of_problem(self, operands: Sequence[AnyArray], problem: Any) -> list[AnyArray]:
-        """One problem's operands, from a batch's."""
+        """Select one problem's operands from those of the batch."""
         pairs = zip(operands, self.mapped, strict=True)
         return [operand[problem] if mapped else operand for operand, mapped in pairs]
 
     def split(self, operands: Sequence[AnyArray]) -> tuple[tuple, tuple]:
-        """Those that each problem has of its own, and the common ones. None fills the gaps."""
+        """Split the operands into those that differ between problems and those that all share.
+
+        Both tuples have the full length, with None in the places of the other's operands.
+        """
         pairs = list(zip(operands, self.mapped, strict=True))
         own = tuple(operand if mapped else None for operand, mapped in pairs)
         return own, tuple(None if mapped else operand for operand, mapped in pairs)
 
     @functools.cached_property
     def with_a_unit(self) -> "Objective":
+        """This objective with one more operand, by which it multiplies the residuals."""
         return dataclasses.replace(self, mapped=(*self.mapped, True), has_unit=True)
 
     @functools.cached_property
@@ -119,35 +129,37 @@ class Objective:
 
     @functools.cached_property
     def precision(self) -> float:
-        """The coarsest rounding, as an ε, in anything that is computed from the variables."""
+        """The largest machine epsilon of anything that is computed from the variables."""
         return jaxprs.coarsest_rounding(self.jaxpr)
 
     @functools.cached_property
     def shapes(self) -> Evaluation:
-        """An evaluation of zeros."""
+        """An `Evaluation` filled with zeros, which shows the shapes and dtypes of a real one."""
         kinds = jaxprs.kinds_of(self.jaxpr.outvars)
         return self.structure.unflatten(np.zeros(kind.shape, kind.dtype) for kind in kinds)
 
     @functools.cached_property
     def observable(self) -> bool:
-        """Whether a call can leave a trace outside JAX, through a callback or a print."""
+        """Return whether a call has effects outside JAX, through a callback or a print."""
         return jaxprs.has_side_effects(self.jaxpr)
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
+        """The names of all the primitives that the objective uses."""
         return jaxprs.operation_names(self.jaxpr)
 
     @property
     def factorizes(self) -> bool:
-        """Whether it calls a library that spreads over XLA's own threads and waits for them.
+        """Return whether `fun` calls a matrix factorization or a similar library routine.
 
-        One such call for each core can deadlock, so it must be run from a single thread.
+        These spread over XLA's own threads and wait for them. One such call for each core can
+        deadlock, so the objective must then be run from a single thread.
         """
         return bool(self.operations & _BLOCKING_OPERATIONS)
 
     @functools.cached_property
     def work(self) -> int:
-        """Roughly how many numbers one call computes."""
+        """A rough count of the array elements that one call computes."""
         return jaxprs.work(self.jaxpr)
 
     @functools.cached_property
@@ -157,5 +169,5 @@ class Objective:
 
 
 def merged(own: tuple, common: tuple) -> tuple:
-    """The operands that `Objective.split` took apart."""
+    """Rejoin the operands that `Objective.split` took apart."""
     return tuple(shared if mine is None else mine for mine, shared in zip(own, common, strict=True))

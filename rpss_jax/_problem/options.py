@@ -1,4 +1,4 @@
-"""The keywords of a call as one record, and checks of values that may be traced."""
+"""The keywords of a call as one record, and a helper that checks values that may be traced."""
 
 import dataclasses
 import os
@@ -12,17 +12,23 @@ from rpss_jax._base.arrays import AnyArray, is_traced
 from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.records import Record
 
-# Checks of values that may be traced.
-
 
 class Checks:
-    """Raises at once for a fault in a known value, and keeps one in a traced value for later."""
+    """A collector of input checks that works on both known and traced values.
+
+    A failed check of a known value raises at once. That of a traced value cannot, so it is recorded
+    in `valid`, which has an entry for each problem.
+    """
 
     def __init__(self) -> None:
         self.valid: AnyArray = np.array([True])
         self.has_moved: AnyArray = np.False_  # whether a first point lay outside the bounds
 
     def require(self, holds: AnyArray, complaint: str) -> None:
+        """Require that all of `holds` is true, or fail with `complaint`.
+
+        The leading axis of `holds` counts problems.
+        """
         if is_traced(holds):
             self.valid = self.valid & holds.reshape(len(holds), -1).all(axis=1)
         elif np.count_nonzero(holds) < holds.size:  # several times quicker than `all`
@@ -30,13 +36,13 @@ class Checks:
             raise ValueError(f"{complaint}{where}.")
 
     def require_of(self, layout: Layout, holds: AnyArray, complaint: str) -> None:
-        """The last axis is the variables', and `complaint` has a place for the name of one."""
+        """Check `holds` as `require` does, and name the first variable that fails.
+
+        The last axis of `holds` counts variables, and `complaint` has a `{}` for the name.
+        """
         if not is_traced(holds) and not holds.all():
             complaint = complaint.format(f"`{layout.names[np.argwhere(~holds)[0, -1]]}`")
         self.require(holds, complaint)
-
-
-# The keywords of a call, as one record.
 
 
 # For each argument, its axis of problems or None. It is empty for a single problem.
@@ -45,7 +51,7 @@ Axes = Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """They are as the user gave them, and `minimize` documents each."""
+    """The keywords of a call, as the user gave them. `minimize` documents each of them."""
 
     x0: Any = None
     args: Any = ()
@@ -77,11 +83,11 @@ class Options:
     fuse: bool | None = None
     max_time: float | None = None
     vectorized: bool = False
-    record: Record = dataclasses.field(default_factory=Record)  # what `fun` returns
-    modes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # JAX's, for debugging
+    record: Record = dataclasses.field(default_factory=Record)  # how to read what `fun` returns
+    modes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # JAX's debugging modes
 
     def __getitem__(self, name: str) -> Any:
-        """For the checks that treat several keywords alike."""
+        """Return a keyword by its name, for the checks that treat several keywords alike."""
         return getattr(self, name)
 
     @property
@@ -98,7 +104,7 @@ class Options:
 
     @property
     def eager(self) -> bool:
-        """Whether Python calls a `fun` that is written in JAX, since `jit` is turned off."""
+        """Return whether Python calls a `fun` written in JAX directly, since `jit` is disabled."""
         needs_a_trace = (
             self.mesh is not None or self.polish or getattr(self.record, "jacobian", False)
         )

@@ -1,6 +1,8 @@
-"""How what the user's functions return becomes an `Evaluation`: one class for each kind of problem.
+"""Conversion of what the user's functions return into an `Evaluation`.
 
-Each works on JAX's arrays in a trace, and on NumPy's on the host, where it must also pickle.
+There is one `Record` class for each kind of problem: a plain value, constraints, least squares, and
+gradients. Each works on JAX arrays in a trace and on NumPy arrays on the host, where it must also
+be picklable.
 """
 
 import dataclasses
@@ -17,34 +19,38 @@ from rpss_jax._problem.evaluation import Evaluation, as_number, split_aux
 from rpss_jax._problem.layout import as_array, is_array_like
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy")
-Call = Callable[[Callable[..., Any], AnyArray], Any]  # a user's function, at a flat point
+# `call(function, x)` calls one of the user's functions at the flat point `x`, with its `args`.
+Call = Callable[[Callable[..., Any], AnyArray], Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Record:
-    """`fun` returns one number."""
+    """The rule for evaluating a point when `fun` returns one number, and the base of the others."""
 
     has_aux: bool = False
 
     def of(self, fun: Callable[..., Any], call: Call, x: AnyArray) -> tuple[Evaluation, Any]:
-        """The evaluation at the flat `x`, and any aux."""
+        """Evaluate `fun` at the flat point `x` through `call`, and return (evaluation, aux)."""
         value, aux = split_aux(call(fun, x), self.has_aux)
         return Evaluation(as_number(value, x)), aux
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What a checkpoint must find the same, by name."""
+        """The settings that must match when a checkpoint is resumed, by their names in errors."""
         return {}
 
     @property
     def functions(self) -> tuple:
-        """The user's others, which an evaluation calls beside `fun`."""
+        """The user's other functions, which an evaluation calls in addition to `fun`."""
         return ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Constraints(Record):
-    """`fun` and then its constraints, at one point. So a cached simulation serves them all."""
+    """The rule for a constrained problem: call `fun` and then the constraints, at the same point.
+
+    That order lets a user who caches the latest simulation share it between all the functions.
+    """
 
     inequalities: Callable[..., Any] | None
     equalities: Callable[..., Any] | None
@@ -77,6 +83,7 @@ class Constraints(Record):
 
 
 def read_record(has_aux: Any, inequalities: Any, equalities: Any) -> Record:
+    """Return a `Constraints` record if any constraint is given, and otherwise a plain `Record`."""
     if inequalities is None and equalities is None:
         return Record(has_aux=bool(has_aux))
     return Constraints(has_aux=bool(has_aux), inequalities=inequalities, equalities=equalities)
@@ -84,11 +91,14 @@ def read_record(has_aux: Any, inequalities: Any, equalities: Any) -> Record:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Squares(Record):
-    """`fun` returns residuals. A robust loss rescales each, so that the sum is still of squares."""
+    """The rule for least squares, where `fun` returns residuals.
 
-    loss: str = "linear"
-    f_scale: Any = 1.0
-    jacobian: bool = False
+    A robust loss rescales each residual, so that the value is still a sum of squares.
+    """
+
+    loss: str = "linear"  # one of `LOSSES`
+    f_scale: Any = 1.0  # the size of residual at which a robust loss departs from the square
+    jacobian: bool = False  # whether JAX also computes the Jacobian, in forward mode
 
     def of(self, fun: Callable[..., Any], call: Call, x: AnyArray) -> tuple[Evaluation, Any]:
         def residuals(x: AnyArray) -> tuple[AnyArray, Any]:
@@ -109,21 +119,24 @@ class Squares(Record):
         return {"`loss`": (self.loss, self.f_scale), "`jac`": self.jacobian}
 
     def _robust(self, residuals: AnyArray) -> AnyArray:
-        """With z = (r / f_scale)², SciPy's losses are f_scale² ρ(z). This is r √(ρ(z) / z)."""
+        """Rescale the residuals so that their squares sum to the robust loss.
+
+        With z = (r / f_scale)², SciPy's losses are f_scale² ρ(z). So r becomes r √(ρ(z) / z).
+        """
         if self.loss == "linear":
             return residuals
         module = array_module([residuals])
         z = (residuals / module.asarray(self.f_scale, residuals.dtype)) ** 2
         if self.loss == "soft_l1":
             return residuals * module.sqrt(2 / (1 + module.sqrt(1 + z)))
-        # Below these the ratio is 1, and its formula would have no derivative.
+        # Below these limits ρ(z) / z is 1, and its formula would have no derivative.
         z = module.maximum(z, 1 if self.loss == "huber" else float(np.finfo(z.dtype).eps))
         rho = 2 * module.sqrt(z) - 1 if self.loss == "huber" else module.log1p(z)
         return residuals * module.sqrt(rho / z)
 
 
 def _in_real_parts(returned: Any) -> Any:
-    """A complex residual is two."""
+    """Split each complex leaf into its real and imaginary parts, as separate residuals."""
     if not any(map(np.iscomplexobj, jax.tree.leaves(returned))):
         return returned
     return jax.tree.map(
@@ -132,6 +145,7 @@ def _in_real_parts(returned: Any) -> Any:
 
 
 def as_constraints(name: str, returned: Any, like: AnyArray) -> AnyArray:
+    """Flatten what a constraint function returned into one vector, and refuse booleans."""
     if any(
         getattr(leaf, "dtype", type(leaf)) == np.dtype(bool) for leaf in jax.tree.leaves(returned)
     ):
@@ -142,7 +156,11 @@ def as_constraints(name: str, returned: Any, like: AnyArray) -> AnyArray:
 
 
 def as_vector(name: str, returned: Any, like: AnyArray) -> AnyArray:
-    """A number, an array or a pytree of them as one vector, in the module and dtype of `like`."""
+    """Flatten a number, an array or a pytree of them into one vector with the dtype of `like`.
+
+    It is a JAX array if `like` is traced, and otherwise a NumPy array. Errors refer to it by
+    `name`.
+    """
     module = array_module([like])
     leaves = jax.tree.leaves(returned, is_leaf=lambda node: is_array_like(node) and module is np)
     arrays = [module.ravel(as_array(name, leaf)).astype(like.dtype) for leaf in leaves]
@@ -151,13 +169,17 @@ def as_vector(name: str, returned: Any, like: AnyArray) -> AnyArray:
     return module.concatenate(arrays)
 
 
-# The record of `jac`: a value with its gradient, and the constraints with theirs.
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gradients(Record):
-    values: Record  # of all but the gradients
-    jac: Callable[..., Any] | None  # None: from JAX or, on the host, from `fun` itself
+    """The rule for a call with `jac`, which adds gradients to another record's evaluation.
+
+    When JAX computes the gradient of the value, it computes those of any constraints too.
+    """
+
+    values: Record  # the record that evaluates everything except the gradients
+    # The user's gradient function. If it is None, JAX differentiates `fun` or, on the host, `fun`
+    # returns the gradient itself.
+    jac: Callable[..., Any] | None
 
     jacobian: ClassVar[bool] = True
 
@@ -176,6 +198,7 @@ class Gradients(Record):
         return self.values.functions + (() if self.jac is None else (self.jac,))
 
     def _from_fun(self, fun: Callable[..., Any], call: Call, x: AnyArray) -> tuple[Evaluation, Any]:
+        """Evaluate a `fun` on the host that returns the pair (value, gradient)."""
         pair = call(fun, x)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             first = "(value, aux)" if self.has_aux else "value"
@@ -191,6 +214,7 @@ class Gradients(Record):
         return found._replace(gradient=_as_gradient(pair[1], x)), aux
 
     def _from_jax(self, fun: Callable[..., Any], call: Call, x: Array) -> tuple[Evaluation, Any]:
+        """Evaluate `fun` and any constraints, with their gradients by automatic differentiation."""
         extras: list[Any] = []
 
         def value(x: Array) -> tuple[Array, Any]:
@@ -199,13 +223,15 @@ class Gradients(Record):
             extras[:] = structure, [None if is_traced(leaf) else leaf for leaf in leaves]
             return found.value, [leaf if is_traced(leaf) else None for leaf in leaves]
 
-        # Apart from `fun`, so that a NaN in one's derivative cannot spoil the other's.
+        # The constraints are differentiated separately from `fun`, so that a NaN in the derivative
+        # of one cannot spoil that of the other.
         def constraints(x: Array) -> tuple[Array, Any]:
             found, _ = dataclasses.replace(self.values, has_aux=False).of(lambda *_: 0, call, x)
             return found.constraints, found
 
         number, gradient, arrays = _differentiated("`fun`", value, x, (reverse, forward))
-        found, (structure, others) = Evaluation(number, gradient=gradient), extras
+        found = Evaluation(number, gradient=gradient)
+        (structure, others) = extras
         if self.values.functions:
             is_tall = jax.eval_shape(constraints, x)[0].size > x.size
             modes = (forward, reverse) if is_tall else (reverse, forward)
@@ -218,6 +244,7 @@ class Gradients(Record):
 
 
 def with_gradients(record: Record, jac: Any) -> Record:
+    """Check the keyword `jac`, and wrap `record` in `Gradients` if it asks for a gradient."""
     if jac is None or (isinstance(jac, bool | np.bool_) and not jac):
         return record
     if not (callable(jac) or isinstance(jac, bool | np.bool_)):
@@ -233,7 +260,7 @@ def _differentiated(name: str, part: WithAux, x: Array, modes: tuple) -> tuple[A
     try:
         values, rows, aux = first_that_works(modes, part, x)
     except NoDerivative as error:
-        part(x)  # an error that has nothing to do with derivatives shows as it is
+        part(x)  # lets an error that is unrelated to derivatives be raised as it is
         raise TypeError(
             f"`jac=True` needs a gradient, but JAX cannot differentiate {name}. Leave `jac` out."
         ) from error.__cause__
@@ -241,6 +268,7 @@ def _differentiated(name: str, part: WithAux, x: Array, modes: tuple) -> tuple[A
 
 
 def _as_gradient(returned: Any, x: AnyArray) -> AnyArray:
+    """Flatten a gradient that the user computed, and check that it has one entry per variable."""
     gradient = as_vector("the gradient", returned, x)
     if gradient.size != x.size:
         raise ValueError(

@@ -1,4 +1,8 @@
-"""Where to search: the first points, the box and the steps, checked and flat."""
+"""Reading of the region to search: the first points, the bounds, the steps and the tolerances.
+
+Each is checked and flattened. First points that are large JAX arrays are read on their device,
+without a copy to the host.
+"""
 
 import dataclasses
 import numbers
@@ -21,27 +25,34 @@ from rpss_jax._problem.options import Axes, Checks, Options
 from rpss_jax._problem.space import Space
 
 _NO_START = "Give `x0`, or finite `lower` and `upper` for every variable"
-_FAR_BOX = 30  # a box so many times the size of the start says nothing of its neighbourhood
-_NOISY_STEP = 8  # a noisy search's first steps may be so many times shorter than the box gives
+# If the box suggests steps this many times longer than the start does, it says nothing about the
+# scale near the start.
+_FAR_BOX = 30
+# Within a box that is not that large, a noisy search's first steps may be up to this many times
+# shorter than the box suggests.
+_NOISY_STEP = 8
 
 
 class Region(NamedTuple):
-    """Every array has a leading axis of problems, of length 1 where it is common to all."""
+    """The first points and the search space of a batch of problems.
+
+    Every array has a leading axis of problems, of length 1 if all share the value.
+    """
 
     points: AnyArray  # (problems, 1 or starts, n)
     space: Space
-    valid: AnyArray  # (problems,): False where a traced input is at fault
+    valid: AnyArray  # (problems,): False where a traced input failed a check
 
 
 def is_count(value: object) -> bool:
-    """Whether `value` is one known integer."""
+    """Return whether `value` is a single integer that is neither traced nor a boolean."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
         return value.ndim == 0 and value.dtype.kind in "iu"
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def common_length(lengths: Mapping[str, int]) -> int:
-    """The number of problems, from the length of each mapped axis."""
+    """Return the number of problems, and check that all the mapped axes have that length."""
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
         raise ValueError(f"The batch axes have different lengths: {listed}.")
@@ -51,7 +62,10 @@ def common_length(lengths: Mapping[str, int]) -> int:
 
 
 def read_number(name: str, value: Any, axes: Axes, lengths: dict[str, int]) -> AnyArray:
-    """One number for each problem, as an array (problems,)."""
+    """Read a keyword that holds one number per problem, as an array (problems,) or (1,).
+
+    If the keyword is mapped, the length of its axis is added to `lengths`.
+    """
     array = as_array(name, value)
     if axes.get(name) is None:
         if array.size != 1:
@@ -64,13 +78,21 @@ def read_number(name: str, value: Any, axes: Axes, lengths: dict[str, int]) -> A
 
 
 def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tuple[Layout, Region]:
-    """Read `x0`, explicit `starts`, the bounds, `scale` and the tolerances.
+    """Read and check `x0`, explicit `starts`, the bounds, `scale` and the tolerances.
 
-    The length of each mapped axis is added to `lengths`.
+    Args:
+        options: The keywords of the call.
+        lengths: A dict to which the length of each mapped axis is added, by keyword.
+        checks: Collects the failed checks of traced values.
+
+    Returns:
+        The layout of the variables, and the region in that layout.
     """
-    layout, axes = _find_layout(options), options.axes
+    layout = _find_layout(options)
+    axes = options.axes
 
     def read(name: str, absent: float | None = None) -> AnyArray:
+        """Return a keyword as a flat array with an axis of problems. `absent` fills any gaps."""
         if options[name] is None:
             return np.full((1, layout.size), absent, layout.dtype)
         pieces = layout.flatten(name, options[name], _axes_of(name, axes), absent)
@@ -109,7 +131,8 @@ def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tu
             raise ValueError("`fixed` holds variables at their first values, so it needs `x0`.")
         first = points[:, 0] if source == "starts" else points
         lower, upper = module.where(held, first, lower), module.where(held, first, upper)
-        layout, bounded = fixed.with_integers_kept(layout, options[source], held), True
+        layout = fixed.with_integers_kept(layout, options[source], held)
+        bounded = True
         log = log & ~held
         is_coded = np.count_nonzero(whole | log) > 0
     for name, tolerance in tolerances.items():
@@ -174,17 +197,20 @@ def read_region(options: Options, lengths: dict[str, int], checks: Checks) -> tu
 
 
 def _axes_of(name: str, axes: Axes) -> tuple[int, ...]:
-    """The axes of an argument that are not the variables': problems, then starts."""
+    """Return the axes of a keyword that do not belong to the variables: problems, then starts."""
     problems = () if axes.get(name) is None else (axes[name],)
     return (*problems, 0) if name == "starts" else problems
 
 
-def _has_gaps(tree: Any) -> bool:
+def _has_gaps(tree: object) -> bool:
+    """Return whether any part of a pytree is None."""
     return any(part is None for part in jax.tree.leaves(tree, lambda node: node is None))
 
 
 def _find_layout(options: Options) -> Layout:
-    axes, host = options.axes, options.on_host
+    """Return the layout of the variables, from `x0`, from `starts`, or else from the bounds."""
+    axes = options.axes
+    host = options.on_host
     for name in ("x0", "starts"):
         if options[name] is not None:
             return Layout.of(name, options[name], _axes_of(name, axes), host)
@@ -207,14 +233,17 @@ def _find_layout(options: Options) -> Layout:
 
 
 def _round(name: str, piece: AnyArray, dtype: np.dtype, box_only: bool) -> AnyArray:
-    """`piece` in the dtype of its leaf, with an error where a point or a step would be lost."""
+    """Cast `piece` to the dtype of its leaf, and raise if a value that is needed overflows.
+
+    `box_only` says that no first point is given, so that both bounds must stay finite.
+    """
     if piece.dtype == dtype or is_traced(piece):
         return piece.astype(dtype) if piece.dtype != dtype else piece
     with np.errstate(over="ignore"):
         rounded = piece.astype(dtype)
     lost = np.isinf(rounded) & np.isfinite(piece)
     if name in ("lower", "upper") and not box_only:
-        lost &= (rounded > 0) == (name == "lower")  # the other way, it is as good as no bound
+        lost &= (rounded > 0) == (name == "lower")  # an overflow outwards just means no bound
     if lost.any():
         other = "Give `x0`, or pass" if box_only else "Pass"
         raise ValueError(
@@ -225,6 +254,10 @@ def _round(name: str, piece: AnyArray, dtype: np.dtype, box_only: bool) -> AnyAr
 
 
 def _join(name: str, pieces: list[AnyArray], broadcast: bool) -> AnyArray:
+    """Concatenate the flat pieces of a keyword along their last axis.
+
+    Their leading axes must agree, except that `broadcast` also allows a length of 1.
+    """
     if len(pieces) == 1:
         return pieces[0]
     module = array_module(pieces)
@@ -240,7 +273,7 @@ def _join(name: str, pieces: list[AnyArray], broadcast: bool) -> AnyArray:
 def _tighten(
     options: Options, layout: Layout, lower: AnyArray, upper: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Step back inside where rounding to float32 moved a bound outwards, as it does 0.1."""
+    """Move a bound inwards by one float if rounding to float32 moved it out, as for 0.1."""
     if layout.dtype == np.float64 or is_traced(lower) or is_traced(upper):
         return lower, upper
     inner = []
@@ -256,9 +289,10 @@ def _tighten(
 def _move_inside(
     name: str, points: AnyArray, lower: AnyArray, upper: AnyArray, checks: Checks
 ) -> AnyArray:
+    """Clip the first points to the bounds, and warn if untraced ones moved beyond rounding."""
     module = array_module([points, lower, upper])
     inside = module.minimum(module.maximum(points, lower[:, None]), upper[:, None])
-    # A start on a bound that was tightened moves by one rounding step, which is no news.
+    # A start on a bound that was tightened moves by one rounding step, and needs no warning.
     checks.has_moved = (abs(inside - points) > abs(module.spacing(points))).any()
     if module is np and checks.has_moved:
         warn(f"`{name}` lies outside the bounds, and was moved inside.")
@@ -266,10 +300,12 @@ def _move_inside(
 
 
 def _steps_from_box(lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """Return a quarter of the box's width, computed so that it cannot overflow."""
     return upper / 4 - lower / 4
 
 
 def _steps_from_point(x: AnyArray, lower: AnyArray, upper: AnyArray, bounded: bool) -> AnyArray:
+    """Return the default steps: a quarter of the box's width, or of `|x|` without a useful box."""
     module = array_module([x, lower, upper])
     # A start at zero says nothing of its units, and one near underflow cannot be stepped from.
     size = module.where(abs(x) > np.finfo(x.dtype).tiny * 2**20, abs(x), 1)
@@ -280,19 +316,18 @@ def _steps_from_point(x: AnyArray, lower: AnyArray, upper: AnyArray, bounded: bo
     return module.where(from_box * 1e-8 < module.maximum(size, 1), from_box, size / 4)
 
 
-# Reading first points that are large JAX arrays, without copying them from their device.
-
-
+# The compiled programs of `read_region_in_place`.
 _programs = Cache("readers of first points")
 
 
 def read_region_in_place(
     options: Options, lengths: dict[str, int], checks: Checks
 ) -> tuple[Layout, Region]:
-    """Do what `read_region` does. Large `x0` or `starts` are read by a compiled program.
+    """Read the region as `read_region` does, but keep large `x0` or `starts` on their device.
 
-    Their points and steps then stay on the device. If any point is not finite or lies outside the
-    bounds, they are read again on the host, which says what is wrong.
+    A compiled program reads them, and their points and steps stay on the device. If any point is
+    not finite or lies outside the bounds, they are read again on the host, which reports what is
+    wrong.
     """
     source = "x0" if options.starts is None else "starts"
     leaves, structure = flatten(options[source])
@@ -317,7 +352,8 @@ def read_region_in_place(
     is_sound, *computed = _programs.get(lifted.key, lambda: jax.jit(lifted))(arrays, lifted.data)
     if not is_sound:
         return read_region(options, lengths, checks)
-    (layout, outline, known), found = outlines, iter(computed)
+    (layout, outline, known) = outlines
+    found = iter(computed)
     region = outline.unflatten(next(found) if part is None else part for part in known)
     # Whatever else depends on the points, such as the bounds of integers, is wanted on the host.
     kept = region.points, region.space.scale, region.space.fine

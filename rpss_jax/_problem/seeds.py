@@ -1,4 +1,8 @@
-"""Seeds as the two words of a search's generator, and the JAX keys of a noisy function."""
+"""Handling of the keyword `seed`, and of the random keys that a noisy function receives.
+
+An integer or a JAX key becomes two 32-bit words, from which a search draws its random numbers. With
+`noisy=True`, each call of a function that has a parameter named `key` gets a fresh JAX key.
+"""
 
 import inspect
 import numbers
@@ -11,27 +15,28 @@ import numpy as np
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 
-# Integers and JAX keys as the two words from which a search draws its random numbers.
-
 
 class Numbered(NamedTuple):
-    """The `seed` of some problems of a larger batch, and their numbers in that."""
+    """The `seed` for a subset of a larger batch, with the problems' indices in that batch."""
 
     seed: Any
     problems: AnyArray
 
 
 def is_key(value: object) -> bool:
+    """Return whether `value` is a typed JAX random key, or an array of them."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def read_seed(seed: Any, mapped: bool = False) -> AnyArray:
-    """`seed` as uint32 words (problems, 2). `7` and `jax.random.key(7)` give the same.
+    """Convert `seed` to uint32 words (problems, 2). `7` and `jax.random.key(7)` give the same.
 
-    A `Numbered` seed has a third column, of each problem's number.
+    There is one row unless `mapped` says that each problem has its own seed. A `Numbered` seed
+    gives a row for each problem, with its index in a third column.
     """
     if isinstance(seed, Numbered):
-        words, numbered = read_seed(seed.seed), seed.problems.astype(np.uint32)[:, None]
+        words = read_seed(seed.seed)
+        numbered = seed.problems.astype(np.uint32)[:, None]
         module = array_module([words, numbered])
         return module.hstack([module.broadcast_to(words, (len(numbered), 2)), numbered])
     if isinstance(seed, numbers.Integral) and not mapped:
@@ -51,21 +56,23 @@ def read_seed(seed: Any, mapped: bool = False) -> AnyArray:
 
 
 def seeds_of(seeds: AnyArray, problems: AnyArray, are_own: bool) -> tuple[AnyArray, AnyArray]:
-    """The two words of each of these `problems`, and the stream that sets it apart from others."""
+    """Return the two seed words of each of `problems`, and the number of its random stream.
+
+    Problems that share a seed are told apart by their streams. If the seeds `are_own`, the stream
+    is 0.
+    """
     words = array_module([seeds, problems]).take(seeds, problems, axis=0, mode="clip")
     if words.shape[1] > 2:
         return words[:, :2], words[:, 2].astype(np.int32)
     return words, problems * int(not are_own)
 
 
-# The fresh JAX key that each call of a noisy function may ask for.
-
-
-ANY_WORDS = np.zeros(2, np.uint32)  # for a call whose noise does not matter
+ANY_WORDS = np.zeros(2, np.uint32)  # the key data for a call whose noise does not matter
 _BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
 def takes_key(function: Callable[..., Any]) -> bool:
+    """Return whether `function` has a parameter named `key`."""
     try:
         return "key" in inspect.signature(function).parameters
     except (TypeError, ValueError):  # some built-in functions have no signature
@@ -73,13 +80,14 @@ def takes_key(function: Callable[..., Any]) -> bool:
 
 
 def call(function: Callable[..., Any], arguments: tuple, words: AnyArray) -> Any:
-    """`function(*arguments)`, with a key of these `words` if there are any, and it takes one."""
+    """Return `function(*arguments)`, passing it a JAX key made from `words` if it takes one.
+
+    No key is passed if `words` is None.
+    """
     if words is None or not takes_key(function):
         return function(*arguments)
-    key, signature = (
-        jax.random.wrap_key_data(words, impl="threefry2x32"),
-        inspect.signature(function),
-    )
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    signature = inspect.signature(function)
     place = list(signature.parameters).index("key")
     if signature.parameters["key"].kind not in _BY_POSITION or place > len(arguments):
         return function(*arguments, key=key)
@@ -94,11 +102,15 @@ def call(function: Callable[..., Any], arguments: tuple, words: AnyArray) -> Any
 
 
 def require_no_key(function: Callable[..., Any], arguments: int) -> None:
-    """Refuse a function that needs a `key` beyond `x` and so many `arguments`, without `noisy`."""
+    """Raise if `function` needs a `key` that a call without `noisy=True` would not supply.
+
+    `arguments` is the number of positional arguments that it gets after `x`.
+    """
     if not takes_key(function):
         return
     parameters = inspect.signature(function).parameters
-    key, place = parameters["key"], list(parameters).index("key")
+    key = parameters["key"]
+    place = list(parameters).index("key")
     if key.default is key.empty and (place > arguments or key.kind is key.KEYWORD_ONLY):
         raise TypeError(
             "`fun` has a parameter named `key`. Pass `noisy=True` to give each call a fresh key, "

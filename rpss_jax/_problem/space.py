@@ -1,4 +1,8 @@
-"""The one transform between a solver's open space and the user's variables, and its tolerances."""
+"""The search space: its bounds, steps and tolerances, and the transform of the variables.
+
+A solver may move in *open space*, which has no bounds. `Space.to_user` folds a point from there
+into the box of the bounds. `Space.decoded` undoes logarithms and rounds integers.
+"""
 
 import dataclasses
 
@@ -13,9 +17,9 @@ from rpss_jax._base.arrays import Scalar, Vector
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Coding:
-    """Which variables are whole numbers, and which are searched in their logarithm."""
+    """A record of which variables are integers, and which are searched in their logarithm."""
 
-    searched: "Space"  # of the logarithms, and of the numbers before they are rounded
+    searched: "Space"  # the space of the logarithms, and of the integers before rounding
     whole: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     log: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
@@ -23,29 +27,31 @@ class Coding:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """A simplex lives in open space, and its points are folded into this box.
+    """The bounds, typical steps and tolerances of a problem.
 
-    Clipping them instead would flatten the simplex against a face.
+    A simplex lives in open space, and its points are folded into this box. Clipping them instead
+    would flatten the simplex against a face.
     """
 
     lower: Vector  # -inf where there is no bound
     upper: Vector  # +inf where there is no bound
     scale: Vector  # each variable's typical step
-    fine: Vector  # the same near the start, which is less where the box is far larger than that
-    xtol: Scalar | None  # None leaves the choice to the method
-    ftol: Scalar | None
+    # The typical step near the start. It is below `scale` if the box is far larger than the start.
+    fine: Vector
+    xtol: Scalar | None  # the tolerance on the variables; None leaves the choice to the method
+    ftol: Scalar | None  # the tolerance on the value, likewise
     bounded: bool = dataclasses.field(metadata={"static": True})  # False skips all folding
-    ctol: Scalar | None = None
-    coding: Coding | None = None
+    ctol: Scalar | None = None  # the tolerance on the constraints
+    coding: Coding | None = None  # None if no variable is an integer or logarithmic
 
     @property
     def free(self) -> Array:
-        """Which variables the bounds do not fix."""
+        """A mask of the variables that the bounds do not fix."""
         return self.lower < self.upper
 
     @property
     def boxed(self) -> Array:
-        """Which variables have both bounds."""
+        """A mask of the variables that have two finite bounds."""
         return jnp.isfinite(self.lower) & jnp.isfinite(self.upper)
 
     @property
@@ -57,7 +63,10 @@ class Space:
         return dataclasses.replace(self, xtol=None, ftol=None)
 
     def steps_at(self, x: Vector) -> Vector:
-        """A local search's typical steps from `x`, which a distant bound does not change."""
+        """Return a local search's typical steps from `x`, which a distant bound does not affect.
+
+        Each is `|x| / 4`, kept between `fine` and `scale`, or 0 for a fixed variable.
+        """
         return jnp.where(self.free, jnp.clip(jnp.abs(x) / 4, self.fine, self.scale), 0)
 
     def clip(self, x: Array) -> Array:
@@ -86,7 +95,7 @@ class Space:
         return self.clip(jnp.where(below < margin, self.upper - below * (below / margin), x))
 
     def from_user(self, x: Array) -> Array:
-        """The point nearest the box that `to_user` takes to `x`."""
+        """Invert `to_user`: return the point nearest the box that it maps to `x`."""
         if not self.bounded:
             return x
         margin = self._margin
@@ -97,12 +106,18 @@ class Space:
         )
 
     def beyond(self, x: Array) -> Array:
-        """How far points (m, n) of open space lie outside the part that holds the box once."""
+        """Return how far each coordinate of the points (m, n) lies outside the box and its margin.
+
+        That is the part of open space that `to_user` maps onto the box without reflection.
+        """
         lower, upper = (self.lower - self._margin)[None, :], (self.upper + self._margin)[None, :]
         return jnp.maximum(jnp.maximum(lower - x, x - upper), 0)
 
     def spread(self, centre: Array, unit: Array) -> Array:
-        """Map `unit` (n,) in (0, 1) onto the box, or to within two steps of `centre` without."""
+        """Map a point `unit` (n,) of the unit cube onto the box.
+
+        A variable without two finite bounds is mapped to within two steps of `centre` instead.
+        """
         around = centre + self.scale * (4 * unit - 2)
         if not self.bounded:
             return around
@@ -110,23 +125,27 @@ class Space:
 
     @property
     def whole(self) -> np.ndarray:
+        """A mask of the integer variables."""
         return np.array(self.coding.whole if self.coding else [False] * self.lower.shape[-1])
 
     @property
     def log(self) -> np.ndarray:
+        """A mask of the variables that are searched in their logarithm."""
         return np.array(self.coding.log if self.coding else [False] * self.lower.shape[-1])
 
     @property
     def searched(self) -> "Space":
-        """The space in which a search moves. `decoded` takes a point in its box to this one."""
+        """The space in which the search moves. `decoded` maps a point of its box into this one."""
         return self.coding.searched if self.coding else self
 
     def encoded(self, x: Array) -> Array:
+        """Map the user's variables into `searched`, by taking logarithms where `log` is true."""
         if x.ndim > 1:
             return jax.vmap(self.encoded)(x)
         return self.searched.clip(jnp.where(self.log, jnp.log(x), x)) if self.log.any() else x
 
     def decoded(self, x: Array) -> Array:
+        """Map a point of `searched` to the user's variables: undo logarithms, round, and clip."""
         if self.coding is None:
             return x
         if x.ndim > 1:
@@ -141,7 +160,16 @@ class Space:
         return self.clip(jnp.where(self.whole, jnp.round(x) + 0, x))
 
     def with_least_spread(self, edges: Array, centre: Vector, share: float) -> Array:
-        """A cloud's `edges`, stretched so that it still reaches each whole number's neighbours."""
+        """Widen a CMA-ES population so that it still samples each integer variable's neighbours.
+
+        Args:
+            edges: The factor of the population's covariance, with a column for each variable.
+            centre: The population's mean, in `searched`.
+            share: A factor on the smallest standard deviation that an integer variable may have.
+
+        Returns:
+            `edges`, with the columns of integer variables stretched where they were too narrow.
+        """
         least = share / float(2 * np.log(self.whole.sum() + 1)) ** 0.5
         least *= jnp.where(self.log, jnp.exp(-jnp.maximum(centre, 0)), 1)
         spread = jnp.sqrt(jnp.sum(edges * edges, axis=0))
@@ -149,7 +177,7 @@ class Space:
         return edges * jnp.where(lacks, least / spread, 1)[None, :]
 
     def holding(self, held: np.ndarray | Array, x: Vector) -> "Space":
-        """With the `held` variables fixed where they are in `x`."""
+        """Return this space with the `held` variables fixed at their values in `x`."""
         coding = self.coding and dataclasses.replace(
             self.coding, searched=self.searched.holding(held, self.encoded(x))
         )
@@ -159,10 +187,12 @@ class Space:
 
     @property
     def _margin(self) -> Array:
+        """The half-width of the zone around each face in which `to_user` follows a parabola."""
         return jnp.minimum(self.fine, self.half_width) / 12
 
 
 def _mirror(x: Array, lower: Array, upper: Array) -> Array:
+    """Reflect `x` in the faces of the box, as many times as it takes to bring it inside."""
     too_low = x < lower
     width = upper - lower
     excess = jnp.where(too_low, lower - x, x - upper)

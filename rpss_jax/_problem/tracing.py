@@ -1,4 +1,9 @@
-"""Tracing `fun` as it is now, and finding the `Objective` that an equal trace gave before."""
+"""Tracing of the user's `fun` into an `Objective`.
+
+`fun` is traced at every call, so changes to what it closes over take effect. If the trace has the
+same operations as an earlier one, the earlier `Objective` is reused, and with it its compiled
+programs.
+"""
 
 import contextlib
 import contextvars
@@ -29,37 +34,41 @@ from rpss_jax._problem.reachable import arrays_read_by
 from rpss_jax._problem.records import Record
 from rpss_jax._problem.seeds import is_key
 
-# The precision of the matrix products and convolutions in `fun`.
-#
-# Left to itself, a GPU keeps about three digits of their float32 factors, and a TPU about two.
-# The search takes differences of values that it believes to have seven.
-
-
+# How a printed jaxpr shows the precision that `in_full` sets.
 _FULL = r"precision=\(Precision\.HIGHEST, Precision\.HIGHEST\)"
 
 
 def in_full() -> contextlib.AbstractContextManager:
-    """The context in which to trace `fun`. Any choice that the user has made stands."""
+    """Return a context that gives matrix products and convolutions in `fun` full precision.
+
+    By default a GPU keeps about three digits of their float32 factors, and a TPU about two, whereas
+    the search takes differences of values that it assumes to have seven. A precision that the user
+    has set is respected.
+    """
     return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
 
 
 def unmarked(printed: str) -> str:
-    """A `printed` trace without the marks of `in_full`, as older checkpoints have signed it."""
+    """Remove the precision that `in_full` sets from a printed jaxpr.
+
+    The result is the text from which older checkpoints computed their signature.
+    """
     printed = re.sub(rf"(padding=.*\n *){_FULL}", r"\1precision=None", printed)
     return re.sub(rf"\n *{_FULL}", "", printed)
 
 
-# What `fun` closes over, when it is traced inside our own `shard_map`.
-#
-# JAX refuses any operation there on an array of explicit type from outside. So `fun` is traced
-# apart from the mesh, and each such array among its data gives way to a copy that was passed in.
-
-
+# The substitutes that `using` has set, by the id of the array that each replaces.
 _by_identity = contextvars.ContextVar[dict[int, Any] | None]("stand-ins", default=None)
 
 
 @contextlib.contextmanager
 def using(outer: Sequence[Any], inner: Sequence[Any]) -> Iterator[None]:
+    """Substitute each `inner` array for its `outer` one among the data that `fun` closes over.
+
+    This is needed when `fun` is traced inside our own `shard_map`, where JAX refuses any operation
+    on an explicitly sharded array from outside. So `fun` is traced without the mesh, and each such
+    array is replaced by a copy that was passed into the `shard_map`.
+    """
     token = _by_identity.set(dict(zip(map(id, outer), inner, strict=True)))
     try:
         yield
@@ -68,13 +77,16 @@ def using(outer: Sequence[Any], inner: Sequence[Any]) -> Iterator[None]:
 
 
 def are_in_use() -> bool:
+    """Return whether the caller is inside a `using` context."""
     return _by_identity.get() is not None
 
 
 def of(datum: Any) -> Any:
+    """Return the substitute that `using` has set for `datum`, or else `datum` itself."""
     return (_by_identity.get() or {}).get(id(datum), datum)
 
 
+# The errors that JAX raises when a function needs the concrete value of a traced array.
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -83,6 +95,7 @@ _UNTRACEABLE = (
 )
 _NO_MESH = AbstractMesh((), ())
 _ADVICE = "Write it with `jax.numpy`, or pass `host=True` to call it as plain Python."
+# The options of JAX that affect a trace, without their prefix "jax_".
 _SETTINGS = ["enable_x64", "default_matmul_precision", "default_prng_impl"]
 _SETTINGS += ["numpy_dtype_promotion", "numpy_rank_promotion", "threefry_partitionable"]
 
@@ -90,7 +103,7 @@ _objectives = Cache("objectives")
 
 
 class _Kind(NamedTuple):
-    """What a trace knows of an array."""
+    """The abstract type of an array in one problem, and whether it has an axis of problems."""
 
     shape: tuple[int, ...]
     dtype: Any
@@ -99,25 +112,39 @@ class _Kind(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """All that decides a trace, but for `fun` and what is no array in `args`."""
+    """Everything that determines a trace, other than `fun` and the non-array leaves of `args`."""
 
     kinds: tuple[_Kind, ...]
     layout: Layout
     mesh: AbstractMesh
     has_aux: bool
-    keyed: bool
-    differentiable: bool
-    modes: tuple
+    keyed: bool  # whether each call of `fun` gets a fresh random key
+    differentiable: bool  # whether custom derivative rules must be kept
+    modes: tuple  # the values of `_SETTINGS`
 
 
 def trace_objective(
     fun: Callable[..., Any], layout: Layout, given: Arguments, options: Options, transformed: bool
 ) -> tuple[Objective, tuple[AnyArray, ...]]:
-    """The objective, and its operands."""
+    """Trace `fun`, and return its `Objective` with the operands to call it on.
+
+    Args:
+        fun: The user's function.
+        layout: The layout of the variables.
+        given: The extra arguments of `fun`.
+        options: The keywords of the call.
+        transformed: Whether the call is under `jit`, `vmap` or `grad`, so that derivatives of `fun`
+            may be needed.
+
+    Returns:
+        The objective, and its operands: the arrays in `fun` and `args`, then the values that `fun`
+        closes over.
+    """
     # `fun` may be a pytree itself, such as an Equinox module or `jax.tree_util.Partial`.
     keyed = options.noisy and any(map(seeds.takes_key, (fun, *options.record.functions)))
     own, structure = flatten((seeds.ANY_WORDS if keyed else None, fun))
-    leaves, mapped = own + given.leaves, [False] * len(own) + given.mapped
+    leaves = own + given.leaves
+    mapped = [False] * len(own) + given.mapped
     arrays = [pair for pair in zip(leaves, mapped, strict=True) if is_numeric(pair[0])]
     how = _Setting(
         kinds=tuple(_kind(*pair) for pair in arrays),
@@ -138,16 +165,21 @@ def trace_objective(
 
 
 def _mesh_to_trace_under(given: Any = None) -> AbstractMesh:
-    """A trace holds the mesh that it was made under, and a sharded search runs under its own."""
+    """Return the mesh to trace `fun` under: the current one, or none for a sharded search.
+
+    A trace records the mesh that it was made under, and a sharded search runs under its own.
+    """
     is_sharded = given is not None or are_in_use()
     return _NO_MESH if is_sharded else jax.sharding.get_abstract_mesh()
 
 
 def _name(given: Arguments, index: int) -> str:
+    """Return the name by which a message refers to the leaf of `args` at `index`."""
     return names_of(given.args)[index]
 
 
 def _kind(leaf: Any, mapped: bool) -> _Kind:
+    """Return the abstract type of a leaf, without its leading axis if it is `mapped`."""
     if type(leaf) is np.ndarray and leaf.dtype.kind == "f":  # as below, but quicker
         return _Kind(leaf.shape[mapped:], jax.dtypes.canonicalize_dtype(leaf.dtype), False, mapped)
     try:
@@ -163,6 +195,7 @@ def _shaped(kind: _Kind) -> jax.ShapeDtypeStruct:
 
 
 def _as_operand(value: Any, kind: Any) -> AnyArray:
+    """Convert a value to an array that a program can take. A JAX key becomes its raw data."""
     if isinstance(value, jax.Array):
         value = of(value)
         return jax.random.key_data(value) if is_key(value) else value
@@ -173,13 +206,19 @@ def _as_operand(value: Any, kind: Any) -> AnyArray:
 def _trace(
     of_fun: Any, of_args: Any, leaves: list, how: _Setting, record: Record
 ) -> tuple[Objective, list]:
-    """Return the objective, and the data that `fun` closed over."""
+    """Trace `fun`, and return its cached or new objective with the data that it closed over.
+
+    `of_fun` and `of_args` are the pytree structures of (key words, `fun`) and of `args`. `leaves`
+    holds the leaves of both, in that order.
+    """
     outputs: list[Any] = []
 
     def flat_fun(x: Array, *arrays: Array) -> list[Array]:
-        remaining, count = iter(arrays), of_fun.num_leaves
+        remaining = iter(arrays)
+        count = of_fun.num_leaves
         traced = [next(remaining) if is_numeric(leaf) else leaf for leaf in leaves]
-        (words, fun), args = of_fun.unflatten(traced[:count]), of_args.unflatten(traced[count:])
+        (words, fun) = of_fun.unflatten(traced[:count])
+        args = of_args.unflatten(traced[count:])
 
         def call(function: Callable[..., Any], x: Array) -> Any:
             return seeds.call(function, (how.layout.unflatten(x), *args), words)
@@ -221,7 +260,7 @@ def _with_current_values(data: list, objective: Objective, roots: tuple) -> list
     if not (objective.holds_data or any(np.ndim(each) for each in data)):
         return data
     for array in arrays_read_by(*roots):
-        # JAX knows an array by a weak reference, so without one it has no copy.
+        # JAX refers weakly to each array that it has copied, so no weak reference means no copy.
         is_plain = array.dtype.kind in "fiuc" and array.dtype.isnative
         if not (is_plain and weakref.getweakrefcount(array)):
             continue
@@ -245,12 +284,14 @@ def _with_current_values(data: list, objective: Objective, roots: tuple) -> list
 
 
 def _jaxpr_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Trace `function` at full precision, with advice in the error if JAX cannot trace it."""
     errors: list[Exception] = []
 
     def guarded(*arrays: Array) -> Any:
         try:
             return function(*arrays)
-        except Exception as error:  # JAX would never free a trace that it ended, nor its data
+        except Exception as error:
+            # It is raised again below. JAX never frees a trace that an error ends, nor its data.
             errors.append(error)
             return []
 
@@ -264,7 +305,7 @@ def _jaxpr_of(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def shape_of(fun: Callable[..., Any], layout: Layout, data: Any) -> tuple[int, ...]:
-    """Of the array that `fun(variables, data)` returns."""
+    """Return the shape of the array that `fun(variables, data)` returns, by tracing it."""
     leaves, structure = flatten(data)
 
     def flat_fun(x: Array, *arrays: Array) -> Array:
@@ -281,6 +322,7 @@ def shape_of(fun: Callable[..., Any], layout: Layout, data: Any) -> tuple[int, .
 def _rebuilt(
     lifted: Lifted, inputs: list, how: _Setting, structure: Any, of_aux: Any, others: tuple
 ) -> Objective:
+    """Build an `Objective` from a lifted trace, with separate jaxprs for the evaluation and aux."""
     kinds = [jax.typeof(each) for each in lifted.data]
     shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds]
     whole = jax.make_jaxpr(lifted)(inputs, shapes).jaxpr
@@ -301,6 +343,7 @@ def _rebuilt(
 
 
 def _is_untraceable(error: BaseException) -> bool:
+    """Return whether `error` means that `fun` does something that JAX cannot trace."""
     # NumPy wraps JAX's error in its own, and JAX has no class for an assignment to `x`.
     return (
         isinstance(error, _UNTRACEABLE)
@@ -310,6 +353,7 @@ def _is_untraceable(error: BaseException) -> bool:
 
 
 def _key_kind(kind: Any) -> Any:
+    """Return the PRNG implementation of an abstract value that is a JAX key, or else None."""
     if not jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
         return None
     found = []
