@@ -1,1 +1,1 @@
-"""The functions that users call, from their keywords to their result."""
+"""The public entry points, which turn a call's keywords into a search and return its result."""

@@ -1,4 +1,11 @@
-"""What `errors=True` adds to a search: Newton steps at its end, and the inverse Hessian there."""
+"""Standard errors and intervals for `minimize(..., errors=True)`.
+
+The objective is taken to be a negative log-likelihood. After the search, a few damped Newton steps
+refine each answer, and the inverse of the last Hessian gives the covariance. The Hessian comes from
+JAX where possible, and otherwise from finite differences. The covariance is then checked against
+values of the function. If they disagree, a plain call measures the curvature again, with steps of
+one standard error.
+"""
 
 import contextlib
 import dataclasses
@@ -44,15 +51,21 @@ from rpss_jax._run.plan import memory_of
 from rpss_jax._run.runner import Runner, Stage
 from rpss_jax._status import Status
 
-_HESSIANS_HELD = 12  # at a time, by the Newton steps of one problem
-_MOST_TICKS, _USUAL_TICKS = 16, 6
-_WIDE_HESSIANS = 3  # Each sets the width of the next one's differences.
-_BUDGET_SHARE = 4  # at most one part in so many is kept from the search
-_TOLERANCE, _CONFIRMED = 1e-10, 1e-4  # squared standard errors
+_HESSIANS_HELD = 12  # The n-by-n matrices that one problem's Newton steps hold at a time.
+_MOST_TICKS = 16  # The limit on the number of Newton steps.
+_USUAL_TICKS = 6  # The number of Newton steps for which evaluations are reserved.
+# The Hessians that `_OverOneError` measures. Each sets the finite-difference steps of the next.
+_WIDE_HESSIANS = 3
+_BUDGET_SHARE = 4  # At most `max_evals` divided by this is reserved for the Newton steps.
+# Two thresholds on the predicted reduction, in squared standard errors.
+_TOLERANCE = 1e-10  # Below this, the Newton steps stop.
+_CONFIRMED = 1e-4  # Below this, the point counts as a minimum.
+# A search that ended with one of these statuses gets no standard errors.
 _WITHOUT_ERRORS = (Status.UNBOUNDED, Status.INVALID_INPUT, Status.STOPPED, Status.INTERRUPTED)
 
 
 def read_kind(fun: Callable[..., Any], options: Options, errors: Any, level: Any) -> Kind:
+    """Check the keywords `errors` and `intervals`, and return the `Kind` that they ask for."""
     if not isinstance(errors, bool | np.bool_):
         raise TypeError(f"`errors` must be True or False, but it is {errors!r}.")
     level = read_level(level)
@@ -74,10 +87,13 @@ def read_kind(fun: Callable[..., Any], options: Options, errors: Any, level: Any
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Likelihood(Kind):
+    """The kind of problem whose objective is a negative log-likelihood, and which gets errors."""
+
     fun: Callable[..., Any]
-    level: float | None
+    level: float | None  # The confidence level of the intervals, or None for no intervals.
 
     def reserve(self, batch: Batch, options: Options) -> int:
+        """Return how many evaluations of each problem to keep for Newton steps and intervals."""
         size = batch.layout.size
         _refuse_if_too_large(batch)
         cost = 1 if isinstance(batch.objective, Objective) else cost_of_differences(size)
@@ -85,7 +101,9 @@ class Likelihood(Kind):
         return wanted + (0 if self.level is None else intervals.reserve(batch, cost))
 
     def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Fit:
-        fixed, log = flat, tuple(batch.region.space.log.tolist())
+        """Refine each answer, and return it as a `Fit` with standard errors and any intervals."""
+        fixed = flat
+        log = tuple(batch.region.space.log.tolist())
         with contextlib.ExitStack() as stack:
             if runner.traced:
                 fixed, batch = jax.lax.stop_gradient((flat, batch))
@@ -104,15 +122,16 @@ class Likelihood(Kind):
                 fit = intervals.with_intervals(fit, precise, runner, stages, self.level, quantile)
         if not runner.traced:
             return fit
-        # The answer keeps its derivative.
+        # Add the refinement as a constant shift, so that the answer keeps its derivative.
         moved = {name: getattr(fit, name) - getattr(fixed, name) for name in ("x", "fun")}
         fun = flat.fun + array_module([flat.fun, moved["fun"]]).nan_to_num(moved["fun"])
         return dataclasses.replace(fit, x=flat.x + moved["x"], fun=fun)
 
     def _most_precise(self, batch: Batch, options: Options, stack: contextlib.ExitStack) -> Batch:
-        """`fun` traced again with its custom derivatives, and in float64 if it allows that.
+        """Return `batch` with `fun` traced again: with custom derivatives, in float64 if possible.
 
-        In float32, the rounding of a sum over many events hides a tenth of a standard error.
+        In float32, the rounding of a sum over many events hides a tenth of a standard error. If
+        float64 is used, it stays enabled until `stack` is closed.
         """
         if not isinstance(batch.objective, Objective):
             return batch
@@ -131,7 +150,7 @@ class Likelihood(Kind):
                 batch, objective=found.objective, operands=found.operands, layout=found.layout
             )
 
-        # Random numbers would be other ones in float64, and some accelerators lack it.
+        # In float64, `fun` would draw different random numbers. Some accelerators lack float64.
         draws = any("random" in name or "threefry" in name for name in batch.objective.operations)
         if batch.layout.dtype == np.float32 and not draws and not batch.objective.observable:
             with contextlib.suppress(Exception), contextlib.ExitStack() as attempt:
@@ -145,6 +164,7 @@ class Likelihood(Kind):
 
 
 def _refuse_if_too_large(batch: Batch) -> None:
+    """Raise a `ValueError` if the Hessians and covariances would not fit in the host's memory."""
     size = batch.layout.size
     needed = (8 * _HESSIANS_HELD + 2 * batch.layout.dtype.itemsize * batch.sizes.problems) * size**2
     if needed > (limit := memory_of("cpu")):
@@ -156,29 +176,29 @@ def _refuse_if_too_large(batch: Batch) -> None:
 
 
 class _Answer(NamedTuple):
-    """Where each problem's Newton steps begin."""
+    """Each problem's result from the search, at which the Newton steps begin."""
 
     x: AnyArray
     fun: AnyArray
     limits: Limits
-    budget: AnyArray  # evaluations
+    budget: AnyArray  # The evaluations that are left.
 
 
 class _Refined(NamedTuple):
-    """Where they ended, and the errors there."""
+    """The point at which each problem's Newton steps ended, and the standard errors there."""
 
     x: AnyArray
     fun: AnyArray
     errors: Errors
-    is_minimum: AnyArray  # whether the Hessian confirms one
-    is_lost: AnyArray  # whether the value or a derivative was not finite
-    is_doubted: AnyArray  # whether the function itself does not rise as the Hessian says
-    spent: AnyArray
+    is_minimum: AnyArray  # Whether the gradient and the Hessian confirm a minimum.
+    is_lost: AnyArray  # Whether the value or a derivative was not finite.
+    is_doubted: AnyArray  # Whether the function fails to rise as the Hessian predicts.
+    spent: AnyArray  # The evaluations that were used.
 
 
 @dataclasses.dataclass(frozen=True)
 class _NewtonSteps(Stage):
-    """Refines each answer by damped Newton steps, and inverts the last Hessian."""
+    """The stage that refines each answer by damped Newton steps, and inverts the last Hessian."""
 
     log: tuple[bool, ...]  # which variables were searched in their logarithm
     exact: bool  # whether the derivatives are JAX's, rather than from differences
@@ -191,20 +211,24 @@ class _NewtonSteps(Stage):
         return _HESSIANS_HELD * size * size + (size if self.exact else size * size) * evaluated
 
     def __call__(self, evaluate: Evaluator, given: _Answer) -> _Refined:
-        module, surface = array_module([given.x]), _surface(evaluate, self.exact)
+        module = array_module([given.x])
+        surface = _surface(evaluate, self.exact)
         steps, box = intervals.surroundings(
             given.x, 0 * given.x, given.limits, np.array(self.log), evaluate.dtype
         )
         start = Descent.begin(given.x, steps, box, module.arange(len(steps), dtype=np.int32))
-        # Differences keep one model's evaluations for their check.
+        # With finite differences, keep enough evaluations for a second Hessian, as a check.
         allowed = module.clip(given.budget // surface.cost - (not self.exact), 0, _MOST_TICKS)
         found = minimized(surface, start, _TOLERANCE, allowed, evaluate.repeat)
-        x, model, ticks = found.descent.x, found.descent.model, found.ticks
+        x = found.descent.x
+        model = found.descent.model
+        ticks = found.ticks
         if not self.exact:
-            model, more = _checked(surface, found, evaluate)
+            model, more = _checked_with_longer_steps(surface, found, evaluate)
             ticks = ticks + more
 
-        # Along a valley of equal minima, what is left of the gradient shows as a curvature.
+        # Along a valley of equal minima, the remaining gradient appears as a spurious curvature.
+        # So it raises the floor below which a curvature counts as zero.
         held = on_a_bound(model, x, box)
         bias = abs(model.gradient) * module.minimum(model.lengths / abs(x), 1)
         bias = module.where(held | (diagonal(model.curvature) == 0), 0, bias)
@@ -228,10 +252,10 @@ class _NewtonSteps(Stage):
 
 @dataclasses.dataclass(frozen=True)
 class _OverOneError(Stage):
-    """Measures the curvature by differences as wide as a standard error.
+    """The stage that measures the Hessian with finite-difference steps of one standard error.
 
-    At the scale that matters to an error bar, a table or a set of small kinks is smooth, although
-    its derivatives at a point say otherwise.
+    At the scale that matters to an error bar, a lookup table or a set of small kinks is smooth,
+    although its derivatives at a single point suggest otherwise.
     """
 
     log: tuple[bool, ...]  # which variables were searched in their logarithm
@@ -243,8 +267,10 @@ class _OverOneError(Stage):
     def numbers(self, size: int, evaluated: int) -> int:
         return size * size * (_HESSIANS_HELD + evaluated)
 
-    def __call__(self, evaluate: Evaluator, given: _Answer) -> "_Widely":
-        module, x, surface = array_module([given.x]), given.x, ByDifferences(evaluate)
+    def __call__(self, evaluate: Evaluator, given: _Answer) -> "_WideErrors":
+        module = array_module([given.x])
+        x = given.x
+        surface = ByDifferences(evaluate)
         steps, box = intervals.surroundings(
             x, 0 * x, given.limits, np.array(self.log), evaluate.dtype
         )
@@ -255,16 +281,20 @@ class _OverOneError(Stage):
         held = on_a_bound(model, x, box)
         errors = errors_of(inverted(model.curvature, held, model.floor), model, held, box)
         is_doubted, checks = disagrees(evaluate, x, model, errors, box, problems >= 0, AT_ONE_ERROR)
-        return _Widely(_unknown_where(is_doubted, errors), _WIDE_HESSIANS * surface.cost + checks)
+        return _WideErrors(
+            _unknown_where(is_doubted, errors), _WIDE_HESSIANS * surface.cost + checks
+        )
 
 
-class _Widely(NamedTuple):
+class _WideErrors(NamedTuple):
+    """The standard errors that `_OverOneError` found, and the evaluations that it used."""
+
     errors: Errors
     spent: AnyArray
 
 
 def _unknown_where(is_doubted: AnyArray, errors: Errors) -> Errors:
-    """Return the errors, with NaN in place of the finite ones of the doubted problems."""
+    """Return `errors` with NaN in place of the finite ones of each problem that `is_doubted`."""
     module = array_module([is_doubted, *errors])
     stderr = module.where(is_doubted[:, None], np.nan, errors.stderr)
     correlation = module.where(is_doubted[:, None, None], np.nan, errors.raw_correlation)
@@ -273,7 +303,7 @@ def _unknown_where(is_doubted: AnyArray, errors: Errors) -> Errors:
 
 @dataclasses.dataclass(frozen=True)
 class _OfALikelihood(Intervals):
-    """Profiles twice a negative log-likelihood."""
+    """The stage that finds intervals by profiling twice the negative log-likelihood."""
 
     exact: bool  # whether the derivatives are JAX's, rather than from differences
 
@@ -292,43 +322,49 @@ def _with_errors(
 ) -> tuple[Fit, AnyArray]:
     """Return the refined result with its errors, and which problems needed finite differences.
 
-    That is a plain True or False where it holds for all of them.
+    The second item is a plain True or False if it is known to be the same for all the problems.
     """
     module = array_module([flat.fun])
     wanted = module.isfinite(flat.fun)
     for status in _WITHOUT_ERRORS:
         wanted &= flat.status != np.int32(status)
     answer = _Answer(flat.x, flat.fun, Limits.of(batch), intervals.budget_left(flat, batch))
-    found, status = _unrefined(flat, batch), flat.status
+    found = _unrefined(flat, batch)
+    status = flat.status
     by_differences: AnyArray = True
     if isinstance(batch.objective, Objective):
         with contextlib.suppress(NoDerivative):
             found, unfinished = runner.run(_NewtonSteps(log, True), batch, answer, wanted, found)
             status = runner.status(status, unfinished)
-            # JAX's derivative is NaN at many harmless points. A trace compiles only one way.
-            has_lost = not runner.traced and found.is_lost.any()
-            by_differences = found.is_lost if has_lost else False
+            # JAX's derivative is NaN at many harmless points, so a plain call falls back on finite
+            # differences there. A traced call compiles only one of the two methods.
+            has_nonfinite = not runner.traced and found.is_lost.any()
+            by_differences = found.is_lost if has_nonfinite else False
     spent = found.spent
     if by_differences is not False:
         answer = answer._replace(budget=answer.budget - spent)
         found = found._replace(spent=np.zeros(1, np.int32))
         stage = _NewtonSteps(log, False)
         found, unfinished = runner.run(stage, batch, answer, wanted & by_differences, found)
-        status, spent = runner.status(status, unfinished), spent + found.spent
+        status = runner.status(status, unfinished)
+        spent = spent + found.spent
 
-    module, errors = array_module([found.x, flat.fun]), found.errors
+    module = array_module([found.x, flat.fun])
+    errors = found.errors
     if not runner.traced and found.is_doubted.any():
-        size, budget = batch.layout.size, intervals.budget_left(flat, batch) - spent
+        size = batch.layout.size
+        budget = intervals.budget_left(flat, batch) - spent
         can_afford = budget >= _WIDE_HESSIANS * cost_of_differences(size) + 2 * size
         answer = answer._replace(x=found.x, budget=budget)
-        otherwise = _Widely(errors, np.zeros(1, np.int32))
+        otherwise = _WideErrors(errors, np.zeros(1, np.int32))
         (errors, more), unfinished = runner.run(
             _OverOneError(log), batch, answer, found.is_doubted & can_afford, otherwise
         )
-        status, spent = runner.status(status, unfinished), spent + more
+        status = runner.status(status, unfinished)
+        spent = spent + more
     flat = charged(flat, spent)
     best = answering_start(flat)
-    # Newton's steps may confirm a minimum where the search, in its rounding, could not.
+    # The Newton steps may confirm a minimum where rounding made the search stall.
     confirms = (status == np.int32(Status.STALLED)) & found.is_minimum
     confirms &= not batch.sizes.has_target
     converged = np.int32(Status.CONVERGED)
@@ -358,8 +394,9 @@ def _with_errors(
 
 
 def _unrefined(flat: Result, batch: Batch) -> _Refined:
-    """Return what stands for a problem that gets no Newton steps: its answer, with no errors."""
-    size, free = batch.layout.size, batch.region.space.free
+    """Return the result of a problem that gets no Newton steps: its answer, with NaN errors."""
+    size = batch.layout.size
+    free = batch.region.space.free
     unknown = np.full((1, size, size), np.nan, flat.x.dtype)
     marks = array_module([free]).where(free, FREE, FIXED).astype(np.int8)
     errors = Errors(unknown[:, 0], unknown, unknown, marks)
@@ -367,12 +404,16 @@ def _unrefined(flat: Result, batch: Batch) -> _Refined:
     return _Refined(flat.x, flat.fun, errors, *flags, np.zeros(1, np.int32))
 
 
-def _checked(surface: Surface, found: Minimum, evaluate: Evaluator) -> tuple[Quadratic, AnyArray]:
-    """Compare the Hessian with one from longer differences, which differs at a kink or in noise.
+def _checked_with_longer_steps(
+    surface: Surface, found: Minimum, evaluate: Evaluator
+) -> tuple[Quadratic, AnyArray]:
+    """Estimate the error of a finite-difference Hessian from one with steps three times as long.
 
-    Returns the model with that change in its uncertainty, and the steps that the check took.
+    The two differ at a kink or in noise. Returns the quadratic model with that difference added to
+    its curvature floor, and the number of Hessians that the check measured.
     """
-    descent, module = found.descent, array_module([found.first])
+    descent = found.descent
+    module = array_module([found.first])
     model = descent.model
     longer = Descent.begin(descent.x, 3 * model.steps, descent.box, descent.problem)
     allowed = module.minimum(found.ticks, 1)

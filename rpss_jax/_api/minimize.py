@@ -1,4 +1,4 @@
-"""The two functions that users call."""
+"""The functions `minimize` and `minimize_batch`, and advice for calls in SciPy's style."""
 
 import dataclasses
 import functools
@@ -22,9 +22,6 @@ from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.one_stage import LBFGS
 from rpss_jax._solvers.solver import Solver
 
-# What SciPy's users type, and what to write instead.
-
-
 Keywords = ParamSpec("Keywords")
 Returned = TypeVar("Returned")
 
@@ -32,6 +29,7 @@ _SIGN = (
     'A point is feasible where `inequalities(x) <= 0`: the opposite sign to SciPy\'s `"ineq"`, so '
     "write `inequalities=lambda x: -g(x)`. For `lb <= c(x) <= ub`, return `[lb - c(x), c(x) - ub]`."
 )
+# Keywords that SciPy's users may type, each with advice on what to write instead.
 _INSTEAD = {
     **dict.fromkeys(("maxfev", "max_nfev", "maxfun"), "Write `max_evals`."),
     "maxiter": "Limit the evaluations instead, with `max_evals`.",
@@ -48,6 +46,7 @@ _INSTEAD = {
     "hess": "Leave it out. For the inverse Hessian at the answer, pass `errors=True`.",
     "nan_policy": "Leave it out: NaN counts as worse than any number.",
 }
+# Advice for the fits, which extends and overrides the above.
 _IN_A_FIT = {
     "nan_policy": "Leave it out: `curve_fit` always omits the points that are NaN or masked.",
     "check_finite": "Leave it out: `curve_fit` omits NaN, and refuses infinity.",
@@ -57,13 +56,17 @@ _IN_A_FIT = {
     "errors": "Leave it out: a fit always has `stderr` and `covariance`.",
     "kwargs": "Bind them first, with `functools.partial`.",
 }
+# The names of SciPy's local minimizers, and then of its least-squares methods.
 _LOCAL = ("bfgs", "l-bfgs-b", "cg", "newton-cg", "tnc", "powell", "dogleg", "trust-ncg")
 _LOCAL += ("slsqp", "cobyla", "cobyqa", "trust-constr", "trust-exact", "trust-krylov")  # type: ignore[assignment]
 _LEAST_SQUARES = ("lm", "trf", "dogbox")
 
 
 def advising(call: Callable[Keywords, Returned]) -> Callable[Keywords, Returned]:
-    """`minimize` or `minimize_batch`, whose signatures stay as they are."""
+    """Wrap `minimize` or `minimize_batch` so that SciPy's keywords raise an error with advice.
+
+    SciPy's method names and constraint objects are refused likewise. The signature is unchanged.
+    """
     known = inspect.signature(call).parameters.keys()
 
     @functools.wraps(call)
@@ -79,6 +82,7 @@ def advising(call: Callable[Keywords, Returned]) -> Callable[Keywords, Returned]
 
 
 def refuse_in_a_fit(unknown: Iterable[str], method: Any) -> None:
+    """Raise an error with advice if a fit is given an `unknown` keyword or a SciPy `method`."""
     for name in sorted(unknown):
         advice = (_INSTEAD | _IN_A_FIT).get(name, "See those of `minimize`.")
         raise TypeError(f"A fit takes no keyword `{name}`. {advice}")
@@ -93,6 +97,7 @@ def refuse_in_a_fit(unknown: Iterable[str], method: Any) -> None:
 
 
 def _refuse_method(method: Any) -> None:
+    """Raise a `ValueError` with advice if `method` names one of SciPy's methods that we lack."""
     name = method.lower() if isinstance(method, str) else None
     if name in _LOCAL:
         raise ValueError(
@@ -104,6 +109,7 @@ def _refuse_method(method: Any) -> None:
 
 
 def _refuse_constraint(name: str, given: Any) -> None:
+    """Raise a `TypeError` with advice if `given` holds a constraint in one of SciPy's formats."""
     for each in given if isinstance(given, list | tuple) else [given]:
         if (isinstance(each, dict) and "fun" in each) or hasattr(each, "lb"):
             raise TypeError(
@@ -156,18 +162,19 @@ def minimize(
     """Find the minimum of `fun(x, *args)`, by default without derivatives.
 
     It works plainly and under `jit`, `vmap`, `scan` and `grad`, where `x0`, `args`, the bounds,
-    `seed` and `target` may be traced. It solves `fun` as it is now, and compiles only if its
-    operations or shapes are new.
+    `seed` and `target` may be traced. Each call sees the current values of whatever `fun` closes
+    over, and compiles only if the operations or shapes in `fun` are new.
 
     Args:
-        fun: Returns one number, and is never called outside the bounds. NaN and +inf mean
-            "worse than any number".
-        x0: A number, a list of numbers, an array or a pytree of arrays; it sets the dtype.
-            Optional when `lower` and `upper` are finite and give the shape.
+        fun: The objective. It returns one number, and is never called outside the bounds. NaN and
+            +inf mean "worse than any number".
+        x0: The initial guess: a number, a list of numbers, an array or a pytree of arrays. It sets
+            the dtype, and is optional when `lower` and `upper` are finite and give the shape.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
-        lower: Shaped like `x0`, or a prefix or scalar that broadcasts to it. It may be infinite.
-        upper: Likewise. Equal bounds fix a variable.
-        bounds: The same as in SciPy: a (low, high) pair for each variable, with None for no bound,
+        lower: The lower bounds, shaped like `x0`, or a pytree prefix or scalar that broadcasts to
+            it. They may be infinite.
+        upper: The upper bounds, in the same form. Equal bounds fix a variable.
+        bounds: Both bounds, as in SciPy: a (low, high) pair per variable, with None for no bound,
             or a `Bounds`. For a dict of variables, a dict of pairs.
         starts: How many searches run side by side, or their points along a leading axis. The
             first begins at `x0`; the others cover the box evenly, or surround `x0` without one.
@@ -177,17 +184,17 @@ def minimize(
         max_evals: A cap on evaluations, split evenly among the starts, and never exceeded.
             By default 20,000 for each variable and start.
         target: Go on until `fun <= target` or the budget is spent; `-inf` spends it all. Without
-            one, "rpss" stops after several fruitless restarts. The other methods stop at the
-            target or at their own end, whichever comes first.
+            one, "rpss" stops after several restarts that bring no improvement. The other methods
+            stop at the target or by their own criteria, whichever comes first.
         xtol: A descent ends when its steps fall below this fraction of each variable.
-        ftol: Or when the gain left falls below this fraction of the value. Both suit the dtype
-            by default.
+        ftol: A descent also ends when the reduction that is left falls below this fraction of the
+            value. The defaults of `xtol` and `ftol` suit the dtype.
         scale: Each variable's typical step. By default a quarter of the box, else of `x0`.
         history: Record each start's best value as it goes, in `Result.history`.
         mesh: Shard the starts over these devices.
         host: Call `fun` as plain Python, with NumPy float64 values, exactly `nfev` times.
-        workers: A number of processes (-1 for all cores), or any `map`, to evaluate each tick's
-            points. It implies `host`.
+        workers: A number of processes (-1 for all cores), or any function like `map`, to evaluate
+            each step's points in parallel. It implies `host`.
         callback: Called now and then with the result so far. It stops the search by returning
             True or by raising `StopIteration`.
         progress: Show a bar with the best value.
@@ -195,22 +202,24 @@ def minimize(
         polish: Refine the answer with L-BFGS, which needs the gradient of `fun`.
         has_aux: `fun` returns `(value, aux)`, and `Result.aux` is that of the answer.
         inequalities: `g(x, *args)`, a number, an array or a pytree of them. A point is feasible
-            where none is above zero. The start need not be, and `fun` is called outside too.
-        equalities: `h(x, *args)`, likewise, which must all be zero.
+            where none is above zero. The start need not be feasible, and `fun` is also called at
+            infeasible points.
+        equalities: `h(x, *args)`, in the same form. A point is feasible where all are zero.
         ctol: The violation that still counts as feasible. By default it is the rounding of each
             constraint, in its own units.
         integrality: Which variables are whole numbers: True, or booleans shaped like the bounds.
-        log: Which are searched on a logarithmic scale, likewise. They must be positive.
+        log: Which variables are searched on a logarithmic scale, in the same form as
+            `integrality`. They must be positive.
         noisy: `fun` differs from call to call. If it has a parameter named `key`, each call gets a
             fresh JAX key. `x` is then an estimate, and `fun` a mean with its `fun_error`.
         fuse: True compiles `fun` into the solver's loop, which takes seconds and suits a call that
             is repeated. False compiles `fun` alone. By default the amount of work decides.
-        max_time: Seconds for the search and any errors and intervals, without compiling. What is
-            unfinished then has `Status.MAX_TIME`.
+        max_time: A limit in seconds on the search and any errors and intervals, not counting
+            compilation. A problem that is unfinished by then has `Status.MAX_TIME`.
         vectorized: With `host=True`, `fun` takes points along a leading axis, and returns a value
             for each.
         errors: `fun` is a negative log-likelihood. The result is a `Fit`, whose covariance is the
-            inverse Hessian: JAX's, or else one from differences.
+            inverse Hessian, taken from JAX if possible and otherwise from finite differences.
         intervals: A confidence level, such as 0.95, for `Fit.interval`. It implies `errors`.
         jac: True descends by L-BFGS, with the gradients of `fun` and the constraints from JAX. With
             `host=True` it is as in SciPy: the gradient's function, or True if `fun` returns
@@ -261,7 +270,7 @@ def minimize(
         vectorized=vectorized,
         fixed=fixed,
         record=with_gradients(
-            read_record(has_aux, inequalities, equalities), _implied(jac, method)
+            read_record(has_aux, inequalities, equalities), _implied_jac(jac, method)
         ),
     )
     return _solved(fun, options, errors, intervals)
@@ -308,9 +317,10 @@ def minimize_batch(
     jac: bool | Callable[..., Any] = False,
     fixed: Any = None,
 ) -> Result:
-    """Solve many problems at once. A lane that finishes one takes the next.
+    """Solve many independent minimization problems in one call.
 
-    The keywords are those of `minimize`, and apply to each problem.
+    The problems are advanced side by side, and as soon as one finishes, the next takes its place.
+    The other arguments are those of `minimize`, and apply to each problem.
 
     Args:
         in_axes: Which arguments have an axis of problems. By default every leaf of `args` has a
@@ -361,19 +371,21 @@ def minimize_batch(
         vectorized=vectorized,
         fixed=fixed,
         record=with_gradients(
-            read_record(has_aux, inequalities, equalities), _implied(jac, method)
+            read_record(has_aux, inequalities, equalities), _implied_jac(jac, method)
         ),
     )
     return _solved(fun, options, errors, intervals)
 
 
-def _implied(jac: Any, method: Any) -> Any:
+def _implied_jac(jac: Any, method: Any) -> Any:
     """Return `jac`, or True if it is left out and the method is L-BFGS."""
     is_left_out = jac is None or jac is False
     return True if is_left_out and isinstance(read_method(method), LBFGS) else jac
 
 
 def _solved(fun: Callable[..., Any], options: Options, errors: Any, intervals: Any) -> Result:
+    """Run the search that `options` describe, for both `minimize` and `minimize_batch`."""
+
     def solve(fun: Callable[..., Any], options: Options) -> Result:
         return solve_in_place(fun, options, lambda part: read_kind(fun, part, errors, intervals))
 

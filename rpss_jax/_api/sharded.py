@@ -1,7 +1,8 @@
-"""A batch whose inputs are sharded along the problems is solved where they lie.
+"""Solving a batch whose inputs are sharded along the axis of problems, without gathering them.
 
-Problems do not depend on one another, so each part is an ordinary batch. In a plain call a part is
-all that a process holds, and under `jit` what a device holds. The results are sharded alike.
+The problems are independent, so each part of the batch is solved as an ordinary batch. In a plain
+call, a part is all the problems that one process holds. Under `jit`, it is those that one device
+holds. The results are sharded like the inputs. A "row" is an index along the sharded axis.
 """
 
 import dataclasses
@@ -30,21 +31,24 @@ from rpss_jax._result import Result
 from rpss_jax._result.fit import Fit
 from rpss_jax._run.mesh import Rows, is_partly_elsewhere, is_split, sharding_of, splitting
 
+# The arguments in which an axis of length 1 broadcasts to all the problems.
 _MAY_BROADCAST = ("lower", "upper", "bounds", "scale")
+# All the arguments that can hold arrays.
 _DATA = (*_MAY_BROADCAST, "args", "x0", "starts", "seed", "target", "xtol", "ftol", "ctol")
+# The end of an error message that begins "... is sharded among processes, but".
 _COMMON = "so are data that all the problems read. Give those whole to each process"
 
 
 class Input(NamedTuple):
-    """A leaf of an argument."""
+    """One leaf of one of the call's arguments, with the axis along which it lists the problems."""
 
     name: str
     value: Any
-    axis: Any  # of problems, or None if it is common to all
+    axis: Any  # The axis of problems, or None if the value is common to all of them.
 
     @property
     def length(self) -> int | None:
-        """Of that axis, if it is an array that has one."""
+        """Return the length of the axis of problems, or None if the value has no such axis."""
         is_array = type(self.value) is np.ndarray or isinstance(self.value, jax.Array)
         if is_array and is_count(self.axis) and -self.value.ndim <= self.axis < self.value.ndim:
             return self.value.shape[self.axis]
@@ -52,26 +56,33 @@ class Input(NamedTuple):
 
     @property
     def place(self) -> int:
+        """Return the axis of problems as a non-negative index."""
         return int(self.axis) % self.value.ndim
 
 
 class Call(NamedTuple):
-    # From a value for each input, a `mesh`, and the numbers of the rows unless they are all.
+    """A call that may be split into parts: its inputs, and a function that solves one part."""
+
+    # Solves a part, given a value for each input, a `mesh`, and the part's row indices in the whole
+    # batch. The indices are None if the part is the whole batch.
     solve: Callable[[list, Mesh | None, AnyArray], Any]
     inputs: list[Input]
     options: Options
     fun: Any
-    obstacle: str | None = None  # why its problems cannot be solved apart
+    obstacle: str | None = None  # Why the problems cannot be solved separately, if they cannot.
 
     @property
     def closed_over(self) -> list:
-        """The arrays on a mesh that its functions can reach. They need not read them all."""
+        """Return the arrays on a mesh that the user's functions can reach, but may not read."""
         roots = self.fun, self.options.record.functions
         return list({id(a): a for a in jax_arrays_read_by(*roots) if is_on_a_mesh(a)}.values())
 
 
 def may_be_sharded(arguments: Any, mesh: Any) -> bool:
-    """A quick test. Inside a `shard_map`, each device already has only its own."""
+    """Return whether any of the `arguments` may be split among devices, by a quick test.
+
+    The answer is False inside a `shard_map`, where each device already has only its own part.
+    """
     if jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
         return False
     leaves = jax.tree.leaves(arguments)
@@ -83,7 +94,16 @@ def is_on_a_mesh(tree: Any) -> bool:
 
 
 def solve_in_place(fun: Any, options: Options, kind_of: Callable[[Options], Kind]) -> Any:
-    """`solve`, for a single problem or a batch, sharded or not."""
+    """Solve a single problem or a batch, part by part if its inputs are sharded.
+
+    Args:
+        fun: The user's objective or residuals.
+        options: The call's keywords.
+        kind_of: Returns the `Kind` of problem, given the options of a part or of the whole.
+
+    Returns:
+        The `Result` or `Fit` of the whole call.
+    """
     given = {name: options[name] for name, axis in options.axes.items() if axis is not None}
     if not given or not may_be_sharded(given, options.mesh):
         return solve(fun, options, kind_of(options))
@@ -107,11 +127,16 @@ def solve_in_place(fun: Any, options: Options, kind_of: Callable[[Options], Kind
 
 
 def _inputs_of(name: str, value: Any, axes: Any) -> tuple[list[Input], Any]:
-    """What is amiss here is left for the ordinary checks to name."""
+    """Return an `Input` for each leaf of the argument `name`, and the argument's tree structure.
+
+    A malformed argument is passed on, so that the ordinary checks report it.
+    """
     if name == "args":
-        value, axes = as_arguments(value), tuple(axes) if isinstance(axes, list) else axes
+        value = as_arguments(value)
+        axes = tuple(axes) if isinstance(axes, list) else axes
     is_leaf = None if name == "args" or axes is None else is_array_like
-    pairs, structure = jax.tree.leaves_with_path(value, is_leaf), flatten(value, is_leaf)[1]
+    pairs = jax.tree.leaves_with_path(value, is_leaf)
+    structure = flatten(value, is_leaf)[1]
     try:
         spread = jax.tree.broadcast(axes, value, is_leaf=lambda node: node is None)
         each_axis = structure.flatten_up_to(spread) if name == "args" else [axes] * len(pairs)
@@ -129,15 +154,19 @@ def _inputs_of(name: str, value: Any, axes: Any) -> tuple[list[Input], Any]:
 
 
 def by_parts(call: Call) -> Any:
-    """The sharded result, or None if the call is to be made whole, as one that is not sharded."""
+    """Solve `call` part by part, and return the sharded result.
+
+    Returns None if the caller should instead make the call whole, as if it were not sharded. Raises
+    a `ValueError` if it cannot be split although an input is sharded among processes.
+    """
     values = [each.value for each in call.inputs]
     is_plain = not interfaces.is_transformed(values)
     # Under `grad` or `vmap` without `jit`, each operation of a part would be compiled by itself.
     if not (is_plain or is_traced(lax.neg(np.int32(0)))):
         return None
-    rows = _shown_rows(call.inputs)
+    rows = _visible_rows(call.inputs)
     is_guessed = rows is None and not is_plain
-    rows = _rows_on(call.options.mesh, call.inputs) if is_guessed else rows
+    rows = _guessed_rows(call.options.mesh, call.inputs) if is_guessed else rows
     obstacle = call.obstacle or _obstacle(call, rows, is_plain)
     if rows is None or obstacle:
         for each in call.inputs:
@@ -147,10 +176,10 @@ def by_parts(call: Call) -> Any:
     if is_plain:
         return _in_this_process(call, rows)
     try:
-        # Inputs whose sharding cannot be seen may be whole in each process, which then wants all.
+        # If the sharding was guessed, each process may hold whole inputs and expect all results.
         return _on_each_device(call, rows, gathers=is_guessed and rows.mesh.is_multi_process)
     except (NotImplementedError, TypeError, ValueError) as error:
-        # The trace may still bear the type of an array from outside, which JAX refuses in there.
+        # The trace may keep the sharded type of a closed-over array, which `shard_map` refuses.
         if not re.search("shard_map|AbstractMesh", str(error)):
             raise
     warn(
@@ -160,15 +189,20 @@ def by_parts(call: Call) -> Any:
     return None
 
 
-def _shown_rows(inputs: list[Input]) -> Rows | None:
+def _visible_rows(inputs: list[Input]) -> Rows | None:
+    """Return how the first visibly sharded input splits the problems, or None if none does."""
     for each in inputs:
         if each.length and (axes := splitting(each.value, each.place)):
             return Rows(sharding_of(each.value).mesh, axes, each.length)  # type: ignore[union-attr]
     return None
 
 
-def _rows_on(mesh: Any, inputs: list[Input]) -> Rows | None:
-    """Automatic axes do not show in a trace. Those of `mesh=` are taken to split the problems."""
+def _guessed_rows(mesh: Any, inputs: list[Input]) -> Rows | None:
+    """Guess how traced inputs split the problems, or return None if there is no guess.
+
+    Sharding along automatic axes is not visible in a trace. So the axes of the `mesh` keyword are
+    assumed to split the problems.
+    """
     traced = [each for each in inputs if each.length and is_traced(each.value)]
     if not (traced and _is_automatic(mesh)) or (count := traced[0].length or 0) % mesh.size:
         return None
@@ -176,11 +210,14 @@ def _rows_on(mesh: Any, inputs: list[Input]) -> Rows | None:
 
 
 def _is_automatic(mesh: Any) -> bool:
+    """Return whether `mesh` is a mesh of several devices whose axes all have the type `Auto`."""
     return isinstance(mesh, Mesh) and mesh.size > 1 and set(mesh.axis_types) == {AxisType.Auto}
 
 
 def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
-    options, own = call.options, [each for each in call.inputs if each.axis is not None]
+    """Return why `call` cannot be solved in parts, as the end of an error message, or None."""
+    options = call.options
+    own = [each for each in call.inputs if each.axis is not None]
     if options.on_host:
         return "`host` and `workers` need whole inputs. Give each process's own rows, in NumPy"
     if rows is None:
@@ -188,7 +225,7 @@ def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
     if not (options.mesh is None or isinstance(options.mesh, Mesh)):
         return "`mesh` is not a mesh"
     common = [each.value for each in call.inputs if each.axis is None]
-    # Under a mesh that is set, `fun` may spread itself over the data that it closes over.
+    # Under `jax.set_mesh`, `fun` may distribute its own work over sharded data that it closes over.
     if is_plain and not (rows.mesh.is_multi_process or jax.sharding.get_abstract_mesh().empty):
         common += [a for a in call.closed_over if not any(a is each.value for each in own)]
     if any(map(is_split, common)):
@@ -196,7 +233,7 @@ def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
     if is_plain and not len(rows.held):
         return "this one holds none of it"
     if is_plain and not rows.mesh.is_multi_process:
-        return None  # nothing is cut
+        return None  # This process holds every problem, so no input needs to be sliced.
     for name in ("callback", "checkpoint"):
         if options[name] is not None:
             return f"a `{name}` needs all the problems in one"
@@ -207,6 +244,7 @@ def _obstacle(call: Call, rows: Rows | None, is_plain: bool) -> str | None:
 
 
 def _other_mesh(values: list, rows: Rows) -> str | None:
+    """Return an obstacle if a value or the context has another mesh than `rows`, else None."""
     meshes = [each.mesh for each in map(sharding_of, values) if each is not None]
     meshes += [around] if not (around := jax.sharding.get_abstract_mesh()).empty else []
     is_one = all(each.abstract_mesh == rows.mesh.abstract_mesh for each in meshes)
@@ -214,7 +252,9 @@ def _other_mesh(values: list, rows: Rows) -> str | None:
 
 
 def _in_this_process(call: Call, rows: Rows) -> Result:
-    options, devices = call.options, rows.mesh.local_devices
+    """Solve this process's problems in a plain call, and return the sharded result."""
+    options = call.options
+    devices = rows.mesh.local_devices
     mesh, numbers = (None, rows.held) if rows.mesh.is_multi_process else (options.mesh, None)
     # A checkpoint is tied to the `mesh` that it was written with, or to none.
     if mesh is None and options.checkpoint is None and options.fuse in (None, True) and devices[1:]:
@@ -238,6 +278,11 @@ def _in_this_process(call: Call, rows: Rows) -> Result:
 
 
 def _on_each_device(call: Call, rows: Rows, gathers: bool) -> Result:
+    """Solve each device's problems inside a `shard_map`.
+
+    If `gathers` is true, every device receives the results of all the problems.
+    """
+
     def is_passed(each: Input) -> bool:
         return each.axis is not None or is_on_a_mesh(each.value)
 
@@ -261,12 +306,15 @@ def _on_each_device(call: Call, rows: Rows, gathers: bool) -> Result:
     sharded = jax.shard_map(
         on_device, mesh=rows.mesh, in_specs=specs, out_specs=returned, check_vma=False
     )
-    arrays = sharded(*(_typed(each, rows) for each in passed))
+    arrays = sharded(*(_resharded(each, rows) for each in passed))
     return rebuilders[-1](arrays)
 
 
-def _typed(given: Input, rows: Rows) -> Any:
-    """Along explicit axes, `shard_map` moves nothing by itself."""
+def _resharded(given: Input, rows: Rows) -> Any:
+    """Return the input's value, resharded along the mesh's explicit axes as `shard_map` expects.
+
+    Along explicit axes, `shard_map` does not move any data by itself.
+    """
     if given.axis is None or not rows.mesh.explicit_axes:
         return given.value
     names = rows.axes if isinstance(rows.axes, tuple) else (rows.axes,)
@@ -276,7 +324,7 @@ def _typed(given: Input, rows: Rows) -> Any:
 
 
 def _taken_apart(result: Result) -> tuple[list, Callable[[list], Result]]:
-    """Its arrays, and what makes a result like it from others."""
+    """Return the arrays of `result`, and a function that rebuilds it from other arrays."""
     leaves, structure = flatten(result)
     others = [None if hasattr(leaf, "dtype") else leaf for leaf in leaves]
     dropped: dict[str, Any] = {"_order": result._order} if isinstance(result, Fit) else {}

@@ -1,4 +1,8 @@
-"""One call from end to end: read it, launch it, and present the answer."""
+"""The driver of one call: it checks the inputs, runs the search, and presents the answer.
+
+Internally a result is "flat": it has a leading axis of problems, and each point is one vector.
+`present` turns that into the result that the user sees.
+"""
 
 import contextlib
 import dataclasses
@@ -39,48 +43,56 @@ from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._status import Status
 
-# From a flat result to the one that the user sees.
-
 
 def present(flat: Result, batch: Batch, batched: bool) -> Result:
-    """Points are shaped like `x0`, and a single problem has no axis."""
+    """Convert a flat result into the one that the user sees.
+
+    Points are reshaped like `x0`, and the axis of problems is dropped unless the call is `batched`.
+    """
     if not batched:
         flat = jax.tree.map(lambda leaf: leaf[0], flat)
-    x, fun, status = batch.layout.unflatten(flat.x), flat.fun, flat.status
+    x = batch.layout.unflatten(flat.x)
+    fun = flat.fun
+    status = flat.status
     objective = batch.objective
     if not is_traced(fun) and (isinstance(objective, Objective) or objective.options.eager):
         x, fun = arrays_on_device((x, fun))
     if not batched and not is_traced(status):
         status = Status(int(status))
     runs = dataclasses.replace(flat.runs, x=batch.layout.unflatten(flat.runs.x))
-    unfelt = batch.layout.unflatten(flat.flat, cast=False)
+    is_flat = batch.layout.unflatten(flat.flat, cast=False)
     if isinstance(flat, Fit):
         floats = batch.layout.of_floats
         ends = flat.interval and tuple(map(floats.unflatten, flat.interval))
         flat = dataclasses.replace(flat, stderr=floats.unflatten(flat.stderr), interval=ends)
     return dataclasses.replace(
-        flat, flat=unfelt, x=x, fun=fun, status=status, runs=runs, _spread=None
+        flat, flat=is_flat, x=x, fun=fun, status=status, runs=runs, _spread=None
     )
 
 
+# The keywords that are refused under `jit`, `vmap` and `grad`.
 _PLAIN_ONLY = ("host", "workers", "callback", "progress", "checkpoint", "max_time")
 
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """What a kind of problem adds to a search. A plain one adds nothing."""
+    """The hooks by which a kind of problem, such as a fit, extends the search.
 
-    spent: int = 0  # calls that were made to read the first problem
+    This base class is plain minimization, and adds nothing.
+    """
+
+    spent: int = 0  # The calls of the user's function already made to inspect the first problem.
 
     def scaled(self, batch: Batch, runner: Runner) -> Batch:
-        """`batch` in the units in which it is searched, and finished."""
+        """Return `batch` in the units that the search and the later stages work in."""
         return batch
 
     def stages(self, method: Solver, batch: Batch) -> tuple[Solver, ...]:
+        """Return the solvers to run, in order, when the user asks for `method`."""
         return (method,)
 
     def reserve(self, batch: Batch, options: Options) -> int:
-        """How many evaluations of each problem to keep for `finish`."""
+        """Return how many evaluations of each problem to keep for `finish`."""
         return 0
 
     def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Result:
@@ -89,18 +101,26 @@ class Kind:
 
 
 def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any:
+    """Check a call, run its search and the later stages, and return the result.
+
+    Args:
+        fun: The user's objective or residuals.
+        options: The call's keywords.
+        kind: What the kind of problem adds to the search.
+
+    Returns:
+        The `Result` or `Fit` as the user sees it.
+    """
     method = read_method(options.method)
     mesh = None if options.mesh is None else read_mesh(options.mesh)
     check_the_ways_to_run(options, mesh)
     host_objective.check(fun, options)
-    transformed, debugging = (
-        interfaces.is_transformed((options.x0, options.args)),
-        modes.debugging(),
-    )
+    transformed = interfaces.is_transformed((options.x0, options.args))
+    debugging = modes.debugging()
     options = dataclasses.replace(options, modes={} if transformed else debugging)
     with modes.ordinary(), contextlib.ExitStack() as stack:
         whole = read_batch(fun, options, transformed)
-        whole, early = _measured(whole, options)
+        whole, early = _with_shapes_measured(whole, options)
         early += kind.spent
         traits = Traits.of(whole.objective.shapes, whole.region.space, options.noisy)
         _refuse_what_cannot_work(options, traits, transformed)
@@ -132,10 +152,11 @@ def solve(fun: Callable[..., Any], options: Options, kind: Kind = Kind()) -> Any
             flat = _solved_plainly(watch, batch, whole, options, kind.spent)
         flat = kind.finish(flat, whole.keeping(options.has_aux), options, runner)
         flat, aux = with_aux(flat, batch, options.batched) if options.has_aux else (flat, None)
-        return dataclasses.replace(_shown(flat, batch, options.batched), aux=aux)
+        return dataclasses.replace(_unscaled_and_presented(flat, batch, options.batched), aux=aux)
 
 
-def _shown(flat: Result, batch: Batch, batched: bool) -> Result:
+def _unscaled_and_presented(flat: Result, batch: Batch, batched: bool) -> Result:
+    """Undo any scaling of the objective's values, and return the result as the user sees it."""
     if (units := batch.units) is not None:
         runs, history = (
             part and dataclasses.replace(part, fun=unscaled(part.fun, units))
@@ -146,6 +167,7 @@ def _shown(flat: Result, batch: Batch, batched: bool) -> Result:
 
 
 def check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
+    """Raise if `mesh`, `callback`, `fuse` or `max_time` is invalid, or if they conflict."""
     if options.on_host and mesh is not None:
         raise ValueError("`mesh` shards a JAX objective. With `host=True`, use `workers`.")
     if options.callback is not None and not callable(options.callback):
@@ -163,10 +185,10 @@ def check_the_ways_to_run(options: Options, mesh: Mesh | None) -> None:
             raise ValueError("`max_time` cannot stop a `mesh` that spans several processes.")
 
 
-def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
-    """A host objective shows its constraints' shapes only when it is called.
+def _with_shapes_measured(batch: Batch, options: Options) -> tuple[Batch, int]:
+    """Let a host objective learn the shapes of its outputs, which show only when it is called.
 
-    Also returns how many such calls the search will not ask for again.
+    Returns the batch, and the number of such calls whose result the search will not reuse.
     """
     if not isinstance(batch.objective, HostObjective):
         return batch, 0
@@ -177,12 +199,14 @@ def _measured(batch: Batch, options: Options) -> tuple[Batch, int]:
 
 
 def refuse_under_a_trace(options: Options) -> None:
+    """Raise a `ValueError` if an option is set that does not work under a JAX transformation."""
     for name in _PLAIN_ONLY:
         if options[name]:
             raise ValueError(f"`{name}` needs a plain call, outside `jit`, `vmap` and `grad`.")
 
 
 def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool) -> None:
+    """Raise a `ValueError` if the options conflict with the problem or with a transformation."""
     if transformed:
         refuse_under_a_trace(options)
     if traits.gradient and traits.noisy:
@@ -197,7 +221,11 @@ def _refuse_what_cannot_work(options: Options, traits: Traits, transformed: bool
 
 
 def _solved_in_a_trace(task: Task, batch: Batch, whole: Batch, options: Options) -> Result:
-    """Return the search's flat result. `batch` has the budget for polish too, and `whole` all."""
+    """Run the search under a JAX transformation, and return a differentiable flat result.
+
+    The three batches differ in their budgets. `task.batch` has the search's, `batch` includes that
+    of the polish, and `whole` has all of it.
+    """
     stages, searched = jax.lax.stop_gradient((task.stages, task.batch))
     flat = run_traced(task._replace(stages=stages, batch=searched))
     if options.polish:
@@ -210,8 +238,13 @@ def _solved_in_a_trace(task: Task, batch: Batch, whole: Batch, options: Options)
 def _solved_plainly(
     watch: Watch, batch: Batch, whole: Batch, options: Options, spent: int
 ) -> Result:
-    """Return the search's flat result, which counts the calls `spent` on reading the problem."""
-    flat = watch.search(functools.partial(_shown, batch=batch, batched=options.batched))
+    """Run the search in a plain call, and return its flat result.
+
+    With a host objective, the first problem is also charged for the calls `spent` on inspecting it.
+    """
+    flat = watch.search(
+        functools.partial(_unscaled_and_presented, batch=batch, batched=options.batched)
+    )
     if isinstance(objective := whole.objective, HostObjective) and (spent or objective.early):
         # The run that wrote a checkpoint has already counted the call at the first point.
         is_counted = watch.is_resumed and _begins_at_the_first_point(whole)
@@ -223,18 +256,21 @@ def _solved_plainly(
     with interrupts.catching():
         flat = polish(flat, batch) if options.polish else flat
         return estimated(flat, whole) if options.noisy else flat
+    # This is reached only if Ctrl-C interrupted the block above.
     watch.stopped = Status.INTERRUPTED
     flat = dataclasses.replace(flat, status=np.full_like(flat.status, Status.INTERRUPTED))
     return estimated(flat, whole) if options.noisy else flat
 
 
 def _begins_at_the_first_point(batch: Batch) -> bool:
+    """Return whether the search evaluates the first starting point exactly as it was given."""
     return batch.sizes.anchored and batch.region.space.coding is None
 
 
 def _with_workers(
     batch: Batch, solver: Solver, options: Options, stack: contextlib.ExitStack
 ) -> Batch:
+    """Attach any `workers` to a host objective, and warn if they cannot run in parallel."""
     batch = with_workers(batch, options.workers, stack)
     assert isinstance(batch.objective, HostObjective)
     points = batch.sizes.problems * batch.sizes.starts * solver._width
@@ -248,9 +284,10 @@ def _with_workers(
 
 
 def on_the_device(batch: Batch, mesh: Mesh | None) -> Batch:
-    """Keep large JAX arrays on the call's device, and view each problem's small ones in NumPy.
+    """Keep large JAX arrays on the call's device, and convert small per-problem ones to NumPy.
 
-    A mesh is fed from the host, which deals the problems out among its devices.
+    With a mesh, all the per-problem arrays go to the host, which distributes the problems among the
+    devices.
     """
     assert isinstance(batch.objective, Objective)
 

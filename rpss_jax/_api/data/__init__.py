@@ -1,1 +1,1 @@
-"""Reading what users keep their data in: arrays, tables, labels, guesses and weights."""
+"""Conversion of users' arrays, tables, labels, guesses and weights into the inputs of a fit."""

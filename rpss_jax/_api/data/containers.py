@@ -1,4 +1,8 @@
-"""From what people keep data in to plain arrays, with NaN where they are masked."""
+"""Conversion of users' data containers to plain arrays, with NaN in place of masked values.
+
+Quantities with units from astropy, pint and unyt are recognized by their attributes, so none of
+those libraries is imported.
+"""
 
 import numbers
 from collections.abc import Iterator, Sequence
@@ -11,19 +15,20 @@ from rpss_jax._base.arrays import AnyArray, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
 from rpss_jax._problem.layout import as_array
 
-# Quantities with units, as astropy, pint and unyt have them. None of those is imported.
-
 
 def unit_of(value: Any) -> Any:
-    """The first unit in `value`, or None. It is a string if xarray's attributes name it."""
+    """Return the first unit in `value`, or None. A unit from xarray's attributes is a string."""
     return next(_units(value), None)
 
 
 def factor(name: str, unit: Any, wanted: Any) -> float:
-    """What takes numbers in `unit` to those in the `wanted` one."""
+    """Return the factor that converts numbers in `unit` to the `wanted` unit.
+
+    If there is none, raise a `ValueError` that mentions the argument `name`.
+    """
     if unit is None or (type(unit) is type(wanted) and unit == wanted):
         return 1.0
-    if isinstance(unit, str) or isinstance(wanted, str):  # names can only be compared
+    if isinstance(unit, str) or isinstance(wanted, str):  # Strings cannot be converted.
         if wanted is None or str(unit) == str(wanted):
             return 1.0
     elif (found := _ratio(unit, "" if wanted is None else wanted)) is not None:
@@ -33,8 +38,9 @@ def factor(name: str, unit: Any, wanted: Any) -> float:
 
 
 def of_sigma(unit: Any, sigma: Any) -> Any:
-    """The unit in which `sigma` is wanted for data in `unit`: that, or its square."""
-    unit = getattr(unit, "function_unit", unit)  # the error of a magnitude has no zero point
+    """Return the unit to convert `sigma` to: the data's `unit`, or its square for a covariance."""
+    # The error of a logarithmic magnitude, as in astronomy, has no zero point.
+    unit = getattr(unit, "function_unit", unit)
     given = unit_of(sigma)
     if unit is None or given is None or isinstance(unit, str) or _ratio(given, unit) is not None:
         return unit
@@ -42,14 +48,22 @@ def of_sigma(unit: Any, sigma: Any) -> Any:
 
 
 def require_power(sigma: Any, unit: Any, power: int) -> None:
-    """A deviation is in the data's `unit`, and a covariance in its square."""
-    unit, given = getattr(unit, "function_unit", unit), unit_of(sigma)
+    """Raise a `ValueError` unless the unit of `sigma` converts to `unit**power`.
+
+    A standard deviation is in the data's `unit`, and a covariance is in its square.
+    """
+    unit = getattr(unit, "function_unit", unit)
+    given = unit_of(sigma)
     if not any(each is None or isinstance(each, str) for each in (unit, given)):
         factor("sigma", given, unit**power)
 
 
 def without_units(name: str, parameters: Any, data: Any) -> Any:
-    """A guess or a bound in the units of the `data`, whose plain numbers the model gets."""
+    """Return a guess or a bound as plain numbers, in the units of the `data`.
+
+    The model receives the data as plain numbers, so its parameters must be in matching units. A
+    quantity whose conversion is ambiguous or impossible raises a `ValueError`.
+    """
     if not any(not isinstance(each, str) for each in _units(parameters)):
         return parameters
     known = {str(unit): unit for unit in _units(data) if not isinstance(unit, str)}
@@ -76,6 +90,7 @@ def without_units(name: str, parameters: Any, data: Any) -> Any:
 
 
 def magnitude(value: Any) -> Any:
+    """Return the plain numbers of `value`, without any unit or xarray wrapper."""
     if hasattr(value, "dims"):
         value = value.data
     if _own_unit(value) is None:
@@ -84,6 +99,7 @@ def magnitude(value: Any) -> Any:
 
 
 def _units(value: Any) -> Iterator[Any]:
+    """Yield the unit of each leaf of `value` that has one, and of each variable of a dataset."""
     for leaf in jax.tree.leaves(value):
         if hasattr(leaf, "data_vars"):
             yield from _units(list(leaf.data_vars.values()))
@@ -96,14 +112,21 @@ def _units(value: Any) -> Iterator[Any]:
 
 
 def _own_unit(value: Any) -> Any:
-    """pandas has a `unit` of time, and lets a column of any name pose as an attribute."""
+    """Return the unit attribute of a quantity, or None.
+
+    Objects from pandas are skipped: their `unit` is a resolution of time, and a column of any name
+    can pose as an attribute.
+    """
     if hasattr(value, "to_numpy"):
         return None
     return getattr(value, "unit", getattr(value, "units", None))
 
 
 def _ratio(unit: Any, wanted: Any) -> float | None:
-    """None unless a factor converts, as none does between scales of temperature."""
+    """Return the factor that converts `unit` to `wanted`, or None if no factor does.
+
+    Temperature scales, for example, also differ by an offset.
+    """
     try:
         zero, one = (float(magnitude((each * unit).to(wanted))) for each in (0.0, 1.0))
     except Exception:  # each library has errors of its own
@@ -115,13 +138,15 @@ Shape = tuple[int, ...]
 
 
 def is_sequence(value: Any) -> bool:
+    """Return whether `value` is exactly a list or a tuple, and so not a named tuple."""
     return type(value) in (list, tuple)
 
 
 def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
-    """Real or complex, in `unit`. Integers stay so, unless some are masked.
+    """Return `value` as a real or complex array in `unit`, with NaN where it is masked.
 
-    The array is NumPy's, unless it is traced or is a large one on a device.
+    Integers stay integers, unless some are masked or the unit changes. The result is a NumPy array,
+    unless `value` is traced or is a large array on a device. `name` is for error messages.
     """
     if is_traced(value) or is_device_data(value):
         return value
@@ -138,7 +163,8 @@ def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
     if hasattr(type(value), "uncertainty"):  # astropy's NDData keeps its mask beside its values
         value = np.ma.MaskedArray(value.data, False if value.mask is None else value.mask)
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):  # NumPy's, or astropy's
-        mask, plain = np.asarray(value.mask), getattr(value, "unmasked", value)
+        mask = np.asarray(value.mask)
+        plain = getattr(value, "unmasked", value)
         array = _as_array(name, np.asarray(plain))
         array = np.where(mask, np.nan, as_floats(array)) if mask.any() else array
     else:
@@ -147,7 +173,10 @@ def as_numbers(name: str, value: Any, unit: Any = None) -> AnyArray:
 
 
 def as_floats(array: AnyArray) -> AnyArray:
-    """Of 32 or 64 bits, since a model's powers would soon overflow a half."""
+    """Return `array` in float32 or float64, unless it is complex.
+
+    Half precision is widened, since the powers in a model would soon overflow it.
+    """
     dtype = array.dtype
     if dtype.kind == "c":
         return array
@@ -157,7 +186,10 @@ def as_floats(array: AnyArray) -> AnyArray:
 
 
 def padded(name: str, rows: Sequence[AnyArray], repeats: bool) -> AnyArray:
-    """Stacked, with NaN after the end of each or, if it `repeats`, with its last value."""
+    """Stack `rows`, padding each to the largest shape.
+
+    The padding is the row's last value if `repeats` is true, and NaN otherwise.
+    """
     if len({row.ndim for row in rows}) > 1:
         raise ValueError(f"The curves of `{name}` differ in their numbers of axes.")
     module = module_for(rows)
@@ -177,7 +209,7 @@ def padded(name: str, rows: Sequence[AnyArray], repeats: bool) -> AnyArray:
 
 
 def as_parts(array: AnyArray) -> AnyArray:
-    """With a last axis of the real and the imaginary part."""
+    """Return a real array with a new last axis that holds the real and the imaginary part."""
     module = module_for([array])
     return module.stack([module.real(array), module.imag(array)], axis=-1)
 

@@ -1,4 +1,10 @@
-"""The one place that decides what `xdata`, `ydata`, `sigma` and `p0` mean."""
+"""The interpretation of `curve_fit`'s `xdata`, `ydata`, `sigma` and `p0`, all in one place.
+
+These arguments can often be understood in several ways, which the code calls "readings". They are
+tried in order of likelihood, and the first that the model accepts is used. The shape of the model's
+output then splits the shape of `ydata` in two: `lead`, the leading axes that list the problems, and
+`own`, the axes of one curve.
+"""
 
 import dataclasses
 import functools
@@ -25,24 +31,28 @@ _MOST_COMPONENTS = 64  # An array with more entries is hardly meant as one param
 
 @dataclasses.dataclass(frozen=True)
 class Curves:
-    """The data, checked, with one leading axis of problems. Complex ones end in an axis of 2."""
+    """The checked data of a fit, with the problems flattened into one leading axis.
 
-    model: Callable[..., Any]  # gives the shape of one curve of `y`
-    x: Any  # with the axis of problems if `per_curve`
-    y: AnyArray  # NaN where a point is left out
-    sigma: Any  # None, a `Whitening`, or deviations: for one curve, or like `y`
-    summary: Summary  # of each curve's points
+    Complex data have a last axis of length 2, for the real and the imaginary part.
+    """
+
+    model: Callable[..., Any]  # Its output has the shape of one curve of `y`.
+    x: Any  # The predictors, which have the axis of problems only if `per_curve`.
+    y: AnyArray  # The observations, with NaN where a point is left out.
+    # None, a whitening, or standard deviations that are shaped like one curve or like `y`.
+    sigma: Any
+    summary: Summary  # The number, size and validity of each curve's points.
     guess: guess.Guess
-    lead: Shape  # of the problems, as they were given
-    per_curve: bool
-    shapes: list[Shape]  # of each curve before it was padded, if any was
-    names: tuple[str, ...]  # of parameters that are given in order, if the model has them
-    coordinates: Coordinates | None
-    calls: int  # of the model, that reading took
+    lead: Shape  # The shape of the problems' axes, as the user gave them.
+    per_curve: bool  # Whether each curve has its own `x`.
+    shapes: list[Shape]  # Each curve's shape before padding. It is empty if none was padded.
+    names: tuple[str, ...]  # The names of positional parameters, if the model's signature has them.
+    coordinates: Coordinates | None  # The pandas or xarray labels of the problems.
+    calls: int  # The calls of a host model that were made to interpret the arguments.
 
     @property
     def axes(self) -> tuple[Any, ...]:
-        """Those of the problems in `x`, `y` and `sigma`."""
+        """Return the axis of problems in `x`, `y` and `sigma`, in the form that `vmap` takes."""
         if isinstance(self.sigma, weights.WhiteningByPattern):
             return 0 if self.per_curve else None, 0, weights.WhiteningByPattern(None, 0)
         if isinstance(self.sigma, weights.Whitening):
@@ -52,7 +62,7 @@ class Curves:
         return 0 if self.per_curve else None, 0, 0 if is_own else None
 
     def curve(self, row: int) -> tuple[Any, AnyArray, Any]:
-        """One problem's `x`, `y` and `sigma`."""
+        """Return the `x`, `y` and `sigma` of the problem with the index `row`."""
         x, y, sigma = of_rows((self.x, self.y, self.sigma), self.axes, row)
         return x, y, sigma.of_curve(...) if isinstance(sigma, weights.WhiteningByPattern) else sigma
 
@@ -67,6 +77,8 @@ def of_rows(data: tuple, axes: tuple, rows: AnyArray) -> tuple:
 
 
 class _Reading(NamedTuple):
+    """The reading of `xdata` and `p0` that the model accepted. The fields are as in `Curves`."""
+
     x: Any
     guess: guess.Guess
     lead: Shape
@@ -85,16 +97,35 @@ def read_curves(
     counts: bool = False,
     has_vectors: bool = False,
 ) -> Curves:
+    """Interpret and check the data and the guess of a call to `curve_fit`.
+
+    Args:
+        model: The user's model, which is traced or called to learn the shape of one curve.
+        xdata: The predictors, as the user gave them.
+        ydata: The observations, as the user gave them.
+        p0: The initial guess, for all the curves or for each.
+        sigma: None, standard deviations, or covariance matrices.
+        per_curve: Whether each curve has its own `xdata`.
+        on_host: Whether the model is called with NumPy values, rather than traced.
+        counts: Whether the observations are Poisson counts.
+        has_vectors: Whether an array in a dict `p0` is more likely one vector parameter than a
+            number for each curve.
+
+    Returns:
+        The data as plain arrays with one axis of problems.
+    """
     if on_host:
         xdata, ydata, p0, sigma = map(_off_the_device, (xdata, ydata, p0, sigma))
     xdata, ydata, sigma = labels.matched(xdata, ydata, sigma, per_curve)
-    unit, p0 = containers.unit_of(ydata), containers.without_units("p0", p0, (xdata, ydata))
+    unit = containers.unit_of(ydata)
+    p0 = containers.without_units("p0", p0, (xdata, ydata))
     y, shapes = _read_values("ydata", ydata, unit, per_curve)
     if not y.size:
         raise ValueError(f"`ydata` is empty: it has shape {y.shape}, so there is nothing to fit.")
     if counts and y.dtype.kind == "c":
         raise TypeError('With `likelihood="poisson"`, `ydata` must hold counts, but it is complex.')
-    per_curve, names = per_curve and y.ndim > 1, guess.parameter_names(model)
+    per_curve = per_curve and y.ndim > 1
+    names = guess.parameter_names(model)
     x, start, lead, calls = _read_model(
         model,
         _readings_of_x(xdata, y.shape, shapes, per_curve, on_host),
@@ -133,7 +164,11 @@ def _off_the_device(given: Any) -> Any:
 
 
 def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArray, list[Shape]]:
-    """Also the shape of each curve, if they may be `ragged`."""
+    """Return `ydata` or `sigma` as a floating-point array, and the shapes of its curves.
+
+    If `ragged` is true, the curves may differ in shape and are padded with NaN. Otherwise the list
+    of shapes is empty.
+    """
     if ragged and is_sequence(given) and given:
         rows = [as_numbers(name, row, unit) for row in given]
         return as_floats(padded(name, rows, repeats=False)), [row.shape for row in rows]
@@ -144,12 +179,13 @@ def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArr
 def _readings_of_x(
     xdata: Any, shape: Shape, shapes: list[Shape], per_curve: bool, on_host: bool
 ) -> Iterator[tuple[Any, Shape | None]]:
-    """Each with the shape of the problems, if `xdata` tells it."""
+    """Yield each reading of `xdata`, with the problems' shape if `xdata` implies it, else None."""
     if not per_curve:
         yield from ((x, None) for x in predictors.common(xdata, on_host))
         return
     is_listed = len(set(shapes)) > 1 or predictors.is_list_of_curves(xdata, shapes)
-    errors, is_read = [], False
+    errors = []
+    is_read = False
     for rank in [1] if is_listed else range(len(shape) - 1, 0, -1):
         try:
             for x in predictors.per_curve(xdata, shape[:rank], shapes, on_host):
@@ -168,19 +204,24 @@ def _read_model(
     shape: Shape,
     on_host: bool,
 ) -> _Reading:
-    """The first readings that `model` takes. What it gives shows which axes are problems."""
-    calls, errors = 0, []
+    """Return the first combination of readings of `xdata` and `p0` that `model` accepts.
+
+    The shape of its output shows which axes of `ydata` are problems. If it accepts none, the error
+    from the likeliest combination is raised.
+    """
+    calls = 0
+    errors = []
     for x, known in readings_of_x:
         one = x if known is None else predictors.of_curve(x, 0)
         for first, spread, rival in readings_of_guess():
             calls += on_host
             try:
-                lead = _problems(_shape_at(model, first, one, on_host), shape, known)
+                lead = _shape_of_problems(_shape_at(model, first, one, on_host), shape, known)
                 start = spread(lead)
             except (TypeError, ValueError, LookupError, AttributeError) as error:
                 errors.append(error)
                 continue
-            errors.clear()  # else they would keep their traces, and so stale data, alive
+            errors.clear()  # Otherwise they would keep their traces, and so stale data, alive.
             if rival is not None and 1 < math.prod(lead) <= _MOST_COMPONENTS:
                 calls += on_host
                 _warn_if_it_suits_too(model, rival, one, shape, lead, on_host)
@@ -211,10 +252,12 @@ def _warn_if_it_suits_too(
 
 
 def _traced(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+    """Return the model's prediction, with the parameters converted to JAX arrays."""
     return predicted(model, jax.tree.map(jax.numpy.asarray, parameters), x)
 
 
 def _shape_at(model: Callable[..., Any], parameters: Any, x: Any, on_host: bool) -> Shape:
+    """Return the shape of the model's output, by tracing it or, on the host, by calling it."""
     layout = Layout.of("p0", parameters, host=on_host)
     if not on_host:
         return shape_of(lambda p, x: predicted(model, p, x), layout, x)
@@ -222,7 +265,12 @@ def _shape_at(model: Callable[..., Any], parameters: Any, x: Any, on_host: bool)
     return np.shape(predicted(model, floats, x))
 
 
-def _problems(given: Shape, shape: Shape, known: Shape | None) -> Shape:
+def _shape_of_problems(given: Shape, shape: Shape, known: Shape | None) -> Shape:
+    """Return the problems' shape: the axes of `shape` that precede the model's output, `given`.
+
+    A model that returns a scalar is broadcast to the curve. `known` is the problems' shape if
+    `xdata` has already implied it.
+    """
     own = given or (shape[-1:] if known is None else shape[len(known) :])
     lead = shape[: len(shape) - len(own)]
     if not shape or lead + own != shape or known not in (None, lead):
@@ -235,7 +283,11 @@ def _problems(given: Shape, shape: Shape, known: Shape | None) -> Shape:
 
 
 def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Shape) -> Any:
-    """Deviations for one curve or for each, or a `Whitening` that still holds the covariances."""
+    """Return `sigma` as standard deviations, for one curve or for each, or as covariances.
+
+    Covariances are wrapped in a `Whitening`, but are not yet factorized. `weights.checked` does
+    that.
+    """
     is_listed = is_sequence(given) and len(given) == len(shapes) and np.ndim(given[0]) > 0
     wanted = containers.of_sigma(unit, given)
     sigma, found = _read_values("sigma", given, wanted, is_listed)
@@ -243,7 +295,8 @@ def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Sh
         for at, (mine, shape) in enumerate(zip(found, shapes, strict=True)):
             if mine not in (shape, (math.prod(shape),) * 2):
                 raise ValueError(f"Curve {at} has shape {mine} in `sigma`, but {shape} in `ydata`.")
-    module, is_matrix = module_for([sigma]), weights.is_covariance(sigma, lead, own)
+    module = module_for([sigma])
+    is_matrix = weights.is_covariance(sigma, lead, own)
     containers.require_power(given, unit, 2 if is_matrix else 1)
     if not is_matrix:
         if sigma.ndim <= len(own):
@@ -252,7 +305,8 @@ def _read_sigma(given: Any, unit: Any, shapes: list[Shape], lead: Shape, own: Sh
     if sigma.dtype.kind == "c":
         raise TypeError("`sigma`, as a covariance, must be real. It then applies to each part.")
     if not is_traced(sigma):  # it is factorized on the host, in float64
-        module, sigma = np, np.asarray(sigma)
+        module = np
+        sigma = np.asarray(sigma)
     square = sigma.shape[-2:]
     if math.prod(sigma.shape[:-2]) > 1:
         sigma = module.broadcast_to(sigma, lead + square)

@@ -1,4 +1,4 @@
-"""`p0`: one guess for all the problems, or one for each."""
+"""The interpretation of `p0`, which holds one guess for all the problems or one for each."""
 
 import dataclasses
 import inspect
@@ -19,18 +19,23 @@ from rpss_jax._problem.options import Options
 
 
 class Guess(NamedTuple):
-    parameters: Any  # a dict or an array, with an axis of problems if `mapped`
-    mapped: bool
+    """The initial parameters of a fit."""
+
+    parameters: Any  # A dict or an array.
+    mapped: bool  # Whether the parameters have a leading axis of problems.
 
 
 class Reading(NamedTuple):
-    first: Any  # one problem's guess
-    spread: Callable[[Shape], Guess]  # all of them, for problems of some shape
-    rival: Any = None  # one problem's guess in another reading, which the model may accept too
+    """One possible interpretation of `p0`."""
+
+    first: Any  # The first problem's guess, with which the model is tried.
+    spread: Callable[[Shape], Guess]  # Returns every problem's guess, given the problems' shape.
+    # One problem's guess in a competing reading. If the model accepts that too, the call warns.
+    rival: Any = None
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str]:
-    """Of those that the model takes in order, after `xdata`."""
+    """Return the names of the model's positional parameters after `xdata`, or [] if unknown."""
     try:
         _, *rest = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
@@ -39,12 +44,17 @@ def parameter_names(model: Callable[..., Any]) -> list[str]:
 
 
 def default(model: Callable[..., Any], options: Options) -> Any:
-    """SciPy's: ones, or the middle of two bounds, or 1 from a single one."""
+    """Return the guess to use when `p0` is left out, by SciPy's rule.
+
+    A parameter starts midway between two finite bounds, at a distance of 1 inside a single bound,
+    and otherwise at 1. The guess is a dict if the bounds are given by name.
+    """
     if not (names := parameter_names(model)):
         raise TypeError("Give `p0`: the signature of `model` does not show its parameters.")
     by_name = any(hasattr(options[name], "keys") for name in ("bounds", "lower", "upper"))
     ones = dict.fromkeys(names, 1.0) if by_name else np.ones(len(names))
-    options, layout = with_sides(dataclasses.replace(options, x0=ones)), Layout.of("p0", ones)
+    options = with_sides(dataclasses.replace(options, x0=ones))
+    layout = Layout.of("p0", ones)
     lower, upper = (
         np.concatenate(layout.flatten(name, options[name], absent=absent))
         for name, absent in (("lower", -np.inf), ("upper", np.inf))
@@ -58,11 +68,15 @@ def default(model: Callable[..., Any], options: Options) -> Any:
 def readings(
     p0: Any, ydata: Any, names: list[str], shape: Shape, has_vectors: bool
 ) -> Iterator[Reading]:
-    """Yield the ways in which `p0` can be read, with the likeliest first.
+    """Yield the possible interpretations of `p0`, with the likeliest first.
 
-    `ydata` has the labels, if any, by which a guess finds its problem, and `shape` is that of its
-    values. `has_vectors` says that an array in a dict is more likely one parameter than a number
-    for each curve.
+    Args:
+        p0: The guess, as the user gave it.
+        ydata: The observations. Their labels, if any, match each guess to its problem.
+        names: The names of the model's positional parameters.
+        shape: The shape of the values of `ydata`.
+        has_vectors: Whether an array in a dict is more likely one vector parameter than a number
+            for each curve.
     """
 
     def arrays(name: str, value: Any, lead: Shape = ()) -> AnyArray:
@@ -77,9 +91,11 @@ def readings(
         return {name: arrays(f"p0[{name!r}]", p0[name], lead) for name in p0.keys()}  # noqa: SIM118
 
     def by_parameter(lead: Shape = ()) -> list[AnyArray]:
+        """Read each item of `p0` as the guesses of one parameter."""
         return [arrays("p0", each, lead) for each in p0]
 
     def by_row(lead: Shape = ()) -> AnyArray:
+        """Read `p0` as one array whose last axis lists the parameters."""
         whole = arrays("p0", labels.with_parameters_last(p0, ydata, names), lead)
         return whole.reshape(whole.shape or 1)
 
@@ -118,7 +134,8 @@ def readings(
 
 def _stacked_vectors(named: Callable[..., dict], lead: Shape) -> Iterator[Reading]:
     """Yield readings in which some parameters are arrays, and have a guess for each curve."""
-    rank, arrays = len(lead), named(lead)
+    rank = len(lead)
+    arrays = named(lead)
     for least in (rank + 1, rank):
         own = {name for name, a in arrays.items() if a.ndim >= least and a.shape[:rank] == lead}
         if not any(a.ndim > rank * (name in own) for name, a in arrays.items()) or not own:
@@ -137,6 +154,7 @@ def _stacked_vectors(named: Callable[..., dict], lead: Shape) -> Iterator[Readin
 
 
 def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
+    """Warn if a square list of guesses would also be valid, but different, when transposed."""
     whole = as_array("p0", p0)
     is_square = len(whole) == whole.shape[-1] > 1 and broadcasts(whole.shape[1:], lead)
     if is_square and (is_traced(whole) or (np.moveaxis(whole, 0, -1) != whole).any()):
@@ -148,11 +166,12 @@ def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
 
 
 def _firsts(tree: Any) -> Any:
+    """Return the first number of each array in `tree`."""
     return jax.tree.map(_first, tree)
 
 
 def _first(array: AnyArray, kept: int = 0) -> AnyArray:
-    """Return the first problem's part of a guess, which has its last `kept` axes."""
+    """Return the first problem's part of a guess, keeping only the last `kept` axes."""
     if is_device_data(array):  # a JAX model is only traced with it, so its values do not matter
         return np.ones(array.shape[array.ndim - kept :], array.dtype)
     return array[(0,) * (array.ndim - kept)]
@@ -163,6 +182,7 @@ def _stacked(columns: list) -> AnyArray:
 
 
 def _spread(tree: Any, lead: Shape) -> Guess:
+    """Return a guess from arrays that each hold one number, or one number for each problem."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     if not any(shapes):
         return Guess(tree, False)
@@ -172,6 +192,7 @@ def _spread(tree: Any, lead: Shape) -> Guess:
 
 
 def _require_for_each(shapes: list[Shape], lead: Shape) -> None:
+    """Raise a `ValueError` unless all the `shapes` broadcast to the problems' shape, `lead`."""
     if not all(broadcasts(shape, lead) for shape in shapes):
         raise ValueError(
             f"`p0` holds guesses of shape {max(shapes)}, but the problems have shape {lead}."

@@ -1,7 +1,8 @@
-"""The labels of pandas and xarray: `ydata` sets the order, and all else is matched to it.
+"""Alignment of pandas and xarray inputs: `ydata` sets the order, and the rest is matched to it.
 
-Two inputs pair by label if one has all the labels of the other, and otherwise by position, with a
-warning or an error wherever the user could have meant the other reading.
+Two inputs are paired by label if one has all the labels of the other, and otherwise by position.
+Wherever the user could have meant the other pairing, there is a warning or an error. Neither
+library is imported: their objects are recognized by their attributes.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ from rpss_jax._result.coordinates import Coordinate, Coordinates
 
 
 def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, Any, Any]:
-    """With the curve's own axes last, and the points in one order."""
+    """Return `xdata`, `ydata` and `sigma` with a curve's axes last and its points aligned."""
     if is_sequence(ydata) and per_curve:
         if not any(map(_is_labelled, ydata)):
             return xdata, ydata, sigma
@@ -41,7 +42,7 @@ def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, A
 
 
 def matched_guess(name: str, value: Any, ydata: Any, rank: int) -> Any:
-    """A guess for each problem, in the order of the first `rank` axes of `ydata`."""
+    """Return a guess or bound for each problem, ordered like the first `rank` axes of `ydata`."""
     if not (rank and _is_labelled(value) and _is_labelled(ydata)):
         return value
     if _has_dims(value) and _has_dims(ydata):
@@ -57,7 +58,10 @@ def matched_guess(name: str, value: Any, ydata: Any, rank: int) -> Any:
 
 
 def with_parameters_last(p0: Any, ydata: Any, names: list[str]) -> Any:
-    """An xarray guess whose axis of parameters is last, and in the order of the model's `names`."""
+    """Return an xarray `p0` with its axis of parameters last. Return any other `p0` as it is.
+
+    If the labels of that axis are the model's parameter `names`, it is also put in their order.
+    """
     others = [dim for dim in getattr(p0, "dims", ()) if dim not in getattr(ydata, "dims", ())]
     if len(others) != 1:
         return p0
@@ -68,7 +72,7 @@ def with_parameters_last(p0: Any, ydata: Any, names: list[str]) -> Any:
 
 
 def of_problems(ydata: Any, rank: int) -> Coordinates | None:
-    """The labels of the first `rank` axes."""
+    """Return the labels of the first `rank` axes of `ydata`, or None if there are none."""
     if not (rank and _is_labelled(ydata)):
         return None
     if not _has_dims(ydata):
@@ -93,19 +97,22 @@ def of_problems(ydata: Any, rank: int) -> Coordinates | None:
 
 
 def _with_own_axes_last(ydata: Any, xdata: Any) -> Any:
-    """The axes that `xdata` has are the curve's own, wherever they stand."""
+    """Transpose `ydata` so that the axes it shares with `xdata`, those of a curve, come last."""
     leaves = jax.tree.leaves(xdata)
     if _has_dims(ydata):
         dims = (dim for leaf in leaves if _has_dims(leaf) for dim in leaf.dims)
         return ydata.transpose(..., *dict.fromkeys(dim for dim in dims if dim in ydata.dims))
     if hasattr(ydata, "columns") and len(leaves) == 1 and _is_labelled(ydata):
-        x, (rows, columns) = leaves[0], ydata.shape
+        x = leaves[0]
+        rows, columns = ydata.shape
         if x is ydata.index or (np.shape(x) == (rows,) and rows != columns and _indexes(x)):
             return ydata.T
     return ydata
 
 
 def _matched_x(xdata: Any, ydata: Any) -> Any:
+    """Return `xdata` with the points of each labelled leaf in the order of `ydata`."""
+
     def of(leaf: Any) -> Any:
         if hasattr(leaf, "columns") and _is_labelled(leaf) and ydata.ndim == 1:
             return _taken(leaf, 0, _order("xdata", leaf.index, _indexes(ydata)[-1], strict=False))
@@ -115,6 +122,7 @@ def _matched_x(xdata: Any, ydata: Any) -> Any:
 
 
 def _for_each_curve(leaf: Any, ydata: Any) -> Any:
+    """Broadcast an xarray leaf of `xdata` to the problems' axes of `ydata`, and put those first."""
     if hasattr(leaf, "data_vars"):
         return {name: _for_each_curve(leaf[name], ydata) for name in leaf.variables}
     if not (_has_dims(leaf) and set(leaf.dims) & set(ydata.dims)):
@@ -125,11 +133,14 @@ def _for_each_curve(leaf: Any, ydata: Any) -> Any:
 
 
 def _matched_sigma(sigma: Any, ydata: Any) -> Any:
+    """Return `sigma` in the order of `ydata`. A covariance is reordered along both of its axes."""
     if not (_is_labelled(sigma) and _is_labelled(ydata)):
         return sigma
-    points, indexes = _indexes(ydata)[-1], _indexes(sigma)
+    points = _indexes(ydata)[-1]
+    indexes = _indexes(sigma)
     if _has_dims(sigma) and _has_dims(ydata):
-        own, others = ydata.dims[-1], [dim for dim in sigma.dims if dim not in ydata.dims]
+        own = ydata.dims[-1]
+        others = [dim for dim in sigma.dims if dim not in ydata.dims]
         if len(others) == 1 and own in sigma.dims:  # a covariance's second axis
             second = sigma.indexes.get(others[0], sigma.indexes.get(own))
             order = _order("sigma", second, points, strict=True)
@@ -148,7 +159,11 @@ def _matched_sigma(sigma: Any, ydata: Any) -> Any:
 
 
 def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
-    """Axes are paired by name where they have names in common, and else from the last."""
+    """Return `value` with each of its axes reordered like the corresponding axis of `ydata`.
+
+    Axes correspond by name if the two have any names in common, and otherwise by position, counted
+    from the last. `strict` is as in `_order`.
+    """
     if not _is_labelled(value):
         return value
     if _has_dims(value) and _has_dims(ydata) and set(value.dims) & set(ydata.dims):
@@ -161,7 +176,8 @@ def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
         )
     if hasattr(value, "data_vars"):
         return value
-    given, wanted = _indexes(value), _indexes(ydata)
+    given = _indexes(value)
+    wanted = _indexes(ydata)
     for axis in range(-min(len(given), len(wanted)), 0):
         # The columns of a table of errors are seldom named as those of the data.
         is_strict = strict and not (axis == -1 and hasattr(value, "columns"))
@@ -170,6 +186,7 @@ def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
 
 
 def _by_names(name: str, value: Any, ydata: Any, strict: bool) -> Any:
+    """Reorder the xarray `value` like `ydata`, along each dimension that they both have."""
     orders = {
         dim: _order(name, value.indexes.get(dim), ydata.indexes.get(dim), strict)
         for dim in value.dims
@@ -179,14 +196,18 @@ def _by_names(name: str, value: Any, ydata: Any, strict: bool) -> Any:
 
 
 def _order(name: str, given: Any, wanted: Any, strict: bool) -> np.ndarray | None:
-    """Where each of the `wanted` labels is among the `given`, or None to pair them by position."""
+    """Return the position of each `wanted` label among the `given`, or None to pair by position.
+
+    If two indexes of equal length do not match, and neither merely counts the rows, `strict` makes
+    that an error. Without it, there is a warning if they have some labels in common.
+    """
     if given is None or wanted is None or given.equals(wanted):
         return None
     if given.is_unique and given.nlevels == wanted.nlevels:
         places = given.get_indexer(wanted)
-        # Repeated labels may only be those of tables that were joined, each numbered from 0.
+        # Repeated labels may merely come from concatenated tables that were each numbered from 0.
         if (places >= 0).all() and (wanted.is_unique or not _is_default(given)):
-            # A fresh index beside a sorted or shuffled one may have been meant by position.
+            # A default index beside a sorted or shuffled one may be meant to pair by position.
             is_fresh = _is_default(given) != _is_default(wanted) and len(given) == len(wanted)
             if is_fresh and (places != np.arange(len(places))).any():
                 warn(
@@ -197,7 +218,7 @@ def _order(name: str, given: Any, wanted: Any, strict: bool) -> np.ndarray | Non
             return places
     if len(given) != len(wanted) or _is_default(given) or _is_default(wanted):
         return None
-    if given.dtype.kind == wanted.dtype.kind == "f":  # perhaps the same, but for rounding
+    if given.dtype.kind == wanted.dtype.kind == "f":  # The labels may differ only by rounding.
         places = np.argsort(given, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
         if abs(np.asarray(given)[places] - np.asarray(wanted)).max() < 1e-4 * np.ptp(wanted):
             return places
@@ -210,28 +231,31 @@ def _order(name: str, given: Any, wanted: Any, strict: bool) -> np.ndarray | Non
 
 
 def _taken(value: Any, axis: int, order: np.ndarray | None) -> Any:
+    """Return `value` indexed by `order` along `axis`, or unchanged if `order` is None."""
     if order is None:
         return value
     return value.isel({value.dims[axis]: order}) if _has_dims(value) else value.take(order, axis)
 
 
 def _indexes(value: Any) -> list[Any]:
-    """For each axis, a pandas index or None."""
+    """Return a pandas index or None for each axis of `value`, or [] if it is not labelled."""
     if _has_dims(value):
         return [value.indexes.get(dim) for dim in value.dims]
     return list(value.axes) if _is_labelled(value) else []
 
 
 def _is_default(index: Any) -> bool:
-    """Whether it only counts the rows."""
+    """Return whether `index` is absent, or is unnamed and merely counts the rows from 0."""
     if index is None:
         return True
     return index.name is None and index.dtype.kind == "i" and (index == np.arange(len(index))).all()
 
 
 def _has_dims(value: Any) -> bool:
+    """Return whether `value` is an xarray object."""
     return hasattr(type(value), "isel") and hasattr(value, "indexes")
 
 
 def _is_labelled(value: Any) -> bool:
+    """Return whether `value` is an xarray object, or a pandas series or data frame."""
     return _has_dims(value) or all(hasattr(type(value), name) for name in ("iloc", "axes"))

@@ -1,4 +1,8 @@
-"""`xdata` as a model may want it. Only the model can tell which of its readings is meant."""
+"""The candidate forms, or "readings", in which `xdata` can be passed to a model.
+
+A table may be meant as an array or as named columns, and integers may be meant as numbers or as
+indices. Only the model can tell which is meant, so the readings are yielded for it to try.
+"""
 
 import contextlib
 import datetime
@@ -20,19 +24,26 @@ from rpss_jax._jax.jaxprs import integer_degree
 from rpss_jax._problem.arguments import by_columns, is_table
 from rpss_jax._problem.layout import is_array_like, is_numeric
 
+# The number of subsets of the integer arrays to try as integers, before keeping all of them so.
 _MOST_SETS_OF_INTEGERS = 32
 _DATES = (datetime.date, datetime.time, datetime.timedelta)
-_BLUR = 1e-5  # of their range: integers that floats would move by more are kept
+# Integers stay integers if conversion to floats could move them by more than this fraction of
+# their range, and by more than 1.
+_MOST_ROUNDING = 1e-5
 
 
 def common(xdata: Any, on_host: bool) -> Iterator[Any]:
-    """The readings of an `xdata` that all the curves have."""
+    """Yield the readings of an `xdata` that is common to all the curves."""
     for tree in _as_trees(xdata):
         yield from _in_any_type(tree, 0, on_host)
 
 
 def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> Iterator[Any]:
-    """The readings with one axis of problems. `shapes` are those of the curves, if they are few."""
+    """Yield the readings of a per-curve `xdata`, with the problems flattened into one axis.
+
+    `lead` is the problems' shape. `shapes` has the shape of each item along the first axis of
+    `ydata`, which is that of each curve if they are given as a list.
+    """
     if is_list_of_curves(xdata, shapes):
         readings = zip(*map(_as_trees, xdata), strict=False)
         trees = (_joined(each, shapes) for each in readings)
@@ -43,7 +54,11 @@ def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> It
 
 
 def is_list_of_curves(xdata: Any, shapes: list[Shape]) -> bool:
-    """A tuple holds several variables, unless each of its arrays is shaped like its curve."""
+    """Return whether `xdata` is a sequence with one item for each curve.
+
+    A list of the right length is. A tuple holds several variables instead, unless each of its
+    arrays is shaped like the corresponding curve.
+    """
     if not is_sequence(xdata) or len(xdata) != len(shapes):
         return False
     return type(xdata) is list or shapes == [getattr(each, "shape", None) for each in xdata]
@@ -56,13 +71,18 @@ def of_curve(x: Any, row: AnyArray) -> Any:
 
 
 def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
-    """`x` with a real value in place of each NaN, and the points (1 or problems, *own) of those."""
+    """Return `x` with a finite value in place of each NaN, and a mask of the points affected.
+
+    `own` is the shape of one curve, and `mapped` says whether `x` has an axis of problems. The mask
+    has the shape (1 or problems, *own).
+    """
     gaps: list[AnyArray] = [np.zeros((1, *own), bool)]
 
-    def mended(leaf: Any) -> Any:
+    def filled_in(leaf: Any) -> Any:
         if not is_numeric(leaf) or leaf.shape[mapped:][-len(own) :] != own:
             return leaf
-        module, rows = module_for([leaf]), len(leaf) if mapped else 1
+        module = module_for([leaf])
+        rows = len(leaf) if mapped else 1
         missing = module.isnan(leaf)
         if leaf.dtype.kind not in "fc" or not (is_traced(missing) or missing.any()):
             return leaf
@@ -71,12 +91,15 @@ def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
         largest = module.where(missing, -np.inf, leaf).max(axis=axes, keepdims=True)
         return module.where(missing, module.where(module.isfinite(largest), largest, 1), leaf)
 
-    x = jax.tree.map(mended, x)
+    x = jax.tree.map(filled_in, x)
     return x, sum(gaps) > 0
 
 
 def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
-    """`x` holds integers only if the model needs them. It may also multiply them."""
+    """Warn if `call(x)` multiplies the integers in `x` so often that the product may overflow.
+
+    `x` still holds integer arrays only if the model needs them, but it may also multiply them.
+    """
     leaves, structure = flatten(x)
     whole = [leaf for leaf in leaves if _is_whole(leaf) and not is_traced(leaf)]
     if not whole:
@@ -97,7 +120,7 @@ def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
 
 
 def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
-    """With arrays for leaves. A table may be meant as one, or to be read by its columns."""
+    """Yield `xdata` as pytrees of arrays. A table is yielded by columns, and then as one array."""
 
     def is_leaf(node: Any) -> bool:
         is_inner = node is not xdata and shapes is not None
@@ -126,13 +149,17 @@ def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
 
 
 def _joined(trees: Any, shapes: list[Shape]) -> Any:
-    """One tree for each curve, as one whose arrays have an axis of curves."""
+    """Stack one pytree for each curve into a single pytree with a leading axis of curves.
+
+    Shorter curves are padded with their last point.
+    """
     own = tuple(np.max(shapes, axis=0))
 
     def stacked(*rows: Any) -> Any:
         if not all(map(_holds_numbers, rows)):
             return None
-        whole, found = padded("xdata", rows, repeats=True), [row.shape for row in rows]
+        whole = padded("xdata", rows, repeats=True)
+        found = [row.shape for row in rows]
         if len(set(found)) > 1 or whole.shape[1:][-len(own) :] == own:
             for at, (shape, wanted) in enumerate(zip(found, shapes, strict=True)):
                 if wanted not in (shape[-len(own) :], shape[: len(own)]):
@@ -147,6 +174,8 @@ def _joined(trees: Any, shapes: list[Shape]) -> Any:
 
 
 def _with_one_axis(tree: Any, lead: Shape) -> Any:
+    """Flatten the problems' axes, `lead`, of each array into one. A scalar is repeated along it."""
+
     def merged(path: tuple, leaf: Any) -> Any:
         if not _holds_numbers(leaf):
             return None if hasattr(leaf, "shape") else leaf
@@ -164,11 +193,15 @@ def _with_one_axis(tree: Any, lead: Shape) -> Any:
 
 
 def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
-    """Floats first, since integers wrap round in a power. But a model may index with some."""
+    """Yield `tree` with more and more of its integer arrays left as integers.
+
+    The reading with floats comes first, since integers overflow in a power. But a model may need
+    some of them as indices. `axis` is 1 if the arrays have an axis of problems, and otherwise 0.
+    """
     leaves, structure = flatten(tree)
     whole = [at for at, leaf in enumerate(leaves) if _is_whole(leaf, axis)]
-    fragile = {at for at in whole if _is_blurred(leaves[at], on_host)}
-    others = [at for at in whole if at not in fragile]
+    must_stay_whole = {at for at in whole if _floats_lose_detail(leaves[at], on_host)}
+    others = [at for at in whole if at not in must_stay_whole]
     sets = (kept for count in range(len(others)) for kept in itertools.combinations(others, count))
 
     def typed(leaf: Any, is_kept: bool) -> Any:
@@ -178,14 +211,17 @@ def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
         return as_floats(leaf) if is_real and (leaf.ndim > axis or leaf.dtype.kind == "f") else leaf
 
     for kept in (*itertools.islice(sets, _MOST_SETS_OF_INTEGERS), others):
-        typed_leaves = [typed(leaf, at in kept or at in fragile) for at, leaf in enumerate(leaves)]
+        typed_leaves = [
+            typed(leaf, at in kept or at in must_stay_whole) for at, leaf in enumerate(leaves)
+        ]
         reading = structure.unflatten(typed_leaves)
-        if not (kept or fragile) and _forms_an_array(reading):
+        if not (kept or must_stay_whole) and _forms_an_array(reading):
             yield module_for(reading).stack(reading, axis=axis)  # as SciPy reads a list
         yield reading
 
 
 def _forms_an_array(tree: Any) -> bool:
+    """Return whether `tree` is a list or tuple of all real or all complex arrays of one shape."""
     if not (is_sequence(tree) and all(_holds_numbers(a) and a.dtype.kind in "fc" for a in tree)):
         return False
     return len({(each.shape, each.dtype.kind) for each in tree}) == 1
@@ -196,16 +232,19 @@ def _holds_numbers(leaf: Any) -> bool:
 
 
 def _is_whole(leaf: Any, axis: int = 0) -> bool:
+    """Return whether `leaf` is an integer array with more than `axis` dimensions."""
     kind = getattr(getattr(leaf, "dtype", None), "kind", "")
     return kind in ("i", "u") and leaf.ndim > axis
 
 
-def _is_blurred(whole: AnyArray, on_host: bool) -> bool:
-    """Whether floats would lose detail that integers hold, as of seconds since 1970."""
+def _floats_lose_detail(whole: AnyArray, on_host: bool) -> bool:
+    """Return whether floats would lose detail that these integers hold, as with Unix timestamps."""
     real: Any = float if on_host else jax.dtypes.canonicalize_dtype(float)
     integer: Any = int if on_host else jax.dtypes.canonicalize_dtype(int)
     if is_traced(whole) or not whole.size:
         return False
     low, high = int(whole.min()), int(whole.max())
     error = max(-low, high) * float(np.finfo(real).eps) / 2
-    return max(-low, high) <= np.iinfo(integer).max and error > max(1, _BLUR * (high - low))
+    return max(-low, high) <= np.iinfo(integer).max and error > max(
+        1, _MOST_ROUNDING * (high - low)
+    )

@@ -1,4 +1,4 @@
-"""The residuals of a curve. A point whose `y` is NaN is left out."""
+"""The residuals of one curve, for Gaussian or Poisson data. Points with NaN `y` are omitted."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -12,12 +12,13 @@ from rpss_jax._base.arrays import AnyArray, array_module
 
 
 def predicted(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+    """Call `model` at `x`, with the parameters as keywords if they are a dict, else in order."""
     return model(x, **parameters) if isinstance(parameters, Mapping) else model(x, *parameters)
 
 
 @dataclasses.dataclass(frozen=True)
 class Parts:
-    """A complex model as a real one, with a last axis of the real and the imaginary part."""
+    """A wrapper that makes a complex model real, with a last axis of real and imaginary parts."""
 
     model: Callable[..., Any]
 
@@ -27,7 +28,7 @@ class Parts:
 
 @dataclasses.dataclass(frozen=True)
 class WithIntegers:
-    """A model that gets the parameters of these `names` as integers, so that it can index."""
+    """A wrapper that passes the parameters in `names` as integers, so that they can be indices."""
 
     model: Callable[..., Any]
     names: tuple[str, ...]
@@ -38,10 +39,13 @@ class WithIntegers:
 
 @dataclasses.dataclass(frozen=True)
 class Residuals:
-    """A class, so that a pool of workers can pickle it."""
+    """A function that returns the weighted residuals of one curve, with 0 at omitted points.
+
+    It is a class rather than a closure so that a pool of workers can pickle it.
+    """
 
     model: Callable[..., Any]
-    formula: Callable[[AnyArray, AnyArray], AnyArray]
+    formula: Callable[[AnyArray, AnyArray], AnyArray]  # `difference`, `deviance` or `information`
 
     def __call__(self, parameters: Any, x: Any, y: AnyArray, sigma: Any) -> AnyArray:
         expected = predicted(self.model, parameters, x)
@@ -52,10 +56,11 @@ class Residuals:
             )
         module = array_module([expected, y])
         used = ~module.isnan(y)
-        # Harmless numbers stand in for what is left out, or its NaN would reach the derivatives.
+        # Harmless numbers replace the omitted points, whose NaN would reach the derivatives.
         with np.errstate(all="ignore"):
             if self.formula is not difference:  # which is linear, and so needs no stand-ins
-                expected, y = module.where(used, expected, 1), module.where(used, y, 1)
+                expected = module.where(used, expected, 1)
+                y = module.where(used, y, 1)
             found = module.where(used, self.formula(expected, y), 0)
             if isinstance(sigma, Whitening | WhiteningByPattern):
                 return sigma(found)
@@ -67,7 +72,7 @@ def difference(expected: AnyArray, y: AnyArray) -> AnyArray:
 
 
 def deviance(expected: AnyArray, counts: AnyArray) -> AnyArray:
-    """Their squares sum to Poisson's deviance, 2 Σ μ - y + y log(y / μ)."""
+    """Return residuals whose squares sum to the Poisson deviance, 2 Σ (μ - y + y log(y / μ))."""
     module = array_module([expected, counts])
     positive = module.where(counts > 0, counts, 1)
     excess = (expected - counts) / positive
@@ -84,11 +89,11 @@ def deviance(expected: AnyArray, counts: AnyArray) -> AnyArray:
 
 
 def information(expected: AnyArray, counts: AnyArray) -> AnyArray:
-    """The normal matrix of these is Fisher's information, Σ ∇μ ∇μ / μ."""
+    """Return residuals whose normal matrix JᵀJ is the Poisson Fisher information, Σ ∇μ ∇μᵀ / μ."""
     return 2 * (_root(expected) - _root(counts))
 
 
 def _root(value: AnyArray) -> AnyArray:
-    """With a derivative of 0 at 0, to which a model's tail may underflow."""
+    """Return the square root, but with a derivative of 0 at 0, since a model may underflow."""
     module = array_module([value])
     return module.where(value == 0, 0, module.sqrt(module.where(value == 0, 1, value)))

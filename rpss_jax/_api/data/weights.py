@@ -1,4 +1,8 @@
-"""The checks of each curve's data, and `sigma` as deviations or as a covariance matrix."""
+"""Validation of each curve's data, and the weights that follow from `sigma`.
+
+`sigma` is each point's standard deviation, or the covariance matrix of a curve's points. The checks
+take one pass over the data, on the host or the device, wherever the data already are.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -13,11 +17,10 @@ from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import broadcasts
 from rpss_jax._run.blocks import for_all_problems
 
-# `sigma`: each point's standard deviation, or a covariance matrix of a curve's points.
-
-
-_ASYMMETRY = 1e-5  # in a correlation
-_MOST_COPIED = 2**22  # Beyond so many numbers, a common covariance is not repeated for each curve.
+_ASYMMETRY = 1e-5  # The largest asymmetry that is accepted in a correlation matrix.
+# If a copy of a common covariance for each curve would exceed this many numbers, there is only one
+# copy for each pattern of missing points.
+_MOST_COPIED = 2**22
 
 
 class Whitening(NamedTuple):
@@ -26,28 +29,33 @@ class Whitening(NamedTuple):
     matrix: AnyArray  # (m, m), or one for each problem
 
     def __call__(self, residuals: AnyArray) -> AnyArray:
-        columns = residuals.reshape(self.matrix.shape[-1], -1)  # two, if they are complex
+        columns = residuals.reshape(self.matrix.shape[-1], -1)  # Complex data give two columns.
         if array_module([columns, self.matrix]) is np:
             return (self.matrix @ columns).reshape(residuals.shape)
         return jax.numpy.matmul(self.matrix, columns, precision="highest").reshape(residuals.shape)
 
 
 class WhiteningByPattern(NamedTuple):
-    """One whitening for each pattern of gaps, for many curves that have a common covariance."""
+    """One whitening for each pattern of missing points, for many curves with one covariance."""
 
     matrices: AnyArray  # (patterns, m, m)
-    pattern: AnyArray  # The number of each curve's own.
+    pattern: AnyArray  # Each curve's index into `matrices`.
 
     def __call__(self, residuals: AnyArray) -> AnyArray:
         return self.of_curve(...)(residuals)
 
     def of_curve(self, row: Any) -> Whitening:
+        """Return the whitening of curve `row`. Pass `...` if `pattern` is already one curve's."""
         module = array_module(self)
         return Whitening(module.asarray(self.matrices)[module.asarray(self.pattern)[row]])
 
 
 def is_covariance(sigma: AnyArray, lead: Shape, own: Shape) -> bool:
-    """What broadcasts to the data is a deviation for each point."""
+    """Return whether `sigma` holds covariance matrices, or raise if its shape fits no reading.
+
+    Anything that broadcasts to the data is taken as a standard deviation for each point. `lead` is
+    the shape of the problems, and `own` that of one curve.
+    """
     square = (math.prod(own),) * 2
     if broadcasts(sigma.shape, lead + own):
         if sigma.shape == square and len(sigma) > 2 and _looks_like_a_covariance(sigma):
@@ -65,15 +73,18 @@ def is_covariance(sigma: AnyArray, lead: Shape, own: Shape) -> bool:
 
 
 def _whitening_of(covariance: AnyArray, used: AnyArray) -> tuple[Whitening, dict[str, AnyArray]]:
-    """For covariances (1 or problems, m, m) and the points (problems, m) that are `used`.
+    """Factorize covariances (1 or problems, m, m), restricted to the `used` points (problems, m).
 
-    Also returns, for each complaint, the problems of which it is true.
+    Returns the whitening, and a dict from each error message to a mask of the problems that it
+    applies to.
     """
-    module, size = array_module([covariance, used]), used.shape[1]
+    module = array_module([covariance, used])
+    size = used.shape[1]
     if module is np:
-        covariance, used = covariance.astype(float), used[:1] if (used == used[0]).all() else used
+        covariance = covariance.astype(float)
+        used = used[:1] if (used == used[0]).all() else used
     identity = np.eye(size, dtype=covariance.dtype)[None]
-    # A point that is left out becomes independent of the rest, which leaves their marginal.
+    # An omitted point is made independent of the others, which keep their marginal covariance.
     covariance = module.where(used[:, :, None] & used[:, None, :], covariance, identity)
     with np.errstate(all="ignore"):
         deviations = module.sqrt(module.diagonal(covariance, axis1=1, axis2=2))
@@ -92,6 +103,7 @@ def _whitening_of(covariance: AnyArray, used: AnyArray) -> tuple[Whitening, dict
 
 
 def _looks_like_a_covariance(sigma: AnyArray) -> bool:
+    """Return whether `sigma` is a concrete, real, symmetric and positive definite matrix."""
     if is_traced(sigma) or sigma.dtype.kind == "c" or not np.isfinite(sigma).all():
         return False
     if not np.allclose(sigma, sigma.T, atol=0):
@@ -100,11 +112,10 @@ def _looks_like_a_covariance(sigma: AnyArray) -> bool:
     return bool(values[0] > 1e-9 * values[-1])
 
 
-# Checks of each curve's data, made in one pass wherever the data lie.
-
-
-_MANY_COUNTS = 5  # from here the deviance's normal matrix is Fisher's, within a few percent
-# What a curve may hold, as the bits of one integer.
+# From this count up, the deviance's normal matrix is the Fisher information, within a few percent.
+_MANY_COUNTS = 5
+# Flags for what a curve's data contain, as the bits of one integer. `_TO_MEND` says that `_mended`
+# has a gap to mark or a `sigma` to replace.
 _INFINITY, _NEGATIVE_COUNT, _BAD_SIGMA, _FEW_COUNTS, _TO_MEND = (1 << bit for bit in range(5))
 _COMPLAINTS = {
     _INFINITY: "`ydata` holds infinity",
@@ -114,12 +125,13 @@ _COMPLAINTS = {
 
 
 class Summary(NamedTuple):
-    """What the fit needs to know of each curve's data."""
+    """The facts about each curve's data that the fit needs. Each has an axis of curves."""
 
-    points: AnyArray  # how many are used
-    size: AnyArray  # roughly the largest, as it is weighted
-    invalid: AnyArray  # whether they cannot be fitted
-    has_few_counts: AnyArray  # whether the search's own Jacobian would misstate a Poisson error
+    points: AnyArray  # The number of points that are used.
+    size: AnyArray  # Roughly the largest magnitude among the weighted observations.
+    invalid: AnyArray  # Whether the data cannot be fitted.
+    # Whether some count is so small that the search's Jacobian would misstate the Poisson errors.
+    has_few_counts: AnyArray
 
 
 def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyArray, Any, Summary]:
@@ -137,19 +149,19 @@ def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyA
         their real and imaginary parts.
     """
     covariance = None
-    faults: dict[str, AnyArray] = {}  # for each complaint, the curves of which it is true
+    faults: dict[str, AnyArray] = {}  # Maps each error message to a mask of the curves at fault.
     if isinstance(sigma, Whitening):
-        covariance, sigma = sigma.matrix, None
+        covariance = sigma.matrix
+        sigma = None
         variances = array_module([covariance]).diagonal(covariance, axis1=1, axis2=2)
         gaps = gaps | (variances != variances).reshape(-1, *y.shape[1:])
         used = ~(gaps | (y != y)).reshape(len(y), -1)
-        used, pattern = used if is_traced(used) else np.asarray(used), None
+        used = used if is_traced(used) else np.asarray(used)
+        pattern = None
         if len(covariance) == 1 and not is_traced(used) and len(y) * covariance.size > _MOST_COPIED:
             patterns, numbers = np.unique(used, axis=0, return_inverse=True)
-            used, pattern = (
-                patterns,
-                numbers.ravel().astype(np.int32) if len(patterns) > 1 else None,
-            )
+            used = patterns
+            pattern = numbers.ravel().astype(np.int32) if len(patterns) > 1 else None
         whitening, faults = _whitening_of(covariance, used)
         if pattern is not None:
             faults = {complaint: rows[pattern] for complaint, rows in faults.items()}
@@ -172,16 +184,18 @@ def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyA
         is_on_device = any(map(is_device_data, (y, sigma, gaps)))
         y, sigma = (_mended_on_the_device if is_on_device else _mended)(y, sigma, gaps, invalid)
     if covariance is not None:
-        sigma, largest = whitening, abs(whitening.matrix).max(axis=(-2, -1))
+        sigma = whitening
+        largest = abs(whitening.matrix).max(axis=(-2, -1))
         if pattern is not None:
-            sigma, largest = WhiteningByPattern(whitening.matrix, pattern), largest[pattern]
+            sigma = WhiteningByPattern(whitening.matrix, pattern)
+            largest = largest[pattern]
         size = size * largest
     points = points.astype(jax.dtypes.canonicalize_dtype(int) if is_traced(points) else int)
     return y, sigma, Summary(points, size, invalid, found & _FEW_COUNTS > 0)
 
 
 def _in_parts(y: AnyArray, sigma: AnyArray, gaps: AnyArray) -> tuple:
-    """Give complex data a last axis of two parts. A point that lacks either is left out."""
+    """Split complex data into real and imaginary parts. A point that lacks either is left out."""
     module = module_for([y, sigma, gaps])
     gaps = gaps | module.isnan(y)
     if sigma is not None:
@@ -191,7 +205,7 @@ def _in_parts(y: AnyArray, sigma: AnyArray, gaps: AnyArray) -> tuple:
 
 
 def _inspected(counts: bool, given: tuple) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Return each curve's number of usable points, its size, and the bits of what it holds."""
+    """Return each curve's number of usable points, largest weighted magnitude, and flag bits."""
     y, sigma, gaps = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1), given)
     module = array_module([y])
     gaps = gaps if sigma is None else gaps | (sigma != sigma)
@@ -205,7 +219,7 @@ def _inspected(counts: bool, given: tuple) -> tuple[AnyArray, AnyArray, AnyArray
         is_sound = (sigma > 0) & (sigma < np.inf)
         masks |= {_BAD_SIGMA: used & ~is_sound, _TO_MEND: masks[_TO_MEND] | ~is_sound}
         weighted = weighted / module.where(is_sound, sigma, 1)
-    if module is np:  # it is slow along a short axis, so it skips what no curve has
+    if module is np:  # NumPy reduces a short axis slowly, so skip the flags that no curve has.
         weighted = weighted if used.all() else np.where(used, weighted, 0)
         size = np.maximum.reduceat(weighted.ravel(), np.arange(0, y.size, y.shape[1]))
         masks = {bit: mask for bit, mask in masks.items() if mask.any()}

@@ -1,4 +1,4 @@
-"""Bounds of `curve_fit` that differ from curve to curve."""
+"""The interpretation of `curve_fit`'s bounds, where they differ from curve to curve."""
 
 import dataclasses
 import math
@@ -18,7 +18,14 @@ from rpss_jax._problem.options import Options
 
 
 def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Any) -> Options:
-    """Return `options` with an axis of problems on each side whose bounds have the curves' axes."""
+    """Return `options` with an axis of problems on `lower` or `upper`, if it differs by curve.
+
+    Args:
+        options: The call's keywords.
+        entries: The model's parameters.
+        lead: The shape of the problems' axes.
+        ydata: The observations. Their labels, if any, match each bound to its curve.
+    """
     if not lead:
         return options
     if isinstance(options.bounds, Mapping):
@@ -49,7 +56,7 @@ def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Any) 
 
 
 def _by_entry(side: str, given: Any, entries: Entries, lead: Shape, ydata: Any) -> list[Any]:
-    """Return each parameter's bounds, or nothing if the ordinary reading is to deal with them."""
+    """Return one side's bounds as a list by parameter, or [] to leave them to the usual parsing."""
     count = len(entries.shapes)
     if isinstance(given, Mapping):
         is_known = entries.is_dict and set(given) <= set(entries.names)

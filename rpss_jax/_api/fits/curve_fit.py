@@ -1,4 +1,8 @@
-"""`curve_fit`: a model, data and a guess, for one curve or a cube of them."""
+"""The function `curve_fit`, which fits a model to one curve or to an array of curves.
+
+Curves of different lengths are padded to a common length. That would change the predictions of some
+models, so a plain call checks for it after the fit.
+"""
 
 import dataclasses
 import math
@@ -33,29 +37,33 @@ from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import leaf_order
 from rpss_jax._status import Status
 
-# Curves of different lengths are padded to one, which some models would feel.
-
-
-EVALUATIONS = 2
+EVALUATIONS = 2  # The calls of the model that the check of the padding takes.
 
 
 def checked(fit: Fit, curves: Curves, on_host: bool) -> Fit:
-    """`fit`, if its model gives the same for the shortest curve by itself."""
+    """Check that padding does not change the model, and return `fit` with that check counted.
+
+    The model must predict the same for the shortest successfully fitted curve with and without its
+    padding.
+    """
     table = fit._parameters.table(fit.x)
     is_fitted = np.isfinite(table).all(axis=1) & np.broadcast_to(fit.success, len(table))
     sizes = np.array([math.prod(shape) or np.inf for shape in curves.shapes])
     row = int(np.lexsort([sizes, ~is_fitted | (sizes == np.inf)])[0])
-    _require_unfelt(curves, row, fit._parameters.tree(table[row]), on_host)
-    if on_host or fit._shared:  # they count the calls that were set aside for this
+    _require_harmless_padding(curves, row, fit._parameters.tree(table[row]), on_host)
+    if on_host or fit._shared:  # These fits have already counted the check, in `Kind.spent`.
         return fit
-    nfev, of_starts = fit.nfev.copy(), fit.runs.nfev.copy()
+    nfev = fit.nfev.copy()
+    of_starts = fit.runs.nfev.copy()
     nfev[0] += EVALUATIONS
     of_starts[0, 0] += EVALUATIONS
     return dataclasses.replace(fit, nfev=nfev, runs=dataclasses.replace(fit.runs, nfev=of_starts))
 
 
-def _require_unfelt(curves: Curves, row: int, parameters: Any, on_host: bool) -> None:
-    shape, own = curves.shapes[row], tuple(np.max(curves.shapes, axis=0))
+def _require_harmless_padding(curves: Curves, row: int, parameters: Any, on_host: bool) -> None:
+    """Raise a `ValueError` if padding curve `row` changes the predictions at its real points."""
+    shape = curves.shapes[row]
+    own = tuple(np.max(curves.shapes, axis=0))
     kept = tuple(map(slice, shape))
     leaves, structure = flatten(curves.curve(row)[0])
     arrays = list(filter(is_numeric, leaves))
@@ -77,7 +85,7 @@ def _require_unfelt(curves: Curves, row: int, parameters: Any, on_host: bool) ->
 
     long, exact = map(np.asarray, (both if on_host else jax.jit(both))(parameters, arrays, short))
     long = long[kept] if long.ndim >= len(own) else long
-    # Ten times what an adaptive integrator or another order of rounding is likely to change.
+    # The tolerance is ten times the likely effect of an adaptive integrator or of reordered sums.
     if np.any(abs(long - exact) > 1e-3 * np.ptp(exact) + 1e-5 * abs(exact).max()):
         raise ValueError(
             "Curves of different lengths are padded with their last point, and that changes what "
@@ -87,6 +95,7 @@ def _require_unfelt(curves: Curves, row: int, parameters: Any, on_host: bool) ->
 
 
 _FORMULAS = {"gaussian": residuals.difference, "poisson": residuals.deviance}
+# The keywords whose values have the units of the parameters.
 _LIKE_THE_PARAMETERS = ("bounds", "lower", "upper", "scale", "starts")
 
 
@@ -110,7 +119,7 @@ def curve_fit(
     """Fit `model(xdata, *p)` to `ydata`, or `model(xdata, **p)` if `p0` is a dict.
 
     Args:
-        model: Gives one curve. It is written with `jax.numpy`, unless `host=True`.
+        model: Returns one curve. It is written with `jax.numpy`, unless `host=True`.
         xdata: Whatever `model` takes. Integers become floats, unless the model needs them whole.
         ydata: One curve, or many: the axes before the curve's own are problems, and every field
             of the result keeps them. NaN and masked points are left out. A complex point counts
@@ -120,8 +129,8 @@ def curve_fit(
             default each parameter in the model's signature starts at 1, or within its bounds.
         sigma: Each point's standard deviation, which broadcasts to `ydata`. Or the covariance of a
             curve's m points: (m, m), with the problems' axes or an axis of 1 before it if needed.
-        absolute_sigma: Take `sigma` at its word. Otherwise it gives only relative weights, and the
-            errors are scaled to the scatter that is seen.
+        absolute_sigma: Take `sigma` as the true uncertainty. Otherwise it gives only relative
+            weights, and the errors are scaled to the observed scatter of the residuals.
         likelihood: "gaussian", or "poisson" for counts. `fun` is then the deviance.
         x_per_curve: Each array in `xdata` has the problems' axes too. It, `ydata` and `sigma` may
             then be lists with an item for each curve, of different lengths.
@@ -136,6 +145,9 @@ def curve_fit(
         **keywords: Those of `least_squares`, such as `bounds`, `fixed`, `loss` and `method`. A
             bound may have the problems' axes in front, as a guess may.
 
+    Returns:
+        A `Fit`, with the parameters in `x` and their standard errors in `stderr`.
+
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
     >>> def decay(t, height, rate):
@@ -146,17 +158,22 @@ def curve_fit(
     >>> print(fits.x["rate"].round(1), fits.stderr["rate"].round(2))
     [0.5 1. ] [0.05 0.07]
     """
-    _check(model, sigma, likelihood, keywords)
-    level, counts = read_level(intervals), likelihood == "poisson"
+    _check_arguments(model, sigma, likelihood, keywords)
+    level = read_level(intervals)
+    counts = likelihood == "poisson"
     for name in keywords.keys() & _LIKE_THE_PARAMETERS:
         keywords[name] = containers.without_units(name, keywords[name], (xdata, ydata))
     options = read_options(None, {}, **keywords)
     p0 = guess.default(model, options) if p0 is None else p0
     with modes.ordinary():
-        ways = {"per_curve": bool(x_per_curve), "on_host": options.on_host, "counts": counts}
+        reading_options = {
+            "per_curve": bool(x_per_curve),
+            "on_host": options.on_host,
+            "counts": counts,
+        }
         model = _with_fixed_integers(model, p0, options.fixed)
-        ways["has_vectors"] = bool(linear)
-        curves = read_curves(model, xdata, ydata, p0, sigma, **ways)
+        reading_options["has_vectors"] = bool(linear)
+        curves = read_curves(model, xdata, ydata, p0, sigma, **reading_options)
         is_padded = bool(curves.shapes) and not interfaces.is_transformed((xdata, ydata, p0))
         summary = curves.summary
         kind = Profiled(
@@ -170,7 +187,8 @@ def curve_fit(
             level=level,
             sizes=np.ones(len(curves.y)) if counts else summary.size,
         )
-    (start, is_mapped), lead = curves.guess, curves.lead
+    start, is_mapped = curves.guess
+    lead = curves.lead
     axes: dict[str, Any] = {"args": curves.axes} if lead else {}
     args = (curves.x, curves.y, curves.sigma) if lead else curves.curve(0)
     options = dataclasses.replace(
@@ -213,7 +231,7 @@ def curve_fit(
 
 
 def _projected(fun: Any, projection: Projection, options: Options, kind: Profiled) -> Fit:
-    """Fit independent curves by variable projection, and then in all their parameters."""
+    """Fit independent curves by variable projection, and then refine all their parameters."""
     with modes.ordinary():
         layout, region = read_flat_region(options)
         start = start_of_each_curve(projection, options, kind, region, len(kind.points))
@@ -237,7 +255,7 @@ def _projected(fun: Any, projection: Projection, options: Options, kind: Profile
 
 
 def _with_fixed_columns(options: Options, entries: Entries) -> Options:
-    """Return `options` with booleans for `fixed`, where it names the entries of a list."""
+    """Return `options` with `fixed` as booleans, if it names parameters of a list guess."""
     if entries.is_dict or options.fixed is None or not are_names(options.fixed):
         return options
     return dataclasses.replace(options, fixed=entries.mask(entries.read("fixed", options.fixed)))
@@ -256,7 +274,8 @@ def _with_fixed_integers(model: Callable[..., Any], p0: Any, fixed: Any) -> Call
     return residuals.WithIntegers(model, whole) if whole else model
 
 
-def _check(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:
+def _check_arguments(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:
+    """Raise if `model` or `likelihood` is invalid, or a keyword does not suit `curve_fit`."""
     if not callable(model):
         raise TypeError(f"`model` must be callable, but it is {model!r}.")
     if likelihood not in _FORMULAS:

@@ -1,4 +1,9 @@
-"""What a fit adds to a search: its solver, and error bars at its end."""
+"""What a least-squares fit adds to a search: scaling, its solvers, errors and intervals.
+
+`Fitting` scales the residuals, chooses the solvers, and computes the standard errors after the
+search. It takes them from the search's last Jacobian if that is accurate enough, and otherwise
+measures the Jacobian again. `Profiled` adds profile-likelihood intervals.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,26 +33,35 @@ from rpss_jax._solvers.fitting.handover import for_residuals
 from rpss_jax._solvers.solver import Solver
 from rpss_jax._status import Status
 
-_BUDGET_SHARE = 4  # at most one part in so many is kept for the error bars
-_KEPT_FOR_EACH_VARIABLE = 4  # evaluations. A checkpoint's budget is what this leaves.
-_CLEAR_GAIN = 0.01  # of the sum
+_BUDGET_SHARE = 4  # At most `max_evals` divided by this is reserved for the error bars.
+# The evaluations reserved for the error bars, per variable. A checkpoint records the budget that
+# this leaves for the search.
+_KEPT_FOR_EACH_VARIABLE = 4
+_CLEAR_GAIN = 0.01  # A point that lowers the sum by this fraction shows that a fit has stalled.
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitting(Kind):
-    """The arrays have an axis of problems."""
+    """The kind of problem that minimizes a sum of squares, and gets standard errors.
 
-    absolute: bool = False  # whether the residuals' variance is known to be 1
-    points: AnyArray = None  # how many residuals count, if not all
-    invalid: AnyArray = None  # whose data cannot be fitted
-    information: Callable[..., Any] | None = None  # residuals whose Jacobian gives the covariance
-    doubted: AnyArray = None  # for which the search's own Jacobian cannot stand in for that
-    labels: tuple[str, ...] = ()
-    sizes: AnyArray = None  # of the residuals' terms, if the data tell it
+    The array fields have an axis of problems.
+    """
+
+    absolute: bool = False  # Whether the residuals' variance is known to be 1.
+    points: AnyArray = None  # The number of residuals that count, or None if all do.
+    invalid: AnyArray = None  # Whether the problem's data cannot be fitted.
+    # Other residuals, whose Jacobian gives the covariance. Poisson fits have them.
+    information: Callable[..., Any] | None = None
+    # Whether the search's own Jacobian is too inaccurate to stand in for that of `information`.
+    doubted: AnyArray = None
+    labels: tuple[str, ...] = ()  # The names of positional parameters.
+    sizes: AnyArray = None  # The scale of the residuals, if it is known from the data.
 
     def scaled(self, batch: Batch, runner: Runner) -> Batch:
-        objective, sizes = batch.objective, self.sizes
-        if self.points is not None:  # what cannot be fitted gets no budget, and so no later stage
+        """Mark the problems that cannot be fitted, and rescale residuals that are far from 1."""
+        objective = batch.objective
+        sizes = self.sizes
+        if self.points is not None:  # An invalid problem gets no budget, and so no later stage.
             valid = batch.region.valid & ~self.invalid & (self.points > 0)
             if not is_traced(valid) and valid.all():
                 valid = batch.region.valid
@@ -62,6 +76,7 @@ class Fitting(Kind):
         return in_units(batch, units_for(sizes, batch.layout.dtype))
 
     def stages(self, method: Solver, batch: Batch) -> tuple[Solver, ...]:
+        """Return the solvers that `method` stands for in a least-squares problem."""
         objective = batch.objective
         frugal = not isinstance(objective, Objective) or objective.observable
         has_jacobian = objective.shapes.jacobian is not None
@@ -69,6 +84,7 @@ class Fitting(Kind):
         return for_residuals(method, batch.layout.size, has_jacobian, frugal, precision)
 
     def reserve(self, batch: Batch, options: Options) -> int:
+        """Return the evaluations to keep for the errors. Raise if a lone curve lacks points."""
         dof = self._dof(batch)
         if self.points is not None and not (options.batched or is_traced(dof)) and dof[0] < 0:
             raise ValueError(
@@ -78,6 +94,7 @@ class Fitting(Kind):
         return _reserve(batch)
 
     def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Fit:
+        """Return the search's result as a `Fit`, with standard errors and the final status."""
         problems = batch.sizes.problems
         if self._measures_sizes(batch):
             flat = charged(flat, np.ones(problems, np.int32))
@@ -88,11 +105,14 @@ class Fitting(Kind):
         dof = array_module([dof, flat.fun]).broadcast_to(dof, problems)
         found, unfinished = self._errors(fixed, dof, batch, options, runner)
 
-        module, status, success = array_module([found.spent, flat.fun]), flat.status, flat.success
+        module = array_module([found.spent, flat.fun])
+        status = flat.status
+        success = flat.success
         if runner.traced or found.spent.any() or unfinished.any():
             flat = charged(flat, found.spent)
             status = module.where(found.is_beaten, np.int32(Status.STALLED), status)
-            status, success = runner.status(status, unfinished), success & ~found.is_beaten
+            status = runner.status(status, unfinished)
+            success = success & ~found.is_beaten
         if self.points is not None:
             is_unfit = (dof < 0) | self.invalid
             if is_traced(is_unfit) or is_unfit.any():
@@ -127,10 +147,17 @@ class Fitting(Kind):
     def _errors(
         self, flat: Result, dof: AnyArray, batch: Batch, options: Options, runner: Runner
     ) -> tuple[errors.Measured, AnyArray]:
-        """Return each problem's errors, and those that the call was stopped before measuring."""
-        record, space, size = options.record, batch.region.space, batch.layout.size
+        """Return each problem's errors, and a mask of those that a stop left unmeasured.
+
+        The sources are tried in order: the search's last Jacobian, JAX's Jacobian if `jac=True`,
+        and finite differences.
+        """
+        record = options.record
+        space = batch.region.space
+        size = batch.layout.size
         assert isinstance(record, Squares)
-        module, dtype = array_module([flat.fun, dof]), batch.layout.dtype
+        module = array_module([flat.fun, dof])
+        dtype = batch.layout.dtype
         units, f_scale = self.scales(batch, record)
         deviation = units if record.loss == "linear" else np.ones(1, dtype)
         if record.loss == "linear" and not self.absolute:
@@ -138,7 +165,7 @@ class Fitting(Kind):
                 deviation = module.where(dof > 0, module.sqrt(flat.fun / dof.astype(dtype)), np.inf)
         place = Place(flat.x, space.lower, space.upper, space.fine)
         answer = errors.Answer(place, flat.flat, deviation)
-        # The fine steps serve only for differences, so they need not be sent along here.
+        # The step scale is used only for finite differences, so it need not be transferred here.
         given = answer._replace(place=place._replace(scale=np.zeros((1, size), dtype)))
         known, lacks = for_all_problems(
             errors.from_the_search,
@@ -156,13 +183,16 @@ class Fitting(Kind):
                 batch = _of_other_residuals(self.information, batch, options, runner.traced)
         lacks = lacks & module.isfinite(flat.fun) & (flat.status != np.int32(Status.INTERRUPTED))
         sigma = units if self.absolute else units * np.nan
-        allowed, to_beat = budget_left(flat, batch), self._to_beat(flat, batch).astype(dtype)
+        allowed = budget_left(flat, batch)
+        to_beat = self._to_beat(flat, batch).astype(dtype)
         request = errors.Request(answer, allowed, dof.astype(np.int32), f_scale, sigma, to_beat)
-        unfinished, earlier = nowhere, found.spent
+        unfinished = nowhere
+        earlier = found.spent
         if record.jacobian and record.loss == "linear":
             exact = errors.FromJaxsJacobian(space.bounded)
             found, unfinished = runner.run(exact, batch, request, lacks & (allowed > 0), found)
-            lacks, earlier = found.has_failed, found.spent
+            lacks = found.has_failed
+            earlier = found.spent
             request = request._replace(allowed=allowed - earlier)
             found = found._replace(spent=0 * earlier)
         lacks = lacks & (request.allowed >= least_evaluations(size))
@@ -171,36 +201,44 @@ class Fitting(Kind):
         return found._replace(spent=found.spent + earlier), unfinished | left
 
     def _measures_sizes(self, batch: Batch) -> bool:
-        """Whether it evaluates the start for that alone."""
+        """Return whether an extra evaluation at the start measures the scale of the residuals."""
         return self.sizes is None and isinstance(batch.objective, Objective) and _reserve(batch) > 0
 
     def _to_beat(self, flat: Result, batch: Batch) -> AnyArray:
-        module, ftol = array_module([flat.fun]), batch.region.space.ftol
+        """Return the sum below which a point disproves each fit's success, or 0 for no test."""
+        module = array_module([flat.fun])
+        ftol = batch.region.space.ftol
         margin = _CLEAR_GAIN if ftol is None else module.maximum(_CLEAR_GAIN, 4 * ftol)
         is_claimed = flat.success & (self.information is None and not batch.sizes.has_target)
         return module.where(is_claimed, flat.fun * (1 - margin), 0)
 
     def _known_spread(self, flat: Result, batch: Batch, record: Squares) -> tuple:
-        """Return the spreads of the search's last models, and which of them do not serve."""
-        # With `log`, the search's Jacobian is of the logarithms.
+        """Return the spreads from the search's last Jacobians, and which of them are unreliable.
+
+        A spread is the form in which `_post/errors.py` holds a covariance.
+        """
+        # With `log`, the search's Jacobian is with respect to the logarithms, so it is of no use.
         if flat._spread is None or batch.region.space.coding is not None or record.loss != "linear":
             return np.full((1, batch.layout.size**2), np.nan, flat.x.dtype), np.zeros(1, bool)
         return flat._spread, np.zeros(1, bool) if self.doubted is None else self.doubted
 
     def _dof(self, batch: Batch) -> AnyArray:
+        """Return each problem's degrees of freedom: its points minus its free parameters."""
         residuals: Any = batch.objective.shapes.residuals
         points = len(residuals) if self.points is None else self.points
         return points - batch.region.space.free.sum(axis=-1)
 
 
 class _Size(NamedTuple):
+    """Each problem's largest residual at its first point, and the evaluations used to find it."""
+
     largest: AnyArray
     spent: AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
 class _LargestResidual(Stage):
-    """Evaluates each problem at one point, to learn the size of its residuals."""
+    """The stage that evaluates each problem at one point, to learn the scale of its residuals."""
 
     name = "scaling"
     break_even = 2**12
@@ -227,7 +265,8 @@ def _loses_correlations(found: Errors) -> bool:
     """Return whether some covariance may overflow or underflow, though its errors do not."""
     if is_traced(found.stderr):
         return True
-    stderr, limits = np.asarray(found.stderr), np.finfo(found.stderr.dtype)
+    stderr = np.asarray(found.stderr)
+    limits = np.finfo(found.stderr.dtype)
     least, most = (limits.tiny / limits.eps) ** 0.5, limits.max**0.5
     return bool(((stderr < least) | ((stderr > most) & (found.marks == FREE))).any())
 
@@ -235,11 +274,12 @@ def _loses_correlations(found: Errors) -> bool:
 def _of_other_residuals(
     fun: Callable[..., Any], batch: Batch, options: Options, traced: bool
 ) -> Batch:
-    """The same problems, with as many residuals from another function."""
+    """Return the problems of `batch` with their residuals, equally many, computed by `fun`."""
     other = read_batch(fun, options, traced)
     if isinstance(other.objective, HostObjective):
         assert isinstance(batch.objective, HostObjective)
-        shapes, workers = batch.objective.shapes, batch.objective.map
+        shapes = batch.objective.shapes
+        workers = batch.objective.map
         objective = dataclasses.replace(other.objective, shapes=shapes, map=workers)
         other = dataclasses.replace(other, objective=objective)
     elif not traced:
@@ -248,16 +288,17 @@ def _of_other_residuals(
 
 
 def _reserve(batch: Batch) -> int:
+    """Return the evaluations to keep for the error bars, or 0 if the budget is too small."""
     cost = _KEPT_FOR_EACH_VARIABLE * batch.layout.size
     return cost if _BUDGET_SHARE * cost <= batch.sizes.max_evals else 0
 
 
-# A least-squares fit that ends with profile intervals.
-
-
 @dataclasses.dataclass(frozen=True)
 class Profiled(Fitting):
-    """A fit with intervals at a confidence `level`. Without a level it is a plain fit."""
+    """A least-squares fit that ends with profile intervals at a confidence `level`.
+
+    If `level` is None, it behaves exactly like `Fitting`.
+    """
 
     level: float | None = None
 
@@ -277,7 +318,8 @@ class Profiled(Fitting):
         if not self.absolute:
             student = intervals.student(self.level, fit.dof)
             quantile = array_module([student]).where(fit.dof > 0, student, np.inf)
-            if self.sizes is not None:  # Blank data are exact, however near zero the fit has come.
+            # Data that are all zero have no scatter, whatever tiny residuals the fit has left.
+            if self.sizes is not None:
                 is_blank = (self.sizes == 0) & (fit.dof > 0)
                 quantile = array_module([is_blank, quantile]).where(is_blank, 0, quantile)
         stage = _OfSquares(tuple(batch.region.space.log.tolist()), record.loss, self.absolute)
@@ -285,26 +327,27 @@ class Profiled(Fitting):
         fit = intervals.with_intervals(
             fit, batch, runner, [(stage, True)], self.level, quantile, scales
         )
-        return dataclasses.replace(fit, x=whole.x, fun=whole.fun)  # with their derivatives
+        return dataclasses.replace(fit, x=whole.x, fun=whole.fun)  # These carry the derivatives.
 
 
 class _Scales(NamedTuple):
-    """What the scatter of each problem's residuals is estimated from."""
+    """The quantities needed to estimate the scatter of each problem's residuals."""
 
-    unit: AnyArray  # by which its residuals are multiplied
-    f_scale: AnyArray  # in that unit
+    unit: AnyArray  # The factor by which the residuals are multiplied.
+    f_scale: AnyArray  # The scale of the robust loss, multiplied by the same factor.
     dof: AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
 class _OfSquares(Intervals):
-    """Profiles a sum of squares, divided by the variance of its residuals."""
+    """The stage that profiles a sum of squares, divided by the variance of its residuals."""
 
     loss: str
-    absolute: bool  # whether that variance is known
+    absolute: bool  # Whether the variance of the residuals is known.
 
     def surface(self, evaluate: Evaluator, centre: Centre) -> tuple[Surface, Centre, int]:
-        module, (unit, f_scale, dof) = array_module([centre.x]), centre.more
+        module = array_module([centre.x])
+        unit, f_scale, dof = centre.more
         if self.absolute and self.loss == "linear":
             return SumOfSquares(evaluate, unit), centre, 0
         problems = module.arange(len(unit), dtype=np.int32)

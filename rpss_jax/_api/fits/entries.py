@@ -1,4 +1,4 @@
-"""The named parameters of a model, as columns of its flat vector of variables."""
+"""The mapping between a model's named parameters and the columns of the flat vector."""
 
 import dataclasses
 import math
@@ -13,15 +13,15 @@ from rpss_jax._problem.fixed import read_names
 
 @dataclasses.dataclass(frozen=True)
 class Entries:
-    """The parameters that a model takes: the items of a dict, or the numbers of a list."""
+    """The names and shapes of a model's parameters, which form a dict or a list of numbers."""
 
-    names: tuple[str, ...]  # In the order of the flat vector. A list may have none.
+    names: tuple[str, ...]  # In the order of the flat vector. It may be empty for a list.
     shapes: tuple[tuple[int, ...], ...]
     is_dict: bool
 
     @classmethod
     def of(cls, guess: Any, is_mapped: bool, labels: tuple[str, ...]) -> "Entries":
-        """Read them from a guess, which has a leading axis of curves if it `is_mapped`."""
+        """Return the entries of a guess, which has a leading axis of curves if `is_mapped`."""
         if not isinstance(guess, Mapping):
             return cls(labels, ((),) * guess.shape[-1], False)
         names = tuple(sorted(guess))
@@ -32,7 +32,7 @@ class Entries:
         return [math.prod(shape) for shape in self.shapes]
 
     def read(self, keyword: str, given: Any, order: Iterable[str] = ()) -> tuple[str, ...]:
-        """Return the names that a `keyword` lists. An error lists the known ones in `order`."""
+        """Check and return the names `given` for `keyword`. Errors list valid ones in `order`."""
         return read_names(keyword, given, list(order) or self.names)
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
@@ -41,12 +41,13 @@ class Entries:
         return np.repeat(chosen, self.sizes)
 
     def assembled(self, *parts: tuple[np.ndarray, AnyArray]) -> Any:
-        """Return what the model takes, from pairs of a mask and the values of its columns.
+        """Return the model's parameters, from pairs of a column mask and those columns' values.
 
         The parts are never joined into one vector. So under `vmap`, a part that is common to all
         the curves stays common, and what depends on it alone is computed once.
         """
-        values, first = [], 0
+        values = []
+        first = 0
         for shape, size in zip(self.shapes, self.sizes, strict=True):
             mask, vector = next(part for part in parts if part[0][first])
             start = int(mask[:first].sum())
@@ -55,5 +56,5 @@ class Entries:
         return dict(zip(self.names, values, strict=True)) if self.is_dict else values
 
     def value(self, parameters: Any, name: str) -> AnyArray:
-        """Return one parameter from what the model takes."""
+        """Return the parameter `name` from the dict or list that the model takes."""
         return parameters[name if self.is_dict else self.names.index(name)]

@@ -1,8 +1,8 @@
-"""The search that gives a fit its start, where parameters are linear or shared.
+"""The preliminary search that gives a fit with linear or shared parameters its start.
 
-It is an ordinary least-squares call in fewer variables. For independent curves those are each
-curve's nonlinear parameters. For a global fit they are the shared parameters, with the own
-nonlinear parameters of as many curves as an ordinary search can manage.
+It is an ordinary least-squares call in fewer variables. For independent curves, these are each
+curve's nonlinear parameters. For a global fit, they are the shared parameters, together with the
+nonlinear "own" (not shared) parameters of as many curves as an ordinary search can manage.
 """
 
 import dataclasses
@@ -29,11 +29,15 @@ from rpss_jax._solvers.pss import PSS
 from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver
 
-_MOST_OWN_VARIABLES, _FEWEST_CURVES = 24, 2  # in the search of a global fit
-_MOST_CURVES = 256  # in that search, if all their own parameters are linear
+# These limit the sample of curves on which the search of a global fit runs.
+_MOST_OWN_VARIABLES = 24  # The total of the sampled curves' own nonlinear parameters.
+_FEWEST_CURVES = 2  # This many are sampled even if they exceed that total.
+_MOST_CURVES = 256  # The size of the sample if all the curves' own parameters are linear.
 
 
 class Start(NamedTuple):
+    """The starting point that the preliminary search found, with its cost and its status."""
+
     x: AnyArray  # (curves, n)
     spent: AnyArray  # Evaluations of the model, for each problem of the search.
     status: AnyArray
@@ -41,7 +45,7 @@ class Start(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _WithoutErrors(Fitting):
-    """The search of a fit alone, since the full fit that follows gives the error bars."""
+    """A fit that skips the standard errors, since the full fit that follows computes them."""
 
     def finish(self, flat: Result, batch: Batch, options: Options, runner: Runner) -> Any:
         return flat
@@ -64,17 +68,19 @@ def local_method(options: Options) -> str | Solver:
 class _OneCurve:
     """The residuals of one curve as a function of its searched parameters.
 
-    With `has_aux` it also returns the linear parameters, and whether the model bends in them.
+    With `has_aux` it also returns the best linear parameters, and whether the model turned out to
+    be nonlinear in them.
     """
 
     residuals: Callable[..., AnyArray]
     entries: Entries
     projection: Projection | None
     shared: np.ndarray  # The columns that are searched and common to all the curves.
-    own: np.ndarray  # Those that are searched for each curve.
+    own: np.ndarray  # The columns that are searched separately for each curve.
     has_aux: bool
 
     def of_parts(self, shared: AnyArray, own: AnyArray, data: tuple, box: tuple) -> Any:
+        """Return the residuals. `box` holds the lower and upper bounds of the linear parameters."""
         parts = (self.shared, shared), (self.own, own)
         if self.projection is None:
             return self.residuals(self.entries.assembled(*parts), *data).reshape(-1)
@@ -89,13 +95,18 @@ class _OneCurve:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _SeveralCurves:
-    """Several curves' residuals, from one vector: the shared parameters, then each curve's own."""
+    """The residuals of several curves as a function of one vector.
+
+    The vector holds the shared parameters, followed by each curve's own.
+    """
 
     curve: _OneCurve
-    axes: tuple  # of the curves in their data
+    axes: tuple  # The axis of curves in each of `x`, `y` and `sigma`.
 
     def __call__(self, vector: AnyArray, data: tuple, box: tuple) -> Any:
-        shared, count, size = int(self.curve.shared.sum()), len(data[1]), int(self.curve.own.sum())
+        shared = int(self.curve.shared.sum())
+        count = len(data[1])
+        size = int(self.curve.own.sum())
         own = vector[shared : shared + count * size].reshape(count, size)
         if is_traced(vector):
             over_curves = jax.vmap(self.curve.of_parts, (None, 0, self.axes, 0))
@@ -115,7 +126,18 @@ class _SeveralCurves:
 def start_of_each_curve(
     projection: Projection, options: Options, kind: Fitting, region: Region, count: int
 ) -> Start:
-    """Search the nonlinear parameters of each of `count` independent curves."""
+    """Search the nonlinear parameters of each of `count` independent curves.
+
+    Args:
+        projection: Solves for the linear parameters at each trial of the others.
+        options: The call's keywords, with the data as `args`.
+        kind: The settings of the full fit.
+        region: The flat guesses and bounds of all the parameters.
+        count: The number of curves.
+
+    Returns:
+        A starting point for each curve, including its linear parameters.
+    """
     linear = projection.entries.mask(projection.names)
     curve = _OneCurve(
         projection.residuals, projection.entries, projection, linear & False, ~linear, False
@@ -124,7 +146,8 @@ def start_of_each_curve(
     module = array_module(jax.tree.leaves(region))
     space = jax.tree.map(lambda a: module.broadcast_to(a, (count, len(linear))), _limits(region))
     points = module.broadcast_to(region.points, (count, *region.points.shape[1:]))
-    box, data = (space[0][:, linear], space[1][:, linear]), options.args
+    box = (space[0][:, linear], space[1][:, linear])
+    data = options.args
     if not options.batched:
         box = box[0][0], box[1][0]
     axes = {"args": (options.axes["args"], 0)} if options.batched else {}
@@ -163,8 +186,24 @@ def start_of_all_curves(
     shared: np.ndarray,
     is_used: AnyArray,
 ) -> Start:
-    """Search the shared parameters of a global fit, on some or all of its curves."""
-    count, module = len(kind.points), array_module([*jax.tree.leaves(region), is_used])
+    """Search the shared parameters of a global fit, on an evenly spaced sample of its curves.
+
+    Args:
+        residuals: Returns one curve's residuals, given the parameters, `x`, `y` and `sigma`.
+        projection: Solves for the linear parameters, or None if there are none.
+        entries: The model's parameters.
+        options: The call's keywords, with the data as `args`.
+        kind: The settings of the full fit.
+        region: The flat guesses and bounds of all the parameters.
+        shared: A mask of the columns that all the curves have in common.
+        is_used: A mask of the curves that take part in the fit.
+
+    Returns:
+        A starting point for each curve. A curve outside the sample keeps the guess of its own
+        parameters.
+    """
+    count = len(kind.points)
+    module = array_module([*jax.tree.leaves(region), is_used])
     # A shared linear parameter couples the curves, so it is searched like a nonlinear one.
     linear = entries.mask(() if projection is None else projection.names)
     own = ~(shared | linear)
@@ -177,6 +216,7 @@ def start_of_all_curves(
     points = module.broadcast_to(region.points, (count, *region.points.shape[1:]))
 
     def as_one_problem(table: AnyArray) -> AnyArray:
+        """Flatten a per-curve table into the vector that `_SeveralCurves` takes."""
         module = array_module([table, rows])
         table = module.moveaxis(rows_of(table, rows), 0, -2)
         parts = table[..., 0, shared], table[..., own].reshape(*table.shape[:-2], -1)
@@ -197,7 +237,8 @@ def start_of_all_curves(
     plain = dataclasses.replace(options, mesh=None, callback=None, checkpoint=None)
     found = _searched(fun, variables, plain, (data, box), {}, search, cost)
 
-    size, spent = int(shared.sum()), found.nfev * cost
+    size = int(shared.sum())
+    spent = found.nfev * cost
     parts = [(own, found.x[size : size + len(rows) * own.sum()].reshape(len(rows), -1))]
     if projection is not None:
         on_host = options.on_host
@@ -217,7 +258,7 @@ def start_of_all_curves(
 
 
 class _Variables(NamedTuple):
-    """The variables of the search. All but `log` have a leading axis of its problems."""
+    """The starts, bounds and scales of the search. All but `log` have an axis of problems."""
 
     points: AnyArray  # (problems, starts, n)
     lower: AnyArray
@@ -226,7 +267,7 @@ class _Variables(NamedTuple):
     log: np.ndarray
 
     def taken(self, columns: Callable[[AnyArray], AnyArray]) -> "_Variables":
-        """Return some of the variables. If none is left, one is added that the bounds fix."""
+        """Return the variables that `columns` selects, or one fixed dummy if it selects none."""
         kept = _Variables(*map(columns, self))
         if len(kept.log):
             return kept
@@ -239,6 +280,7 @@ def _limits(region: Region) -> tuple[AnyArray, AnyArray, AnyArray]:
 
 
 def _sizes(kind: Fitting, projection: Projection | None) -> AnyArray:
+    """Return the scale of each curve's residuals in the preliminary search."""
     return np.ones(len(kind.points)) if projection is not None and projection.counts else kind.sizes
 
 
@@ -251,7 +293,7 @@ def _searched(
     kind: Fitting,
     cost: int,
 ) -> Result:
-    """Run the call's method on `fun`, each of whose evaluations is `cost` of the model's."""
+    """Run the call's method on `fun`, one evaluation of which costs `cost` calls of the model."""
     has_points = not (options.starts is None or is_count(options.starts))
     named = {"starts": variables.points} if has_points else {"x0": variables.points[:, 0]}
     is_bounded = is_traced(variables.lower) or np.isfinite([variables.lower, variables.upper]).any()
@@ -261,7 +303,8 @@ def _searched(
         named["scale"] = variables.scale
     axes = axes and axes | dict.fromkeys(named, 0)
     named = named if axes else {name: each[0] for name, each in named.items()}
-    record, curve = options.record, getattr(fun, "curve", fun)
+    record = options.record
+    curve = getattr(fun, "curve", fun)
     assert isinstance(record, Squares)
     reset: dict[str, Any] = dict.fromkeys(
         ("x0", "lower", "upper", "bounds", "scale", "fixed", "target")

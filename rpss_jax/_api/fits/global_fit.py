@@ -1,4 +1,8 @@
-"""The problem of a global fit: its guesses and bounds, and the means to evaluate its curves."""
+"""The setup of a global fit: its guesses and bounds, and the evaluators of its curves.
+
+A global fit is one fit of many curves that share some parameters. The remaining parameters are
+called a curve's "own".
+"""
 
 import contextlib
 import dataclasses
@@ -30,7 +34,7 @@ from rpss_jax._run.evaluator import PlainEvaluator
 from rpss_jax._run.mesh import read_mesh
 from rpss_jax._run.processes import with_workers
 
-_TOLERANCES = {4: 1e-6, 8: 1e-9}  # of χ², by the bytes in a number
+_TOLERANCES = {4: 1e-6, 8: 1e-9}  # The default tolerance on χ², by the dtype's size in bytes.
 
 
 def read_flat_region(options: Options) -> tuple[Layout, Region]:
@@ -41,23 +45,32 @@ def read_flat_region(options: Options) -> tuple[Layout, Region]:
 
 @dataclasses.dataclass
 class GlobalFit:
-    """One call's problem, and the means to evaluate it."""
+    """The problem of one call with `shared`, and the means to evaluate its curves.
+
+    `prepare` must be called before any other method.
+    """
 
     residuals: Callable[..., Any]
     entries: Entries
     options: Options
     kind: Profiled
-    shared: np.ndarray
-    traced: bool
-    stack: contextlib.ExitStack
+    shared: np.ndarray  # A mask of the columns that all the curves have in common.
+    traced: bool  # Whether the call is under a JAX transformation.
+    stack: contextlib.ExitStack  # Closes worker pools and the progress bar when the call ends.
     search_status: AnyArray = None  # How the first search ended, if there has been one.
 
     def prepare(self, shared_priors: int) -> None:
-        """Read the guesses and bounds, and set up the descent."""
-        options, kind, shared = self.options, self.kind, self.shared[None, :]
+        """Read the guesses and bounds, and set up the descent.
+
+        `shared_priors` is the number of priors on shared parameters. Each counts as one data point.
+        """
+        options = self.options
+        kind = self.kind
+        shared = self.shared[None, :]
         self.layout, region = read_flat_region(options)
         self.region = region = _with_common_values(region, self.shared, len(kind.points))
-        space, dtype = region.space, self.layout.dtype
+        space = region.space
+        dtype = self.layout.dtype
         module = array_module([*jax.tree.leaves(region), kind.points])
         own = (space.free & ~shared).sum(axis=1)
         is_used = ~kind.invalid & (kind.points >= module.maximum(own, 1))
@@ -77,7 +90,7 @@ class GlobalFit:
         self.clock = Clock(options.max_time)
         self.curves = self.evaluating(self.residuals)
         constant = self.curves
-        if self.traced:  # The answer gets its derivative afterwards, from the conditions there.
+        if self.traced:  # The answer is differentiated afterwards, by its optimality conditions.
             assert isinstance(constant, InJax)
             problem, operands, unit = jax.lax.stop_gradient((problem, constant.operands, self.unit))
             constant = dataclasses.replace(constant, operands=operands, unit=unit)
@@ -93,8 +106,9 @@ class GlobalFit:
             )
 
     def evaluating(self, residuals: Callable[..., Any]) -> InJax | OnTheHost:
-        """Return what evaluates these `residuals` for all the curves."""
-        options, dtype = self._without_jacobian, self.layout.dtype
+        """Return an evaluator of these `residuals` for all the curves, in JAX or on the host."""
+        options = self._without_jacobian
+        dtype = self.layout.dtype
         if options.on_host or options.eager:
             return OnTheHost(self.plain_evaluator(residuals), self.unit)
         split = Options(
@@ -117,11 +131,16 @@ class GlobalFit:
         return PlainEvaluator(batch, compiling=self.clock.paused)
 
     def first_point(self, projection: Projection | None, is_rescue: bool = False) -> AnyArray:
-        """Return the guess, or else what a first search makes of it."""
+        """Return the point at which the joint descent starts.
+
+        That is the guess, unless a preliminary search runs first. One does if there are linear
+        parameters, if the method is global, or if `is_rescue` says that a descent has failed.
+        """
         guess = self.region.points[:, 0]
         if projection is not None or is_rescue or first_search.is_global(self.options):
-            options, problem = self.remaining(1), self.descent.problem
-            with self.clock.paused():  # That search leaves its own compiling out of its limit.
+            options = self.remaining(1)
+            problem = self.descent.problem
+            with self.clock.paused():  # That search keeps its own clock, which skips compiling.
                 start = first_search.start_of_all_curves(
                     self.residuals,
                     projection,
@@ -133,12 +152,17 @@ class GlobalFit:
                     problem.is_used,
                 )
             self.descent.charge(start.spent.sum())
-            guess, self.search_status = start.x, start.status
+            guess = start.x
+            self.search_status = start.status
         return jax.lax.stop_gradient(guess) if self.traced else guess
 
     def remaining(self, problems: int) -> Options:
-        """Return the options with what is left of the budget, for each of so many problems."""
-        options, budget = self.options, self.descent.budget
+        """Return the options for a nested search, with the time and the budget that are left.
+
+        The budget is divided among that many `problems`.
+        """
+        options = self.options
+        budget = self.descent.budget
         left = None if budget == math.inf else max(1, int(self.descent.left) // problems)
         seconds = options.max_time and max(self.clock.left, 1e-6)
         quiet = {"callback": None, "checkpoint": None, "progress": False}
@@ -166,7 +190,8 @@ class _InParts:
 
 def _with_common_values(region: Region, shared: np.ndarray, count: int) -> Region:
     """Return the region with a row for each curve, in which all agree on the shared parameters."""
-    module, space = array_module(jax.tree.leaves(region)), region.space
+    module = array_module(jax.tree.leaves(region))
+    space = region.space
 
     def common(rows: AnyArray, value: AnyArray) -> AnyArray:
         return module.broadcast_to(module.where(shared, value, rows), (count, *rows.shape[1:]))
@@ -189,6 +214,7 @@ def _with_common_values(region: Region, shared: np.ndarray, count: int) -> Regio
 
 
 def _check_the_points(is_used: np.ndarray, points: int, free: int) -> None:
+    """Raise if there are too few points for the fit, and warn if some curves are left out."""
     if not is_used.any() or points < free:
         raise ValueError(
             f"`ydata` has too few points: {points} that can be used, for {free} free parameters."

@@ -1,4 +1,9 @@
-"""Running the joint steps of a global fit, with its budget, time limit, callback and checkpoint."""
+"""The loop of a global fit's joint Levenberg-Marquardt steps, with its budget and checkpoint.
+
+A joint step changes the shared parameters and every curve's own at once. Its algebra is in
+`_post/joint.py`. This module evaluates the curves, enforces the limits on evaluations and time, and
+reports each step to a callback.
+"""
 
 import contextlib
 import dataclasses
@@ -24,12 +29,12 @@ from rpss_jax._status import Status
 
 MOST_STEPS = 200
 _MANY_CURVES = 2048  # From so many on, the algebra of a step is compiled rather than NumPy's.
-_KIND = "checkpoint of a global fit"
+_KIND = "checkpoint of a global fit"  # The type of file, as its header records it.
 _SECONDS_BETWEEN_SAVES = 0.5
 
 
 class Ended(Exception):
-    """The budget or the time is spent, or the callback asked to stop."""
+    """The signal that a global fit must stop early, because of a limit, a callback or Ctrl-C."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
@@ -37,13 +42,14 @@ class Ended(Exception):
 
 @dataclasses.dataclass
 class Clock:
-    """Says whether `max_time` is up. Time that is spent compiling does not count."""
+    """A timer for `max_time`, which is paused while the call compiles."""
 
     seconds: float | None
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     @property
     def left(self) -> float:
+        """Return the seconds that are left, which are infinite if there is no limit."""
         return math.inf if self.seconds is None else self.seconds - time.monotonic() + self.began
 
     @contextlib.contextmanager
@@ -55,11 +61,12 @@ class Clock:
 
 @dataclasses.dataclass
 class SavedPoint:
-    """The checkpoint of a global fit. It holds the best point, from which the steps go on."""
+    """The checkpoint of a global fit. It holds the best point, from which a later call resumes."""
 
     path: Path
-    identity: dict[str, str]  # A digest of each part of the call, by the name that an error gives.
-    due: float = 0.0
+    # A digest of each part of the call, keyed by the name that an error message gives that part.
+    identity: dict[str, str]
+    due: float = 0.0  # The `time.monotonic()` from which the next periodic save is due.
 
     def load(self) -> tuple[np.ndarray, int] | None:
         """Return the saved point and its evaluations, or None if there is no file yet."""
@@ -84,7 +91,7 @@ class SavedPoint:
 
 @dataclasses.dataclass
 class JointDescent:
-    """Descends in all the parameters of a global fit, and counts every evaluation of a curve."""
+    """A descent in all the parameters of a global fit, which counts every evaluation of a curve."""
 
     curves: InJax | OnTheHost
     shared: np.ndarray
@@ -103,22 +110,24 @@ class JointDescent:
 
     @property
     def cost(self) -> int:
-        """The evaluations of one step."""
+        """Return the number of evaluations that one step takes."""
         return len(self.problem.is_used) * (2 * len(self.shared) + 1)
 
     @property
     def left(self) -> float:
-        """The evaluations that are left, beside those that are kept for the verdict and errors."""
+        """Return the evaluations that are left, after a reserve for the final checks and errors."""
         return self.budget - self.spent - 3 * self.cost
 
     def charge(self, evaluations: AnyArray) -> None:
+        """Count `evaluations` that were made other than through `curves`."""
         self.charged = self.charged + evaluations
 
     def models(
         self, curves: InJax | OnTheHost, x: AnyArray, steps: AnyArray, box: Box
     ) -> Quadratic:
-        """Return each curve's model. One that is left out gets a model that is zero."""
-        found, is_used = curves.models(x, steps, box), self.problem.is_used
+        """Return each curve's quadratic model at `x`. That of an unused curve is zero."""
+        found = curves.models(x, steps, box)
+        is_used = self.problem.is_used
         if not self.traced and is_used.all():
             return found
         nothing = jax.tree.map(array_module(found).zeros_like, found)
@@ -145,6 +154,7 @@ class JointDescent:
         return state
 
     def _advanced(self, state: JointState, problem: Problem) -> JointState:
+        """Take one step of a plain call: in NumPy, or compiled if there are many curves."""
         shared = tuple(self.shared.tolist())
         measured = self.models(self.curves, state.trial, state.steps, problem.box)
         if len(state.x) < _MANY_CURVES or isinstance(self.curves, OnTheHost):
@@ -156,6 +166,8 @@ class JointDescent:
             return on_host(run_compiled(_advanced_in_the_box, (shared,), *given))
 
     def _in_a_trace(self, state: JointState, problem: Problem) -> JointState:
+        """Run the whole descent as one `lax.while_loop`."""
+
         def step(state: JointState) -> JointState:
             measured = self.models(self.curves, state.trial, state.steps, problem.box)
             return _advanced_in_the_box(tuple(self.shared.tolist()), state, measured, problem)
@@ -173,6 +185,7 @@ class JointDescent:
 def _advanced_in_the_box(
     shared: tuple[bool, ...], state: JointState, measured: Quadratic, problem: Problem
 ) -> JointState:
+    """Take one joint step, and clip the next trial point to the bounds."""
     state = joint.advanced(shared, state, measured, problem)
     return state._replace(trial=problem.box.clip(state.trial, state.trial.dtype))
 

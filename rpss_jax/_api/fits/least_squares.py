@@ -1,4 +1,4 @@
-"""`least_squares` and `least_squares_batch`."""
+"""The functions `least_squares` and `least_squares_batch`, and the keywords of all the fits."""
 
 import dataclasses
 import inspect
@@ -38,18 +38,19 @@ def least_squares(
 ) -> Fit:
     """Minimize the sum of the squares of `residuals(x, *args)`, and give error bars.
 
-    It takes damped Gauss-Newton steps, without derivatives. Where they fail, the simplex takes
-    over, so `success` means what it does in `minimize`.
+    It takes damped Gauss-Newton steps, by default with a finite-difference Jacobian. Where they
+    fail, the simplex search takes over, so `success` means what it does in `minimize`.
 
     Args:
         residuals: Returns an array, or a pytree of arrays, of the same size at every point.
             A complex residual counts as two.
         x0: The first guess, as in `minimize`.
-        loss: "linear", or one that outliers sway less: "soft_l1", "huber" or "cauchy", as in SciPy.
+        loss: "linear", or a loss that is robust to outliers: "soft_l1", "huber" or "cauchy", as in
+            SciPy.
         f_scale: The size of residual from which a robust loss takes effect.
         jac: Take the Jacobian from JAX. An evaluation then includes it.
-        method: "pss" for the fit near `x0`, or "rpss" to restart it, for the best of all. "lm" is
-            "pss" without the simplex, which under `jit` compiles far sooner.
+        method: "pss" for a local fit near `x0`, or "rpss" for a global search by restarts. "lm" is
+            "pss" without the simplex search, and compiles much faster under `jit`.
         absolute_sigma: The residuals have a variance of 1. Otherwise it is taken to be `fun / dof`.
         intervals: A confidence level, such as 0.95, for `Fit.interval`.
         **keywords: Those of `minimize`. But `bounds` is `(lower, upper)`, as in SciPy's
@@ -83,7 +84,15 @@ def least_squares_batch(
     intervals: float | None = None,
     **keywords: Any,
 ) -> Fit:
-    """Many fits at once: `least_squares`, with the `in_axes` of `minimize_batch`.
+    """Solve many independent least-squares problems in one call.
+
+    The other arguments are those of `least_squares`, and apply to each problem.
+
+    Args:
+        in_axes: Which arguments have an axis of problems, as in `minimize_batch`.
+
+    Returns:
+        A `Fit` in which every field has a leading axis of problems.
 
     >>> import jax.numpy as jnp
     >>> import rpss_jax as rpss
@@ -98,6 +107,7 @@ def least_squares_batch(
 
 
 def _fitted(residuals: Callable[..., Any], options: Options, absolute: Any, level: Any) -> Fit:
+    """Run the fit that `options` describe, for `least_squares` and `least_squares_batch`."""
     kind = Profiled(absolute=bool(absolute), level=read_level(level))
     fit = solve_in_place(residuals, options, lambda _: kind)
     return dataclasses.replace(fit, _order=leaf_order(options.x0, fit.x))
@@ -114,6 +124,7 @@ def read_options(
     has_aux: bool = False,
     **keywords: Any,
 ) -> Options:
+    """Check the keywords that all the fits take, and collect them in an `Options`."""
     refuse_in_a_fit(keywords.keys() - _KEYWORDS, method)
     for name in _NOT_FOR_A_FIT:
         if (given := keywords.pop(name, None)) is not None and given is not False:
@@ -135,8 +146,9 @@ def read_options(
 
 
 def _with_sides(options: Options) -> Options:
-    """Here `bounds` is one pair, of all the lower and all the upper bounds."""
-    bounds, axis = options.bounds, options.axes.get("bounds")
+    """Return `options` with a fit's `bounds=(lower, upper)` moved into `lower` and `upper`."""
+    bounds = options.bounds
+    axis = options.axes.get("bounds")
     if bounds is None or hasattr(bounds, "lb") or isinstance(bounds, Mapping):
         return options
     require_no_sides(options)

@@ -1,4 +1,4 @@
-"""Gaussian priors on parameters, as further residuals of a fit."""
+"""Gaussian priors on parameters, which enter a fit as extra residuals."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -10,7 +10,7 @@ from rpss_jax._api.fits.entries import Entries
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced
 from rpss_jax._problem.layout import as_array, broadcasts
 
-Priors = Mapping[str, tuple[AnyArray, AnyArray]]  # a mean and a deviation for each name
+Priors = Mapping[str, tuple[AnyArray, AnyArray]]  # A mean and a standard deviation for each name.
 
 
 def read_priors(given: Any, entries: Entries, is_absolute: bool, loss: str) -> Priors:
@@ -28,7 +28,8 @@ def read_priors(given: Any, entries: Entries, is_absolute: bool, loss: str) -> P
         raise ValueError("`priors` cannot go with a robust `loss`, which is no likelihood.")
     priors = {}
     for name in entries.read("priors", list(given)):
-        label, shape = f"priors[{name!r}]", entries.shapes[entries.names.index(name)]
+        label = f"priors[{name!r}]"
+        shape = entries.shapes[entries.names.index(name)]
         if not hasattr(given[name], "__len__") or len(given[name]) != 2:
             raise ValueError(f"`{label}` must be (mean, deviation), but it is {given[name]!r}.")
         mean, deviation = (as_array(label, each) for each in given[name])
@@ -43,7 +44,10 @@ def read_priors(given: Any, entries: Entries, is_absolute: bool, loss: str) -> P
 
 
 def spread_over(priors: Priors, shared: tuple[str, ...], curves: AnyArray) -> Priors:
-    """Widen the priors of `shared` parameters, so that all the `curves` add up to each once."""
+    """Widen the priors of the `shared` parameters by the square root of the number of `curves`.
+
+    Every curve adds a residual for each prior, so in total a shared prior then counts once.
+    """
     return {
         name: (mean, deviation * curves**0.5 if name in shared else deviation)
         for name, (mean, deviation) in priors.items()
@@ -52,7 +56,7 @@ def spread_over(priors: Priors, shared: tuple[str, ...], curves: AnyArray) -> Pr
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WithPriors:
-    """A curve's residuals, followed by one for each number that has a prior."""
+    """A function that returns a curve's residuals, and then one for each number with a prior."""
 
     residuals: Callable[..., AnyArray]
     entries: Entries

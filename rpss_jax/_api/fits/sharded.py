@@ -1,7 +1,8 @@
-"""`curve_fit` of sharded curves: which of its arguments have the problems' first axis.
+"""Support for `curve_fit` on curves that are sharded along the problems' first axis.
 
-Shapes alone tell that, and a part's shapes could be read otherwise than the whole's. So the whole
-is read first, without its values, and each part is given in a form that has only one reading.
+Only their shapes tell which arguments have that axis, and the shapes of one part could be
+interpreted differently from those of the whole. So the whole call is interpreted first, from its
+shapes alone, and each part is then passed on in a form that has only one interpretation.
 """
 
 import functools
@@ -29,19 +30,22 @@ from rpss_jax._run.mesh import whole
 Keywords = ParamSpec("Keywords")
 
 _DATA = ("xdata", "ydata", "sigma", "p0")
-_WAYS = ("mesh", "host", "workers", "callback", "checkpoint", "fuse")
+# The keywords that say how the call is run.
+_RUN_OPTIONS = ("mesh", "host", "workers", "callback", "checkpoint", "fuse")
 
 
 class _Reading(NamedTuple):
-    lead: Shape = ()
-    per_curve: bool = False
-    is_covariance: bool = False
-    own_guesses: bool = False
-    parameters: int = 0  # in an array of them
+    """How `read_curves` interprets the arguments of the whole call."""
+
+    lead: Shape = ()  # The shape of the problems' axes.
+    per_curve: bool = False  # Whether each curve has its own `xdata`.
+    is_covariance: bool = False  # Whether `sigma` holds covariance matrices.
+    own_guesses: bool = False  # Whether each curve has its own guess.
+    parameters: int = 0  # The number of parameters in an array guess, or 0 for a dict.
 
 
 def keeping_shards(fit: Callable[Keywords, Fit]) -> Callable[Keywords, Fit]:
-    """`curve_fit`, whose signature stays as it is."""
+    """Wrap `curve_fit` so that it fits sharded curves in place. The signature is unchanged."""
     signature = inspect.signature(fit)
 
     @functools.wraps(fit)
@@ -61,10 +65,12 @@ def keeping_shards(fit: Callable[Keywords, Fit]) -> Callable[Keywords, Fit]:
 
 
 def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
-    options = Options(**{name: named[name] for name in _WAYS if name in named})
+    """Describe a call of `fit` with the arguments `named`, in the form that `by_parts` takes."""
+    options = Options(**{name: named[name] for name in _RUN_OPTIONS if name in named})
     given = {name: named.get(name) for name in _DATA}
     reading = _Reading() if options.on_host else _read(named["model"], given, named)
-    lead, obstacle = reading.lead, None
+    lead = reading.lead
+    obstacle = None
     if named.get("shared") is not None:
         obstacle = "with `shared` the curves are one fit, which needs them all"
     inputs = _inputs(given, reading) if lead else jax.tree.map_with_path(_common, given)
@@ -79,7 +85,7 @@ def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
             columns = [as_numbers("p0", each) for each in parts["p0"]]
             module = array_module(columns)
             parts["p0"] = module.stack(module.broadcast_arrays(*columns), axis=-1)
-        elif isinstance(parts["p0"], dict):  # JAX has sorted it
+        elif isinstance(parts["p0"], dict):  # JAX has sorted the keys, so restore the user's order.
             parts["p0"] = {name: parts["p0"][name] for name in named["p0"]}
         part = named | parts | {"mesh": mesh}
         if rows is not None:
@@ -92,8 +98,10 @@ def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
 
 
 def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
+    """Interpret the whole call under `jax.eval_shape`, so that no sharded value is read."""
     leaves, structure = flatten(given)
-    found, per_curve = [], bool(named.get("x_per_curve"))
+    found = []
+    per_curve = bool(named.get("x_per_curve"))
 
     def read(*arrays: jax.Array) -> None:
         remaining = iter(arrays)
@@ -101,7 +109,8 @@ def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
         x, y, sigma, p0 = map(parts.get, _DATA)
         p0 = guess.default(model, Options()) if p0 is None else p0
         curves = read_curves(model, x, y, p0, sigma, per_curve=per_curve, on_host=False)
-        (start, is_own), is_matrix = curves.guess, isinstance(curves.sigma, weights.Whitening)
+        start, is_own = curves.guess
+        is_matrix = isinstance(curves.sigma, weights.Whitening)
         size = 0 if isinstance(start, Mapping) else start.shape[-1]
         found.append(_Reading(curves.lead, curves.per_curve, is_matrix, is_own, size))
 
@@ -115,6 +124,7 @@ def _in_jax(leaf: Any) -> bool:
 
 
 def _common(path: tuple, leaf: Any) -> Input:
+    """Return `leaf` as an input that is common to all the problems."""
     return Input(_name(path), leaf, None)
 
 
@@ -123,12 +133,13 @@ def _name(path: tuple) -> str:
 
 
 def _inputs(given: dict[str, Any], reading: _Reading) -> dict[str, Any]:
-    """`given`, with an `Input` in place of each array."""
-    lead, inputs = reading.lead, jax.tree.map_with_path(_common, given)
+    """Return `given` with each array wrapped in an `Input` that records any axis of problems."""
+    lead = reading.lead
+    inputs = jax.tree.map_with_path(_common, given)
     xdata, ydata, sigma, p0 = (given[name] for name in _DATA)
 
     def as_input(name: str, value: Any, rank: int) -> Input:
-        """It has the problems' first axis if it has this `rank`, and does not broadcast."""
+        """Wrap `value`, which is per problem if it has this `rank` and a full first axis."""
         array = value if _in_jax(value) else as_numbers(name, value)
         is_own = array.ndim == rank and len(array) == lead[0]
         return Input(name, array, 0) if is_own else Input(name, value, None)
@@ -171,7 +182,7 @@ def _has_axes(leaf: Any) -> bool:
 
 
 def _lists_curves(p0: Any, reading: _Reading) -> bool:
-    """Whether each item of `p0` is some curves' guess, rather than one parameter's."""
+    """Return whether the items of `p0` are guesses for curves, rather than for parameters."""
     shape, *others = {np.shape(each) for each in p0}
     is_a_guess = not others and shape[-1:] == (reading.parameters,)
     return is_a_guess and broadcasts((len(p0), *shape[:-1]), reading.lead)

@@ -1,8 +1,9 @@
-"""A global fit: many curves with some parameters in common.
+"""The driver of a global fit, which fits many curves that have some parameters in common.
 
-Joint Levenberg-Marquardt steps do most of the work. A first search comes before them if the call is
-global or has linear parameters. In a plain call, the ordinary solver takes over what they leave
-unfinished: the shared parameters if those stall, and any curve whose own parameters are in doubt.
+Joint Levenberg-Marquardt steps in all the parameters do most of the work. A preliminary search
+precedes them if the method is global or some parameters are linear. In a plain call, the ordinary
+solver takes over what they leave unfinished: the shared parameters if those stall, and the own (not
+shared) parameters of any curve that has not converged or fits poorly.
 """
 
 import contextlib
@@ -41,10 +42,11 @@ from rpss_jax._solvers.one_stage import LevenbergMarquardt
 from rpss_jax._status import Status
 
 _NOT_WITH_SHARED = ("target", "history", "polish")
-_CLEAR = 0.05  # A change in χ² that counts.
-# A curve may be in a wrong minimum if its mean square is above the median by this factor, and by so
-# many standard deviations of chance.
-_POOR_FACTOR, _POOR_DEVIATIONS = 3, 8
+_SIGNIFICANT_CHANGE = 0.05  # The smallest change in χ² that counts as significant.
+# A curve may be in a wrong local minimum if its mean squared residual exceeds the median curve's
+# both by this factor and by this many standard deviations of its sampling distribution.
+_POOR_FACTOR = 3
+_POOR_DEVIATIONS = 8
 
 
 def fit_shared(
@@ -57,7 +59,21 @@ def fit_shared(
     lead: tuple[int, ...],
     shared_priors: int,
 ) -> Fit:
-    """Fit all the curves at once, with the parameters of these `names` in common."""
+    """Fit all the curves at once, with the parameters in `names` common to all of them.
+
+    Args:
+        residuals: Returns one curve's residuals, given the parameters, `x`, `y` and `sigma`.
+        projection: Solves for the linear parameters, or None if there are none.
+        entries: The model's parameters.
+        options: The call's keywords, with the data as `args`.
+        kind: The settings for the errors and the intervals.
+        names: The names of the shared parameters.
+        lead: The shape of the curves' axes, as the user gave them.
+        shared_priors: The number of priors on shared parameters.
+
+    Returns:
+        The `Fit` as the user sees it.
+    """
     for name in _NOT_WITH_SHARED:
         if options[name] is not None and options[name] is not False:
             raise ValueError(f"A fit with `shared` takes no `{name}`.")
@@ -78,10 +94,12 @@ def fit_shared(
 
 
 class _PlainCall:
-    """The descents of a plain call, with its fallbacks, and whatever watches it."""
+    """A global fit outside any trace, with its fallbacks, checkpoint, progress bar and callback."""
 
     def __init__(self, fit: GlobalFit, projection: Projection | None, show: Callable) -> None:
-        self._fit, self._projection, self._show = fit, projection, show
+        self._fit = fit
+        self._projection = projection
+        self._show = show
         self._saved = _checkpoint(fit)
         self._bar = (
             fit.stack.enter_context(progress_bar(unit=" steps")) if fit.options.progress else None
@@ -89,7 +107,9 @@ class _PlainCall:
         self._best: JointState | None = None
 
     def run(self) -> Fit:
-        descent, status = self._fit.descent, Status.INTERRUPTED
+        """Return the finished fit, or the best point so far if the call is stopped early."""
+        descent = self._fit.descent
+        status = Status.INTERRUPTED
         with interrupts.catching(lambda: descent.spent > self._fit.kind.spent):
             try:
                 return self._finished()
@@ -103,6 +123,7 @@ class _PlainCall:
         return shared_result.so_far(self._fit, best, status)
 
     def _finished(self) -> Fit:
+        """Descend, refit suspect curves, and retry from a search if that does not converge."""
         fit = self._fit
         if saved := self._saved and self._saved.load():
             start = saved[0]
@@ -112,8 +133,10 @@ class _PlainCall:
         state = self._descended(start)
         if isinstance(read_method(fit.options.method), LevenbergMarquardt):
             return shared_result.finished(fit, state, None)
-        state, verdict = self._with_curves_refitted(state)
-        result = shared_result.finished(fit, state, verdict, is_last=fit.search_status is not None)
+        state, curve_status = self._with_curves_refitted(state)
+        result = shared_result.finished(
+            fit, state, curve_status, is_last=fit.search_status is not None
+        )
         if result.status == Status.CONVERGED or fit.search_status is not None:
             return result
         self._descended(fit.first_point(None, is_rescue=True))
@@ -127,10 +150,12 @@ class _PlainCall:
         return state
 
     def _lowest(self) -> JointState | None:
+        """Return the state with the lowest sum of squares so far, or None before the first step."""
         states = [each for each in (self._fit.descent.latest, self._best) if each is not None]
         return min(states, key=lambda state: state.model.value.sum(), default=None)
 
     def _watch(self, state: JointState) -> None:
+        """Report a step to the checkpoint, progress bar and callback. Raise `Ended` to stop."""
         fit = self._fit
         if fit.search_status is not None and fit.search_status in (
             Status.INTERRUPTED,
@@ -148,18 +173,20 @@ class _PlainCall:
                 raise Ended(Status.STOPPED)
 
     def _with_curves_refitted(self, state: JointState) -> tuple[JointState, Status | None]:
-        """Give the doubtful curves to the ordinary solver, with the shared parameters fixed.
+        """Refit the suspect curves with the ordinary solver, holding the shared parameters fixed.
 
-        Returns the state after that, and that solver's verdict on the curves that did not settle.
+        With a global method, every curve is refitted. Returns the state after that, and that
+        solver's status for the curves that had still not converged, or None if it got none.
         """
-        fit, is_used = self._fit, self._fit.descent.problem.is_used
+        fit = self._fit
+        is_used = self._fit.descent.problem.is_used
         doubtful = is_used & (_doubtful_curves(fit, state) | first_search.is_global(fit.options))
         if not doubtful.any() or fit.shared.all():
             return state, None
         start = np.where(fit.shared, state.x, fit.region.points[:, 0])
         x, values, _ = self._refitted(start, doubtful, fit.options)
         variance = np.median(state.model.value[is_used] / fit.kind.points[is_used])
-        margin = _CLEAR * np.nan_to_num(variance, posinf=0) + 4 * state.model.rounding
+        margin = _SIGNIFICANT_CHANGE * np.nan_to_num(variance, posinf=0) + 4 * state.model.rounding
         if (is_lower := doubtful & (values < state.model.value - margin)).any():
             state = self._descended(np.where(is_lower[:, None], x, state.x))
         if not state.is_unsettled.any():
@@ -181,7 +208,8 @@ class _PlainCall:
 
     def _refitted(self, start: np.ndarray, wanted: np.ndarray, options: Options) -> tuple:
         """Return the parameters, sums and statuses of ordinary fits of the `wanted` curves."""
-        fit, layout = self._fit, self._fit.layout
+        fit = self._fit
+        layout = self._fit.layout
         if fit.descent.left < 2 * fit.descent.cost:
             raise Ended(Status.MAX_EVALS)
         options = dataclasses.replace(
@@ -205,8 +233,9 @@ class _PlainCall:
 
 
 def _doubtful_curves(fit: GlobalFit, state: JointState) -> np.ndarray:
-    """Return which curves have not settled, ignore a parameter, or fit far worse than most."""
-    is_used, points = fit.descent.problem.is_used, np.maximum(fit.kind.points, 1)
+    """Return which curves are unconverged, do not depend on a free parameter, or fit poorly."""
+    is_used = fit.descent.problem.is_used
+    points = np.maximum(fit.kind.points, 1)
     squares = state.model.value / points
     factor = np.maximum(_POOR_FACTOR, 1 + _POOR_DEVIATIONS * np.sqrt(2 / points))
     is_poor = ~(squares <= factor * np.median(squares[is_used]) + state.model.rounding)
@@ -216,6 +245,7 @@ def _doubtful_curves(fit: GlobalFit, state: JointState) -> np.ndarray:
 
 
 def _checkpoint(fit: GlobalFit) -> SavedPoint | None:
+    """Return the checkpoint, with digests that identify this fit, or None if there is no path."""
     if (path := fit.options.checkpoint) is None:
         return None
     if not isinstance(path, str | os.PathLike):

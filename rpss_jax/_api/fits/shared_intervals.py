@@ -1,4 +1,8 @@
-"""The profiles of a fit with shared parameters, at a cost in proportion to the curves."""
+"""Profile-likelihood intervals for a global fit, at a cost that is linear in the curves.
+
+In a small fit, every profile refits all the curves. In a large one, the profile of a curve's own
+parameter represents the other curves by their quadratic model.
+"""
 
 import jax
 import numpy as np
@@ -14,25 +18,37 @@ from rpss_jax._post.sharing import AmongMany, Curves, Joint, Projected, eliminat
 from rpss_jax._run import evaluator, interrupts
 from rpss_jax._status import Status
 
-# Up to so many parameters in all, or so many curves, every profile fits all the curves.
-_FEW_PARAMETERS, _FEW_CURVES = 100, 8
-_NUMBERS_AT_ONCE = 2**23
+# A fit is small if it has at most this many parameters in all, or at most this many curves.
+_FEW_PARAMETERS = 100
+_FEW_CURVES = 8
+_NUMBERS_AT_ONCE = 2**23  # The most numbers that the profiles hold in memory at a time.
 
 
 def of(
     fit: GlobalFit, state: JointState, status: Status, deviation: float, quantile: float
 ) -> tuple[np.ndarray, tuple, Status]:
-    """Return each curve's profile points, the ends of its intervals, and the status after them.
+    """Compute the profile intervals of a global fit. One that has not converged is not profiled.
 
-    `deviation` is that of the residuals, in the fit's unit.
+    Args:
+        fit: The problem.
+        state: The state at which the descent ended.
+        status: The fit's status before the profiles.
+        deviation: The standard deviation of the residuals, in units of `fit.unit`.
+        quantile: The normal or Student quantile of the confidence level.
+
+    Returns:
+        Each curve's profile points, the ends of its intervals, and the status after the profiles.
     """
-    box, descent, is_sound = fit.box, fit.descent, status is Status.CONVERGED
+    box = fit.box
+    descent = fit.descent
+    is_sound = status is Status.CONVERGED
     points = np.full((*state.x.shape, 2, profile.POINTS, 2), np.nan)
     if is_sound and quantile < np.inf and descent.left >= 4 * descent.cost:
         rows = np.flatnonzero(descent.problem.is_used)
         found = points[rows]
         status = _profiled(_projected(fit, state, rows, deviation), descent, quantile, found)
-        points[:, fit.shared], points[rows] = found[0, fit.shared], found
+        points[:, fit.shared] = found[0, fit.shared]
+        points[rows] = found
     unlimited = (box.lower == box.upper) | (is_sound and quantile == np.inf)
     space = fit.region.space
     return points, ends_of(points, box, space.lower, space.log, unlimited), status
@@ -40,7 +56,8 @@ def of(
 
 def _projected(fit: GlobalFit, state: JointState, rows: np.ndarray, deviation: float) -> Projected:
     """Return χ² as a function of the shared parameters, for the curves in `rows`."""
-    descent, shared = fit.descent, fit.shared
+    descent = fit.descent
+    shared = fit.shared
     box = Box(*(np.asarray(side, float) for side in fit.box))
     deviations = np.full(len(state.x), deviation * fit.unit)
     squares = SumOfSquares(fit.plain_evaluator(fit.residuals), deviations)
@@ -64,13 +81,17 @@ def _profiled(
     projected: Projected, descent: JointDescent, quantile: float, points: np.ndarray
 ) -> Status:
     """Fill `points` as far as the budget allows, and return the fit's status after that."""
-    curves, best = projected.curves, projected.best
-    shared, count = curves.shared, len(best.x)
-    is_free, lower = curves.box.lower < curves.box.upper, []
+    curves = projected.curves
+    best = projected.best
+    shared = curves.shared
+    count = len(best.x)
+    is_free = curves.box.lower < curves.box.upper
+    lower = []
 
     def walked(
         surface: Surface, x: np.ndarray, steps: np.ndarray, box: Box, wanted: np.ndarray
     ) -> np.ndarray:
+        """Profile the `wanted` parameters in chunks, and note any lower minimum that is found."""
         budget = np.full(len(x), int(min(descent.left, 2**40)) // len(x))
         start = profile.Start(x, steps, box, wanted, np.full(len(x), quantile), budget)
         width = max(1, _NUMBERS_AT_ONCE // profile.numbers_held(x.shape[1], 0))
@@ -97,7 +118,9 @@ def _profiled(
             else:
                 among = AmongMany(curves, best, best.total)
                 points[:] = walked(among, best.x, best.model.steps, curves.box, is_free & ~shared)
-                x, steps, free = best.x[:1, shared], best.total.lengths, is_free[:1, shared]
+                x = best.x[:1, shared]
+                steps = best.total.lengths
+                free = is_free[:1, shared]
                 points[:, shared] = walked(projected, x, steps, curves.shared_box, free)
         except Ended as ended:
             if ended.status is not Status.MAX_EVALS:

@@ -1,4 +1,4 @@
-"""The verdict, the errors and the result of a global fit, once its descent has ended."""
+"""The termination status, errors and result of a global fit, once its descent has ended."""
 
 import dataclasses
 from typing import Any
@@ -26,35 +26,40 @@ from rpss_jax._result.parameters import FIXED, FREE, UNDETERMINED
 from rpss_jax._run.evaluator import repeat_in_numpy
 from rpss_jax._status import Status
 
-_CLEAR = 0.05  # A change in χ² that counts.
-_GROWN = 1e3  # An undetermined parameter that is so many times its first size has run away.
-_MOST_NUMBERS = 2**24  # in a Jacobian that is measured again
+_SIGNIFICANT_CHANGE = 0.05  # The smallest change in χ² that counts as significant.
+_GROWN = 1e3  # An undetermined parameter that exceeds its initial size by this factor has run away.
+_MOST_NUMBERS = 2**24  # The most entries in a Jacobian that is measured again.
 
 
 def finished(
     fit: GlobalFit, state: JointState, of_curves: Status | None, is_last: bool = True
 ) -> Fit:
-    """Return the flat result, with its errors, its verdict and any intervals.
+    """Return the flat result, with its errors, its termination status and any intervals.
 
-    `of_curves` is the ordinary solver's verdict on the curves that had not settled, if it gave
-    one. Unless this `is_last`, a failure goes without intervals, since another attempt follows.
+    Args:
+        fit: The problem.
+        state: The state at which the descent ended.
+        of_curves: The ordinary solver's status for the curves that had not converged, or None if it
+            was not given any.
+        is_last: Whether this is the last attempt. If not, a failure gets no intervals.
     """
-    module, descent = array_module([state.x]), fit.descent
+    module = array_module([state.x])
+    descent = fit.descent
     if not fit.traced:
         state = jax.tree.map(lambda leaf: widened(leaf, np.float64), state)
     scatter = _scatter(fit, state)
     errors = _errors(fit, state, scatter.error)
-    is_false = _probes_disagree(fit, state, errors, scatter.rise)
+    is_false_minimum = _sum_fails_to_rise(fit, state, errors, scatter.rise)
     is_undetermined = (errors.marks[0] == UNDETERMINED) & fit.shared
     has_grown = abs(state.x[0]) > _GROWN * descent.problem.box.sizes_at(fit.region.points[:, 0])[0]
-    is_blind = (diagonal(state.model.curvature) == 0).all()
+    has_no_slope = (diagonal(state.model.curvature) == 0).all()
     is_unsettled = state.is_unsettled.any() & (of_curves is None)
     rules = [
         (~module.isfinite(state.model.value.sum()), Status.NO_FINITE_VALUE),
         ((is_undetermined & has_grown).any(), Status.RUNAWAY),
         (~state.done & (descent.left < descent.cost), Status.MAX_EVALS),
-        (is_blind & (fit.free > 0), Status.FLAT),
-        (~state.has_arrived | is_false | is_unsettled, Status.STALLED),
+        (has_no_slope & (fit.free > 0), Status.FLAT),
+        (~state.has_arrived | is_false_minimum | is_unsettled, Status.STALLED),
     ]
     conditions, statuses = zip(*rules, strict=True)
     otherwise = np.int32(Status.CONVERGED if of_curves is None else of_curves)
@@ -75,7 +80,7 @@ def finished(
 
 
 def so_far(fit: GlobalFit, state: JointState, status: Status) -> Fit:
-    """Return the flat result at a point that is no minimum, and so has no errors."""
+    """Return the flat result of an unfinished fit, whose errors are NaN."""
     unknown = np.full(state.x.shape, np.nan)
     marks = np.where(fit.box.lower < fit.box.upper, FREE, FIXED).astype(np.int8)
     errors = marked_errors(unknown, np.full(state.model.curvature.shape, np.nan), marks)
@@ -87,9 +92,12 @@ def so_far(fit: GlobalFit, state: JointState, status: Status) -> Fit:
 
 def _scatter(fit: GlobalFit, state: JointState) -> Scatter:
     """Return the scatter of all the residuals together, in the fit's unit."""
-    record, problem, curves = fit.options.record, fit.descent.problem, fit.descent.curves
+    record = fit.options.record
+    problem = fit.descent.problem
+    curves = fit.descent.curves
     assert isinstance(record, Squares)
-    module, dtype = array_module([state.x]), state.x.dtype
+    module = array_module([state.x])
+    dtype = state.x.dtype
     residuals = module.sqrt(state.model.value)[:, None]
     if record.loss != "linear":
         residuals = module.where(problem.is_used[:, None], curves.residuals(state.x), 0)
@@ -98,16 +106,19 @@ def _scatter(fit: GlobalFit, state: JointState) -> Scatter:
     given = record.f_scale / curves.unit, fit.points, problem.dof, sigma
     scale, points, dof, sigma = (module.asarray(each, dtype)[None] for each in given)
     found = Loss(record.loss, scale).scatter(residuals.reshape(1, -1), points, dof, sigma)
-    # Exact data are known to their rounding. Without degrees of freedom, the scatter is unknown.
+    # An estimated scatter is at least the rounding error. With no degrees of freedom it is unknown.
     least = np.finfo(fit.layout.dtype).eps * (not fit.kind.absolute)
     is_known = fit.kind.absolute | (problem.dof > 0)
     return Scatter(*(module.where(is_known, module.maximum(a[0], least), np.inf) for a in found))
 
 
 def _errors(fit: GlobalFit, state: JointState, deviation: AnyArray) -> Errors:
-    """Return each curve's errors, for residuals of this `deviation`."""
-    module, descent, model = array_module([state.x]), fit.descent, state.model
-    box, residuals = descent.problem.box, fit.kind.information or fit.residuals
+    """Return each curve's errors, for residuals with the standard deviation `deviation`."""
+    module = array_module([state.x])
+    descent = fit.descent
+    model = state.model
+    box = descent.problem.box
+    residuals = fit.kind.information or fit.residuals
     if fit.kind.information is not None:
         curves = fit.evaluating(residuals)
         if isinstance(curves, InJax) and fit.traced:
@@ -120,7 +131,7 @@ def _errors(fit: GlobalFit, state: JointState, deviation: AnyArray) -> Errors:
     def errors_of(model: Quadratic) -> Errors:
         return joint_errors(eliminated(state.x, model, box, fit.shared), box, fit.shared)
 
-    # The normal matrices were summed in the model's own dtype.
+    # The normal matrices were summed in the model's dtype, so allow for that dtype's rounding.
     errors = errors_of(model._replace(floor=model.floor + 4 * np.finfo(fit.layout.dtype).eps))
     if not fit.traced and (errors.marks[0, fit.shared] == UNDETERMINED).any():
         closer = _measured_closely(fit, state, residuals)
@@ -130,15 +141,19 @@ def _errors(fit: GlobalFit, state: JointState, deviation: AnyArray) -> Errors:
 
 
 def _measured_closely(fit: GlobalFit, state: JointState, residuals: Any) -> Quadratic | None:
-    """Return the models from the Jacobian that an ordinary fit's errors use, if that is affordable.
+    """Return quadratic models from a more accurate Jacobian, or None if that costs too much.
 
-    It tries several finite-difference steps, and so tells a strong correlation from a perfect one.
+    It is the Jacobian that an ordinary fit's errors use. It tries several finite-difference steps,
+    and so can tell a strong correlation from a perfect one.
     """
-    descent, (count, size), dtype = fit.descent, state.x.shape, fit.layout.dtype
+    descent = fit.descent
+    count, size = state.x.shape
+    dtype = fit.layout.dtype
     allowed = int(min(descent.left / count, 2**30))
     if allowed < least_evaluations(size) or fit.points * size > _MOST_NUMBERS:
         return None
-    evaluate, space = fit.plain_evaluator(residuals), fit.region.space
+    evaluate = fit.plain_evaluator(residuals)
+    space = fit.region.space
     place = Place(state.x.astype(dtype), space.lower, space.upper, space.fine)
 
     def at(points: np.ndarray, problems: np.ndarray) -> np.ndarray:
@@ -159,34 +174,51 @@ def _measured_closely(fit: GlobalFit, state: JointState, residuals: Any) -> Quad
     return Quadratic.normalized(raw, fit.box.sizes_at(state.x))
 
 
-def _probes_disagree(fit: GlobalFit, state: JointState, errors: Errors, rise: AnyArray) -> AnyArray:
-    """Return whether the sum fails to rise at a standard error to the sides of a shared parameter.
+def _sum_fails_to_rise(
+    fit: GlobalFit, state: JointState, errors: Errors, rise: AnyArray
+) -> AnyArray:
+    """Return whether the sum fails to rise when a shared parameter moves by a standard error.
 
-    The other parameters follow along the valley. The sum falls, or stays level, where the descent
-    has stopped at a step in the model or far down a valley.
+    Each shared parameter is moved to both sides, and the others follow as their correlations
+    predict. The sum falls, or stays level, if the descent has stopped at a discontinuity of the
+    model or far down a valley.
     """
-    module, descent = array_module([state.x]), fit.descent
-    (box, is_used), x, disagrees = descent.problem[:2], state.x, np.False_
-    least = (_CLEAR * rise**2 + 4 * total_rounding(state.model)).astype(x.dtype)
+    module = array_module([state.x])
+    descent = fit.descent
+    box, is_used = descent.problem[:2]
+    x = state.x
+    disagrees = np.False_
+    least = (_SIGNIFICANT_CHANGE * rise**2 + 4 * total_rounding(state.model)).astype(x.dtype)
     # Parameters that have no error stay where they are.
     moves = module.nan_to_num(errors.correlation * errors.stderr[:, None, :], posinf=0, neginf=0)
     for column in np.flatnonzero(fit.shared):
-        mark, is_its = errors.marks[0, column], np.arange(len(fit.shared)) == column
+        mark = errors.marks[0, column]
+        is_this_column = np.arange(len(fit.shared)) == column
         move = module.where(fit.shared[None, :], moves[:1, column], moves[:, column])
-        move = module.where(mark == UNDETERMINED, is_its[None, :] * box.sizes_at(x) / 4, move)
+        move = module.where(
+            mark == UNDETERMINED, is_this_column[None, :] * box.sizes_at(x) / 4, move
+        )
         trials = [box.clip(x + side * move, fit.layout.dtype) for side in (1, -1)]
         changes = [descent.curves.values(trial) - state.model.value for trial in trials]
         rises = module.stack([module.where(is_used, each, 0).sum() for each in changes])
         descent.charge(fit.traced * 2 * len(x))
         is_cut = (abs(move) > module.minimum(x - box.lower, box.upper - x))[0, fit.shared].any()
-        is_telling = (mark == FREE) & ~is_cut & (least < 2 * _CLEAR * rise**2) & (rise < np.inf)
-        disagrees |= (rises < -least).any() | (is_telling & (rises < _CLEAR * rise**2).all())
+        is_conclusive = (
+            (mark == FREE) & ~is_cut & (least < 2 * _SIGNIFICANT_CHANGE * rise**2) & (rise < np.inf)
+        )
+        disagrees |= (rises < -least).any() | (
+            is_conclusive & (rises < _SIGNIFICANT_CHANGE * rise**2).all()
+        )
     return disagrees
 
 
 def _without_unused(fit: GlobalFit, table: AnyArray, absent: Any = np.nan) -> AnyArray:
-    """Return `table` (curves, n) or (curves, n, n), without the own parameters of unused curves."""
-    is_used, module = fit.descent.problem.is_used, array_module([table])
+    """Return `table` with `absent` in place of the own parameters of the unused curves.
+
+    The table has the shape (curves, n) or (curves, n, n).
+    """
+    is_used = fit.descent.problem.is_used
+    module = array_module([table])
     table = widened(table, fit.layout.dtype)
     if not is_traced(is_used) and is_used.all():
         return table
@@ -196,8 +228,10 @@ def _without_unused(fit: GlobalFit, table: AnyArray, absent: Any = np.nan) -> An
 
 
 def _result(fit: GlobalFit, state: JointState, errors: Errors, status: AnyArray) -> Fit:
-    """Return the result with an axis of curves in all that is shaped like the parameters."""
-    module, descent, dtype = array_module([state.x]), fit.descent, fit.layout.dtype
+    """Build the flat `Fit`, in which every field shaped like the parameters has a row per curve."""
+    module = array_module([state.x])
+    descent = fit.descent
+    dtype = fit.layout.dtype
     unit = descent.curves.unit.astype(state.x.dtype)
     x, fun = state.x.astype(dtype), (state.model.value.sum() * unit * unit).astype(dtype)
     if fit.traced:
@@ -206,7 +240,8 @@ def _result(fit: GlobalFit, state: JointState, errors: Errors, status: AnyArray)
         x, fun = with_derivatives(fit.curves.split, x, fun, *given)
     is_flat = (errors.marks == UNDETERMINED) & (diagonal(state.model.curvature) == 0)
     is_flat = module.where(fit.shared[None, :], is_flat.all(axis=0, keepdims=True), is_flat)
-    x, success = _without_unused(fit, x), status == np.int32(Status.CONVERGED)
+    x = _without_unused(fit, x)
+    success = status == np.int32(Status.CONVERGED)
     nfev, steps = (module.asarray(each, int)[()] for each in (descent.spent, descent.steps))
     return Fit(
         x=x,
