@@ -1,12 +1,12 @@
-"""A descent under constraints: SQP, and then the simplex on an augmented Lagrangian.
+"""The local solver under constraints: SQP, and then the simplex on an augmented Lagrangian.
 
-The Lagrangian's minimum is no higher than the constrained one beside it. So when the simplex has
-converged on it, and a feasible point is as low, that point is a minimum, by all the plain
-descent's checks. Otherwise the multipliers are updated, and both go on from there. That also solves
-what is too rough for SQP.
+The Lagrangian's minimum is no higher than the constrained minimum beside it. So if the simplex has
+converged on it, and a feasible point is as low, then that point is a constrained minimum, by all
+the checks of the unconstrained descent. Otherwise the multipliers are updated, and both methods run
+again from there. That also solves problems that are too rough for SQP.
 
-With a gradient, L-BFGS and its check take the simplex's place. They get one round, and any doubt
-that remains is left to a later stage without derivatives.
+With gradients, L-BFGS and its convergence check take the simplex's place. They get one round, and
+any doubt that remains is left to a later stage without derivatives.
 """
 
 from typing import NamedTuple
@@ -46,40 +46,49 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 from rpss_jax._status import Status
 
+# The phases of a round. CALIBRATION measures the variables' sizes for finite differences.
 SQP, CALIBRATION, SIMPLEX = np.arange(3, dtype=np.int32)
-# What the simplex lowers. While nothing is feasible that is the violations in their own units, and
-# then the largest in the user's.
+# What the simplex minimizes. While no point is feasible it is the sum of the squared violations,
+# each in its constraint's own unit, and after that the largest violation in the user's units.
 _LAGRANGIAN, _SQUARES, _LARGEST = np.arange(3, dtype=np.int32)
 
-_FIRST_STIFFNESS, _STIFFENING = 16, 4
-_MOST_ROUNDS, _MOST_CALIBRATIONS = 10, 8
-_LEAST_UNIT = 1 / 16  # of a constraint's own value, for one that hardly changes
-_FIRST_SHARE = 1 / 16  # of the margin
-_MOST_CURVATURE = 4  # over a typical step, in the terms of `fun` nearby
-_TICKS_WITH_GRADIENTS = 4  # a step is then a trial or two, and no probe
-_CHECKING_STEP = 1e-4  # of a typical one
-_ESCAPE = 4  # units of violation
-_NEAR = 1 / 16  # of each variable's size: what is known of sizes holds so far
-_SAME_ROUNDINGS = 64  # between two points that are the same
+_FIRST_STIFFNESS = 16  # the first penalty parameter, over the change in `fun` in a typical step
+_STIFFENING = 4  # the factor by which the penalty parameter grows in each round
+_MOST_ROUNDS = 10
+_MOST_CALIBRATIONS = 8
+_LEAST_UNIT = 1 / 16  # the unit of a constraint that hardly changes, as a fraction of its value
+_FIRST_SHARE = 1 / 16  # the fraction of the margin within which the first round must close the gap
+# The cap on the curvature that sets the penalty, over a typical step, as a multiple of the nearby
+# terms of `fun`.
+_MOST_CURVATURE = 4
+# The most ticks between regroups with gradients, when an SQP step takes only a trial or two and no
+# finite differences.
+_TICKS_WITH_GRADIENTS = 4
+_CHECKING_STEP = 1e-4  # the first step of L-BFGS, as a fraction of a typical step
+_ESCAPE = 4  # the penalty was too soft if the simplex violates a constraint by this many units
+_NEAR = 1 / 16  # estimates of sizes hold within this fraction of each variable's size
+_SAME_ROUNDINGS = 64  # two points within this many rounding errors count as the same
 
 
 class Rounds(NamedTuple):
-    """In each, SQP runs to its end, and then the simplex."""
+    """The state of `Constrained`. In each round SQP runs to its end, and then the simplex does."""
 
-    phase: Integer
+    phase: Integer  # SQP, CALIBRATION or SIMPLEX
     sqp: Iterate
     calibration: Calibration
-    calibrated_at: Vector  # NaN until it has been
-    calibrations: Integer
-    simplex: Lane
+    calibrated_at: Vector  # where the variables' sizes were last measured; NaN before that
+    calibrations: Integer  # how often they have been measured
+    simplex: Lane  # the lane of the unconstrained solver
     penalty: Penalty
-    goal: Integer
+    goal: Integer  # what the simplex minimizes: _LAGRANGIAN, _SQUARES or _LARGEST
     lowest: Array  # the constraints at the simplex's best point
-    number: Integer  # of this one, among those that had a feasible point
-    margin: Scalar
+    number: Integer  # the finished rounds that began with a feasible point
+    margin: Scalar  # the difference in value within which the simplex's minimum counts as the same
 
 
 class Constrained(Extension):
+    """A local solver that alternates SQP with the unconstrained solver `simplex`."""
+
     simplex: Solver
 
     @property
@@ -92,7 +101,8 @@ class Constrained(Extension):
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Rounds:
         model = Linear.unknown(x, len(self._is_equality))
-        zeros, zero = jnp.zeros_like(model.constraints), jnp.zeros((), x.dtype)
+        zeros = jnp.zeros_like(model.constraints)
+        zero = jnp.zeros((), x.dtype)
         simplex = jax.eval_shape(lambda: nesting.begun(self.simplex, x, space))
         return Rounds(
             phase=jnp.asarray(SQP),
@@ -124,7 +134,8 @@ class Constrained(Extension):
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
         def by_sqp(lane: Lane) -> Lane:
-            live, old = lane.need == NEED_VALUES, lane.search.sqp
+            live = lane.need == NEED_VALUES
+            old = lane.search.sqp
             new, waits = sqp.absorb(old, told, space)
             return lane._replace(
                 need=jnp.where(live & waits, NEED_REGROUP, lane.need),
@@ -133,8 +144,10 @@ class Constrained(Extension):
             )
 
         def by_simplex(lane: Lane) -> Lane:
-            search, merits = lane.search, self._merits(lane.search, told)
-            found, local = Evaluation(merits, points=told.points), search.sqp.model.local(space)
+            search = lane.search
+            merits = self._merits(lane.search, told)
+            found = Evaluation(merits, points=told.points)
+            local = search.sqp.model.local(space)
             if self.traits.has_jacobian:
                 found = found._replace(gradient=self._merit_gradients(search, told))
             simplex, lane = nesting.told(self.simplex, search.simplex, lane, found, local)
@@ -152,7 +165,8 @@ class Constrained(Extension):
         return lane.finish(is_far, code(Status.UNBOUNDED))
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
-        search, state = lane.search, lane.search.sqp
+        search = lane.search
+        state = lane.search.sqp
         is_modelled = (state.updates > 2) & (state.step.share == 1)
         reduction = jnp.where(is_modelled, state.reduction, jnp.inf)
         margin = jnp.maximum(search.margin, self._margin(lane, space))
@@ -162,6 +176,8 @@ class Constrained(Extension):
         return outlook._replace(is_final=lane.status == code(Status.STALLED))
 
     def _merits(self, search: Rounds, told: Evaluation) -> Array:
+        """Return the function that the simplex is minimizing, at each of the tick's points."""
+
         def merit(value: Scalar, constraints: Array) -> Scalar:
             broken = violations(constraints, self._is_equality)
             augmented = value + search.penalty.of(constraints, self._is_equality)
@@ -179,8 +195,13 @@ class Constrained(Extension):
         return told.gradient + combined(prices, told.constraint_gradients[0])[None, :]
 
     def _margin(self, lane: Lane, space: Space) -> Scalar:
-        """Rounding, and what is gained by breaking the constraints as far as is allowed."""
-        search, value = lane.search, jnp.where(lane.best_fun < jnp.inf, lane.best_fun, 0)
+        """Return the uncertainty of the best value.
+
+        It is the rounding error, plus what is gained by violating the constraints as far as is
+        allowed.
+        """
+        search = lane.search
+        value = jnp.where(lane.best_fun < jnp.inf, lane.best_fun, 0)
         model = search.sqp.model
         allowed = jnp.where(_is_near(lane.best_x, model, space), model.loose_tolerance(space), 0)
         allowed = allowed if space.ctol is None else jnp.maximum(allowed, space.ctol)
@@ -189,8 +210,10 @@ class Constrained(Extension):
         return rounding + 2 * jnp.sum(prices * allowed)
 
     def _after_sqp(self, lane: Lane, space: Space) -> Lane:
+        """Regroup SQP and keep its point if that is best. If it has ended, begin the next phase."""
         state, ending = sqp.regroup(lane.search.sqp, self._is_equality, space)
-        search, model = lane.search._replace(sqp=state), state.model
+        search = lane.search._replace(sqp=state)
+        model = state.model
         is_in_doubt = differences.look_too_long(model, state.multipliers, space)
         calibrates = is_in_doubt & _may_calibrate(search, model, space)
         is_feasible = ending.is_feasible | (ending.is_nearly_feasible & ~calibrates)
@@ -205,11 +228,13 @@ class Constrained(Extension):
         return lax.switch(phase, branches, lane)
 
     def _after_calibration(self, lane: Lane, space: Space) -> Lane:
-        search, state = lane.search, lane.search.sqp
+        """Regroup the calibration, and go back to SQP once it is over."""
+        search = lane.search
+        state = lane.search.sqp
         calibration, probes, model, is_over = search.calibration.regroup(
             state.probes, state.model, self._is_equality, space
         )
-        # What SQP has learnt of a typical step does not hold of a shorter one.
+        # The curvature and terms that SQP found over a typical step shrink with that step.
         kept = calibration.shrinkage(search.calibration) ** 2
         model = model._replace(nearby_terms=kept * model.nearby_terms)
         state = state._replace(model=model, probes=probes, curvature=kept * state.curvature)
@@ -219,8 +244,12 @@ class Constrained(Extension):
         )
 
     def _to_simplex(self, lane: Lane, space: Space) -> Lane:
-        """The next regroup begins it, so that its beginning is compiled only once."""
-        search, key = lane.search, random.fold_in(lane.key, starts.INNER_LANE)
+        """Switch to the simplex at the best point, or end as `STALLED` if no goal is left.
+
+        The simplex is begun by the next regroup, so that its beginning is compiled only once.
+        """
+        search = lane.search
+        key = random.fold_in(lane.key, starts.INNER_LANE)
         goal = jnp.where(lane.best_fun < jnp.inf, _LAGRANGIAN, search.goal + 1)
         search = search._replace(
             phase=jnp.asarray(SIMPLEX),
@@ -240,16 +269,21 @@ class Constrained(Extension):
     def _checking_descent(self, lane: Lane, space: Space) -> Lane:
         """Return L-BFGS at the best point. SQP has all but converged, so its first step is tiny."""
         model = lane.search.sqp.model
-        steps, yes = model.typical_steps(space), jnp.asarray(True)
+        steps = model.typical_steps(space)
+        yes = jnp.asarray(True)
         start = Start(lane.best_fun, _CHECKING_STEP * steps, None, steps, yes, yes)
         return nesting.set_out(self.simplex, lane.best_x, start, model.local(space), lane.key)
 
     def _next_penalty(self, lane: Lane, space: Space) -> Penalty:
-        search, state, model = lane.search, lane.search.sqp, lane.search.sqp.model
+        """Return the multipliers, units and penalty parameter for this round's simplex."""
+        search = lane.search
+        state = lane.search.sqp
+        model = lane.search.sqp.model
         changes = model.changes(model.typical_steps(space))
         units = _or_one(jnp.fmax(changes[1:], _LEAST_UNIT * jnp.abs(model.constraints)))
-        # Where `fun` is level, the penalty must still match its curvature.
-        # But the Hessian may be that of wild multipliers, and too stiff a penalty jams the simplex.
+        # Where `fun` has no slope, the penalty must still match its curvature. That is capped,
+        # since the Hessian may come from wild multipliers, and too stiff a penalty jams the
+        # simplex.
         curvature = jnp.minimum(state.curvature / 4, _MOST_CURVATURE * model.nearby_terms[0])
         stiffness = _or_one(jnp.fmax(changes[0], curvature))
         stiffness *= _FIRST_STIFFNESS * _STIFFENING ** search.number.astype(stiffness.dtype)
@@ -259,10 +293,18 @@ class Constrained(Extension):
         return Penalty(jnp.where(jnp.isfinite(multipliers), multipliers, 0), units, stiffness)
 
     def _after_simplex(self, lane: Lane, space: Space) -> Lane:
-        search, is_equality, model = lane.search, self._is_equality, lane.search.sqp.model
+        """Regroup the simplex. Once it is over, finish the search or begin another round.
+
+        The search finishes with the simplex's status if its minimum matches the best feasible
+        point.
+        """
+        search = lane.search
+        is_equality = self._is_equality
+        model = lane.search.sqp.model
         simplex = nesting.served(self.simplex, search.simplex, model.local(space))
-        restores, is_feasible = search.goal != _LAGRANGIAN, lane.best_fun < jnp.inf
-        # Too soft a penalty lets the simplex leave, and fall for ever.
+        restores = search.goal != _LAGRANGIAN
+        is_feasible = lane.best_fun < jnp.inf
+        # Too soft a penalty lets the simplex leave the feasible region, and descend for ever.
         has_escaped = jnp.any(
             violations(search.lowest, is_equality) > _ESCAPE * search.penalty.units
         )
@@ -306,9 +348,9 @@ class Constrained(Extension):
 
 
 def _anew(search: Rounds, model: Linear, phase: Integer | np.int32) -> Rounds:
-    """About to probe at the point of `model`, with what is known of the problem's sizes.
+    """Return a state that begins `phase` at `model.x`, keeping the known sizes and curvature.
 
-    Any gradients have had their turn, and may be why SQP fell short.
+    It uses finite differences. Any gradients have had their turn, and may be why SQP fell short.
     """
     calibrates = jnp.asarray(phase == CALIBRATION)
     return search._replace(
@@ -321,17 +363,23 @@ def _anew(search: Rounds, model: Linear, phase: Integer | np.int32) -> Rounds:
 
 
 def _is_near(x: Vector, model: Linear, space: Space) -> Flag:
+    """Return whether `x` is close enough to `model.x` for the estimates of sizes to hold."""
     return jnp.all(jnp.abs(x - model.x) <= _NEAR * model.sizes(space))
 
 
 def _may_calibrate(search: Rounds, model: Linear, space: Space) -> Flag:
+    """Return whether the sizes are yet to be measured near here, and a calibration is left."""
     is_known = _is_near(search.calibrated_at, model, space)
     return ~is_known & (search.calibrations < _MOST_CALIBRATIONS)
 
 
 def _is_same_point(lowest: Lane, best: Lane, model: Linear, space: Space) -> Flag:
-    """Where the minimum is 0, no gap is small beside the value, and so the points must decide."""
-    x, eps = best.best_x, float(jnp.finfo(best.best_x.dtype).eps)
+    """Return whether the best points of two lanes agree to within rounding.
+
+    Where the minimum is 0, no gap between values is relatively small, so the points must decide.
+    """
+    x = best.best_x
+    eps = float(jnp.finfo(best.best_x.dtype).eps)
     is_zero = jnp.abs(lowest.best_fun) <= 2 * jnp.abs(best.best_fun - lowest.best_fun)
     share = _SAME_ROUNDINGS * eps * jnp.where(is_zero, noise_slack(x) / 4, 1)
     sizes = jnp.maximum(jnp.abs(x), jnp.where(_is_near(x, model, space), model.sizes(space), 0))
@@ -339,4 +387,5 @@ def _is_same_point(lowest: Lane, best: Lane, model: Linear, space: Space) -> Fla
 
 
 def _or_one(size: Array) -> Array:
+    """Return `size` where it is positive and finite, and 1 elsewhere."""
     return jnp.where((size > 0) & (size < jnp.inf), size, 1)

@@ -1,4 +1,11 @@
-"""A linear model of `fun` and the constraints: what it calls feasible, and its step."""
+"""The linear model of `fun` and the constraints, its feasibility tolerances, and the SQP step.
+
+The step solves a quadratic program, posed as finding the point nearest to a given one under linear
+constraints. `nearest` uses the dual method of Goldfarb and Idnani (1983): take the most violated
+constraint, and move until it holds, dropping any whose multiplier falls to zero. Ours updates the
+pseudo-inverse of the active normals by rank one at each pivot, so it needs no factorization and is
+all plain arithmetic.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -16,20 +23,12 @@ from rpss_jax._problem.evaluation import violations
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import feasibility
 
-# The point nearest to a given one that meets some linear constraints.
-#
-# It is the dual method of Goldfarb and Idnani (1983): take the most violated constraint, and move
-# until it holds, letting go of any whose multiplier falls to zero. The active normals' pseudo-
-# inverse changes by rank one each time, so there is no factorization, and all of it is plain
-# arithmetic.
-
-
-_ROUNDINGS = 16
-_PIVOTS_PER_ROW = 4
+_ROUNDINGS = 16  # a quantity within this many rounding errors of zero counts as zero
+_PIVOTS_PER_ROW = 4  # sets the limit on pivots, in proportion to the number of constraints
 
 
 class Rows(NamedTuple):
-    """lower - slack <= normals @ y <= upper + slack."""
+    """Linear constraints on y: lower - slack <= normals @ y <= upper + slack."""
 
     normals: Array  # (rows, n), each of length 1 or 0
     lower: Array
@@ -38,28 +37,45 @@ class Rows(NamedTuple):
 
 
 class Nearest(NamedTuple):
+    """The solution of the quadratic program, or an iterate on the way to it."""
+
     y: Vector
     multipliers: Array  # (rows,): y = start - multipliers @ normals
     sides: Array  # 1 or -1 where a row is active at its upper or lower side, else 0
-    inverse: Array  # (rows, n): a move along a row of it changes only that active row, by 1
-    is_feasible: Flag
+    # (rows, n): the pseudo-inverse of the active normals. A move by one of its rows raises that
+    # active constraint by 1, and leaves the other active ones unchanged.
+    inverse: Array
+    is_feasible: Flag  # False if the constraints could not all be met
 
     @classmethod
     def at(cls, y: Vector, normals: Array) -> "Nearest":
-        """With no row active."""
+        """Return the iterate at `y` with no active constraint."""
         zeros = jnp.zeros(len(normals), y.dtype)
         return cls(y, zeros, zeros, jnp.zeros_like(normals), jnp.asarray(True))
 
 
 class _Walk(NamedTuple):
+    """The loop state of the dual active-set method."""
+
     found: Nearest
-    row: Integer  # the one that is being made to hold
-    side: Scalar  # 0 if there is none to work on
-    pivots: Integer
+    row: Integer  # the violated constraint that is being made to hold
+    side: Scalar  # 1 or -1 if its upper or lower side is violated; 0 if no constraint is
+    pivots: Integer  # the number of pivots so far
 
 
 def nearest(start: Vector, rows: Rows) -> Nearest:
-    found, most = Nearest.at(start, rows.normals), _PIVOTS_PER_ROW * (len(rows.lower) + 2)
+    """Find the point nearest to `start` that meets the linear constraints.
+
+    Args:
+        start: The unconstrained minimum (n,).
+        rows: The constraints.
+
+    Returns:
+        The point and its multipliers. `is_feasible` is False if the constraints conflict, or the
+        pivots ran out.
+    """
+    found = Nearest.at(start, rows.normals)
+    most = _PIVOTS_PER_ROW * (len(rows.lower) + 2)
 
     def goes_on(walk: _Walk) -> Flag:
         return (walk.side != 0) & walk.found.is_feasible & (walk.pivots < most)
@@ -71,6 +87,7 @@ def nearest(start: Vector, rows: Rows) -> Nearest:
 
 
 def _most_violated(found: Nearest, rows: Rows) -> tuple[Integer, Scalar]:
+    """Return the most violated inactive row, and its violated side: 1, -1, or 0 if all hold."""
     levels = times(rows.normals, found.y)
     rounding = _ROUNDINGS * jnp.finfo(levels.dtype).eps * jnp.max(jnp.abs(found.y))
     excess = jnp.maximum(levels - rows.upper, rows.lower - levels) - rows.slack - rounding
@@ -81,15 +98,23 @@ def _most_violated(found: Nearest, rows: Rows) -> tuple[Integer, Scalar]:
 
 
 def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
-    """Move until the row holds, and add it; or until an active one can go, and drop that."""
-    found, side, places = walk.found, walk.side, np.arange(len(rows.lower), dtype=np.int32)
+    """Make one pivot of the dual method.
+
+    Move until the violated row holds, and make it active. If an active row's multiplier reaches
+    zero first, stop there and drop that row.
+    """
+    found = walk.found
+    side = walk.side
+    places = np.arange(len(rows.lower), dtype=np.int32)
     here = places == walk.row
     normal = combined(here.astype(side.dtype), rows.normals)
-    # What is left of the normal beside the active ones. Once is not enough in rounding.
+    # Find the part of the normal that is orthogonal to the active ones. In floating point that
+    # takes two passes.
     shares = times(found.inverse, normal)
     shares += times(found.inverse, normal - combined(shares, rows.normals))
     rest = normal - combined(shares, rows.normals)
-    squared, eps = jnp.sum(rest * rest), float(jnp.finfo(side.dtype).eps)
+    squared = jnp.sum(rest * rest)
+    eps = float(jnp.finfo(side.dtype).eps)
     is_new = squared > (_ROUNDINGS * eps * (1 + jnp.sum(jnp.abs(shares)))) ** 2
 
     limit = jnp.sum(jnp.where(here, jnp.where(side > 0, rows.upper, rows.lower), 0))
@@ -100,7 +125,8 @@ def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
     )
     to_free = fusion_barrier(to_free)
     length = fusion_barrier(jnp.minimum(to_hold, to_free.min()))
-    adds, there = to_hold <= length, places == operations.best_row(to_free)
+    adds = to_hold <= length
+    there = places == operations.best_row(to_free)
 
     dropped = combined(there.astype(side.dtype), found.inverse)
     vector = fusion_barrier(jnp.where(adds, rest / squared, dropped / jnp.sum(dropped * dropped)))
@@ -111,7 +137,7 @@ def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
     inverse = jnp.where(sides[:, None] != 0, found.inverse - factors[:, None] * vector[None, :], 0)
     multipliers = found.multipliers + side * length * jnp.where(here, 1, -shares)
     y = found.y - jnp.where(is_new, side * length, 0) * rest
-    # A long way from the start leaves its rounding in `y`.
+    # A long move leaves rounding error in `y`, so project it back onto the active constraints.
     limits = jnp.where(sides > 0, rows.upper, rows.lower)
     y -= combined(jnp.where(sides != 0, times(rows.normals, y) - limits, 0), inverse)
     multipliers = jnp.where((sides != 0) | here, multipliers, 0)
@@ -120,25 +146,34 @@ def _pivoted(walk: _Walk, rows: Rows) -> _Walk:
     return _Walk(found, row, side, walk.pivots + 1)
 
 
-_INSIDE = 4  # roundings: a step aims so far inside an inequality
-# Where the model cannot be met, a step removes this share of each violation, or less.
-_RELAXATION, _LEAST_SHARE = 0.25, 1e-3
-_COARSE_ROUNDING = 0.01  # in a constraint's own units
-_CANCELLING = 0.01  # a sum that is below this share of its terms
-_UNBOXED_STEP = 1 / 16  # of |x|
-_SIZE_AT_ZERO = 1 / 16  # of a typical step: what a variable at zero counts as, in rounding
+_INSIDE = 4  # a step aims this many rounding errors inside an inequality
+# If the linearized constraints cannot all hold, the fraction of each violation to remove is
+# multiplied by this, repeatedly.
+_RELAXATION = 0.25
+_LEAST_SHARE = 1e-3  # once that fraction is this small, the next try removes none
+_COARSE_ROUNDING = 0.01  # a tolerance above this, in a constraint's own units, may hide a conflict
+_CANCELLING = 0.01  # a sum has cancelled if it is below this fraction of its terms
+_UNBOXED_STEP = 1 / 16  # without a box, a typical step is at least this fraction of |x|
+# In estimates of rounding, a variable at zero counts as this fraction of a typical step.
+_SIZE_AT_ZERO = 1 / 16
 
 
 class Linear(NamedTuple):
+    """A linear model of `fun` and the m constraints around the point `x`."""
+
     x: Vector
-    values: Array  # `fun` there, and then the constraints
-    jacobian: Array  # (1 + m, n), of those
-    offsets: Vector  # of the probes that gave it; 0 if it is exact
-    ceiling: Vector  # on each variable's size, where that was found to be less than the start's
-    nearby_terms: Array  # the most that the terms of each have been within a step or so
+    values: Array  # (1 + m,): `fun` at `x`, and then the constraints
+    jacobian: Array  # (1 + m, n): the derivatives of `values`
+    offsets: Vector  # the signed finite-difference steps that gave the Jacobian; 0 if it is exact
+    # An upper limit on each variable's size, where that was measured to be less than the start
+    # suggests.
+    ceiling: Vector
+    # (1 + m,): the largest that the terms of each function have been within a step or so of `x`.
+    nearby_terms: Array
 
     @classmethod
     def unknown(cls, x: Vector, constraints: int) -> "Linear":
+        """Return a model at `x` of which nothing has been evaluated yet."""
         values = jnp.full(1 + constraints, jnp.inf, x.dtype)
         jacobian = jnp.zeros((1 + constraints, x.size), x.dtype)
         ceiling = jnp.full_like(x, jnp.inf)
@@ -154,35 +189,39 @@ class Linear(NamedTuple):
 
     @property
     def intervals(self) -> Vector:
+        """Return the lengths of the finite-difference steps."""
         return jnp.abs(self.offsets)
 
     def sizes(self, space: Space) -> Vector:
-        """The length that each variable's probe is a share of."""
+        """Return each variable's size, of which its finite-difference step is a fraction."""
         return jnp.minimum(jnp.maximum(jnp.abs(self.x), space.steps_at(self.x)), self.ceiling)
 
     def typical_steps(self, space: Space) -> Vector:
-        """Without a box, they grow as `x` leaves its start behind."""
+        """Return each variable's typical step, which grows with |x| if there is no box."""
         grown = jnp.where(space.boxed, 0, _UNBOXED_STEP * jnp.abs(self.x))
         return jnp.minimum(jnp.maximum(space.steps_at(self.x), grown), self.ceiling)
 
     def local(self, space: Space) -> Space:
-        """`space`, with no step above the ceiling."""
+        """Return `space` with its typical steps capped at the `ceiling`."""
         scale, fine = (jnp.minimum(steps, self.ceiling) for steps in (space.scale, space.fine))
         return dataclasses.replace(space, scale=scale, fine=fine)
 
     def changes(self, steps: Vector) -> Array:
-        """How much the value and each constraint change over a step of this size."""
+        """Return how much the value and each constraint change over these `steps`."""
         return jax.vmap(norm)(self.jacobian * steps[None, :])
 
     def lagrangian_gradient(self, multipliers: Array) -> Vector:
         return self.jacobian[0] + combined(multipliers, self.jacobian[1:])
 
     def terms(self, sizes: Vector) -> Array:
-        """The size of what each constraint is a sum of, and so of its rounding."""
+        """Return each constraint's sum of |derivative × size|, which sets its rounding error."""
         return times(jnp.abs(self.jacobian[1:]), sizes)
 
     def moved(self, before: Vector, x: Vector, space: Space) -> "Linear":
-        """At `x`, with what it knows of sizes brought up to date."""
+        """Return the model moved from `before` to `x`, with its estimates of sizes updated.
+
+        The values and the Jacobian are left as they are.
+        """
         move = jnp.abs(x - before)
         new = self._replace(x=x, ceiling=jnp.maximum(self.ceiling, move))
         steps = new.typical_steps(space)
@@ -191,14 +230,18 @@ class Linear(NamedTuple):
         return new._replace(nearby_terms=jnp.fmax(faded, terms))
 
     def strict_tolerance(self, space: Space) -> Array:
-        """The violation of each constraint that the rounding of `x` itself explains."""
-        # A probe that is longer than `x` may have met a far steeper place.
+        """Return the violation of each constraint that the rounding of `x` itself explains."""
+        # A finite-difference step longer than |x| may have met a far steeper slope, so discount it.
         size = jnp.abs(self.x)
         trusted = jnp.where(self.intervals > size, size / self.intervals, 1)
         return _tolerance(self.terms(trusted * size), space)
 
     def loose_tolerance(self, space: Space) -> Array:
-        """The same for a constraint that seems to have no terms: at zero, or with no gradient."""
+        """Return each constraint's tolerance from the size of its terms nearby, not only at `x`.
+
+        It serves a constraint that seems to have no terms: one whose variables or gradient are
+        zero.
+        """
         return _tolerance(self.nearby_terms[1:], space)
 
     def may_hide_a_conflict(self, is_equality: np.ndarray, space: Space) -> Flag:
@@ -207,7 +250,8 @@ class Linear(NamedTuple):
         Far out in a wide box, the terms of `x - y <= 1` and `x - y >= 1.1` cancel, and their
         rounding exceeds the constants. No evaluation there can show that the two conflict.
         """
-        rows, terms = self.jacobian[1:], self.terms(jnp.abs(self.x))
+        rows = self.jacobian[1:]
+        terms = self.terms(jnp.abs(self.x))
         tolerance = _tolerance(terms, space)
         is_blurred = (tolerance > _COARSE_ROUNDING) & (jnp.abs(self.constraints) <= tolerance)
         is_blurred &= (jnp.abs(times(rows, self.x)) < _CANCELLING * terms) & ~is_equality
@@ -215,18 +259,22 @@ class Linear(NamedTuple):
         return is_blurred.any() & (norm(combined(weights, rows)) < _CANCELLING)
 
     def holds_within(self, tolerance: Array, is_equality: np.ndarray) -> Flag:
+        """Return whether no constraint is violated by more than its `tolerance`."""
         return jnp.all(violations(self.constraints, is_equality) <= tolerance)
 
 
 def _tolerance(terms: Array, space: Space) -> Array:
+    """Return the rounding error of constraints with these `terms`, capped at any `ctol`."""
     rounding = feasibility.rounding(terms.dtype) * terms
     return rounding if space.ctol is None else jnp.minimum(rounding, space.ctol)
 
 
 class Step(NamedTuple):
+    """The solution of one SQP subproblem, in the coordinates y of the inverse Hessian's factor."""
+
     y: Vector  # x moves by y @ factor
-    multipliers: Array  # of the constraints
-    share: Scalar  # of each violation that it removes
+    multipliers: Array  # the Lagrange multipliers of the constraints
+    share: Scalar  # the fraction of each violation that the step removes
     correction: Array  # (m, n): the change in y that lowers an active constraint by 1
 
 
@@ -238,11 +286,24 @@ def step(
     is_equality: np.ndarray,
     space: Space,
 ) -> Step:
-    """The minimum of |y - newton|² under the model's constraints, where x moves by y @ factor.
+    """Solve the quadratic program that gives the next SQP step.
 
-    No variable moves further than its radius, or out of the box.
+    It minimizes |y - newton|² under the linearized constraints, where x moves by y @ factor. If
+    those cannot all hold, it removes only a fraction of each violation.
+
+    Args:
+        model: The linear model.
+        factor: The factor (n, n) of the inverse Hessian.
+        newton: The unconstrained step (n,), as a y.
+        radii: The furthest (n,) that each variable may move.
+        is_equality: A mask (m,) of the equalities among the constraints.
+        space: The box, which the step does not leave.
+
+    Returns:
+        The step, which is zero if even the relaxed program could not be solved.
     """
-    count, eps = len(is_equality), float(jnp.finfo(factor.dtype).eps)
+    count = len(is_equality)
+    eps = float(jnp.finfo(factor.dtype).eps)
     normals = lax.map(lambda row: times(factor, row), model.jacobian[1:])
     normals = jnp.concatenate([normals, factor.T])
     lengths = fusion_barrier(jax.vmap(norm)(normals))
@@ -259,6 +320,7 @@ def step(
     levels = fusion_barrier(jnp.where(is_broken, jnp.clip(levels, -most, most), levels))
 
     def relaxed(carry: tuple[Scalar, Nearest]) -> tuple[Scalar, Nearest]:
+        """Solve the program again, for the next smaller fraction of each violation."""
         share = jnp.where(carry[0] > _LEAST_SHARE, _RELAXATION * carry[0], 0)
         upper = -jnp.where(is_broken, share * levels, levels)
         lower = jnp.concatenate([jnp.where(is_equality, upper, -jnp.inf), low])

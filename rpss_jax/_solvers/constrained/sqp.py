@@ -1,8 +1,11 @@
-"""Sequential quadratic programming.
+"""Sequential quadratic programming (SQP).
 
-The steps, the merit function and the damped BFGS update are Powell's (1978). As in the plain
-descent, the curvature lives in a factor of the inverse Hessian. These steps give no verdict: they
-end when they gain no more, and then restore feasibility if they can.
+The steps, the merit function and the damped BFGS update are Powell's (1978). The line search
+backtracks along an arc that follows curved constraints. As in the unconstrained descent, the
+curvature is held as a factor of the inverse Hessian.
+
+These steps never declare convergence, which is left to `lagrangian`. They end when the value falls
+no more, and then restore feasibility if they can.
 """
 
 from typing import NamedTuple
@@ -23,56 +26,63 @@ from rpss_jax._solvers.constrained.linear import Linear, Step
 from rpss_jax._solvers.secant import bfgs_tilt, parabola_minimum
 from rpss_jax._solvers.tolerances import noise_slack, step_tolerance, value_tolerance
 
-# Backtracking on Powell's merit function, along an arc that follows curved constraints.
-
-
-_MOST_TRIALS = 8
-# Shares of the predicted fall: to take a trial (Armijo's rule), and to call it a gain.
-_SUFFICIENT, _NOTABLE = 0.01, 1e-4
-_SHORTEST, _LONGEST = 0.1, 0.5  # a trial's t, as a multiple of the one before
-_ROUNDINGS = 4
+_MOST_TRIALS = 8  # the most trials in one line search
+_SUFFICIENT = 0.01  # the fraction of the predicted reduction that accepts a trial (Armijo's rule)
+_NOTABLE = 1e-4  # the fraction of it that counts as progress
+_SHORTEST = 0.1  # the least ratio of a trial's t to that of the trial before
+_LONGEST = 0.5  # the largest such ratio
+_ROUNDINGS = 4  # the assumed error of the merit, in multiples of ε times its size
 
 
 class Merit(NamedTuple):
+    """Powell's merit function: the value plus a weighted sum of the violations."""
+
     counts_value: Flag  # False while only feasibility is sought
-    weights: Array  # of the violations
+    weights: Array  # the weight of each constraint's violation
 
     def penalty(self, values: Array, is_equality: np.ndarray) -> Scalar:
+        """Return the weighted sum of the violations. `values` is `fun`, then the constraints."""
         broken = violations(feasibility.constraints(values), is_equality)
         return jnp.sum(jnp.where(self.weights > 0, self.weights * broken, 0))
 
     def of(self, values: Array, is_equality: np.ndarray) -> Scalar:
+        """Return the merit of a point. `values` is `fun`, then the constraints."""
         value = jnp.where(self.counts_value, feasibility.value(values), 0)
         return value + self.penalty(values, is_equality)
 
 
 class Trial(NamedTuple):
-    is_taken: Flag
-    has_gained: Flag  # more than rounding
-    is_last: Flag
+    """The outcome of one trial of the line search."""
+
+    is_taken: Flag  # whether the trial is accepted
+    has_gained: Flag  # whether the merit fell notably, and by more than rounding
+    is_last: Flag  # whether the line search has used all its trials
 
 
 class Line(NamedTuple):
-    """Trials on the arc t y + t² correction."""
+    """A backtracking line search along the arc t y + t² correction."""
 
     merit: Merit
-    level: Scalar  # of the merit at t = 0
-    slope: Scalar
-    t: Scalar
-    correction: Vector  # of second order: it brings the step back onto the active constraints
-    trials: Integer
+    level: Scalar  # the merit at t = 0
+    slope: Scalar  # the merit's predicted derivative there
+    t: Scalar  # the position of the next trial
+    # The second-order correction, which brings the step back onto the active constraints.
+    correction: Vector
+    trials: Integer  # the number of trials so far
 
     @classmethod
     def along(cls, step: Step, merit: Merit, level: Scalar, slope: Scalar) -> "Line":
+        """Return a line search whose first trial is the whole `step`, with no correction."""
         return cls(merit, level, slope, jnp.ones_like(level), jnp.zeros_like(step.y), jnp.int32(0))
 
     def y(self, step: Step) -> Vector:
+        """Return the displacement of the next trial, in the coordinates of `Step.y`."""
         return self.t * (step.y + self.t * self.correction)
 
     def told(
         self, values: Array, model: Linear, step: Step, is_equality: np.ndarray
     ) -> tuple["Line", Trial]:
-        """The line with its next trial laid out, and what became of the one that gave `values`."""
+        """Return the line search with its next trial, and the outcome of the one at `values`."""
         rise = self.merit.of(values, is_equality) - self.level
         rounding = _ROUNDINGS * jnp.finfo(rise.dtype).eps * jnp.abs(self.level)
         is_low_enough = rise <= _SUFFICIENT * self.t * self.slope + rounding
@@ -99,54 +109,68 @@ class Line(NamedTuple):
         return line, trial
 
 
-_MOST_IDLE = 4  # steps in a row that gain only rounding
-_MOST_STEPS, _MOST_STEPS_PER_VARIABLE = 100, 10
-# Steps towards feasibility alone: before the loose tolerance applies, and in all.
-_STRICT_RESTORATIONS, _MOST_RESTORATIONS = 3, 8
-_WEIGHT_OVER_MULTIPLIER = 1.2
-_LEAST_CURVATURE = 0.2  # of the model's, along a step
-_MOST_FLATTENING = 0.6
-_FIRST_RESCALING = 0.1, 1e3  # the least and the most
-_FIRST_RADIUS, _LARGEST_RADIUS = 4, 1e6  # typical steps
-# Probes that mislead are lengthened, since `fun` may be noisy, or rounded.
-_WIDENING, _WIDEST = 100, 0.01
+_MOST_IDLE = 4  # SQP is stuck after this many steps in a row that gain only rounding
+_MOST_STEPS = 100  # the limit on steps, before those added per variable
+_MOST_STEPS_PER_VARIABLE = 10
+# The steps towards feasibility alone after which the loose tolerance applies.
+_STRICT_RESTORATIONS = 3
+_MOST_RESTORATIONS = 8  # the most such steps in all
+_WEIGHT_OVER_MULTIPLIER = 1.2  # the least ratio of a merit weight to its multiplier
+# Powell's damping keeps at least this fraction of the model's curvature along a step.
+_LEAST_CURVATURE = 0.2
+_MOST_FLATTENING = 0.6  # the least factor by which a later update scales the whole Hessian
+_FIRST_RESCALING = 0.1, 1e3  # the least and the largest such factor in the first update
+_FIRST_RADIUS = 4  # the initial and least radius of the trust region, in typical steps
+_LARGEST_RADIUS = 1e6  # typical steps
+# The factor by which misleading finite-difference steps are lengthened, since `fun` may be noisy or
+# rounded.
+_WIDENING = 100
+_WIDEST = 0.01  # the longest finite-difference step, as a fraction of a variable's size
 
 
 class Iterate(NamedTuple):
+    """The state of SQP."""
+
     model: Linear
-    on_line: Flag  # else it probes
-    probes: Probes
-    trusts_gradients: Flag  # that evaluations bring, so that it need not probe
+    on_line: Flag  # True during a line search, and False while the Jacobian is being found
+    probes: Probes  # the sweep of finite differences
+    # Whether to use the gradients that come with evaluations, in place of finite differences.
+    trusts_gradients: Flag
     factor: Array  # (n, n): the inverse Hessian of the Lagrangian is factor.T @ factor
     step: Step
     line: Line
-    multipliers: Array  # the last that are worth keeping
-    before: Vector  # the point of the last regroup
-    moved: Vector  # the y of the move from there
-    gradient: Vector  # of the Lagrangian there
-    radius: Scalar  # of the trust region, in typical steps
-    reduction: Scalar  # that the model predicts
-    curvature: Scalar  # of `fun` over a typical step, as far as the moves have shown
+    multipliers: Array  # the latest multipliers that can be trusted
+    before: Vector  # the point at the last regroup
+    moved: Vector  # the accepted move from there, in the coordinates of `Step.y`
+    gradient: Vector  # the gradient of the Lagrangian at `before`
+    radius: Scalar  # the radius of the trust region, in typical steps
+    reduction: Scalar  # the predicted reduction
+    # The curvature of `fun` over a typical step, as far as the moves have shown it.
+    curvature: Scalar
     updates: Integer  # steps since the Hessian was reset
-    steps: Integer
-    idle: Integer
+    steps: Integer  # the steps in all
+    idle: Integer  # the consecutive accepted steps that made no notable progress
     restorations: Integer  # steps towards feasibility alone, once the value can be lowered no more
     is_stationary: Flag  # whether it stopped because nothing was left to gain
 
 
 class Ending(NamedTuple):
-    """What a regroup has found of the point that it began at."""
+    """What a regroup found out about the current point."""
 
-    is_over: Flag
-    is_feasible: Flag
-    is_nearly_feasible: Flag  # within the loose tolerance, and no step can do better
+    is_over: Flag  # whether SQP has ended
+    is_feasible: Flag  # whether the constraints hold within the strict tolerance
+    # Whether they hold within the loose tolerance, and no step can do better.
+    is_nearly_feasible: Flag
 
 
 def begin(model: Linear, trusts_gradients: Flag | bool) -> Iterate:
-    """From the point of a `model` that is yet to be made."""
+    """Return the state of SQP at `model.x`, where the model is yet to be evaluated."""
     x = model.x
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.asarray(False)
-    zeros, each = jnp.zeros_like(x), jnp.zeros_like(model.constraints)
+    zero = jnp.zeros((), x.dtype)
+    count = jnp.int32(0)
+    no = jnp.asarray(False)
+    zeros = jnp.zeros_like(x)
+    each = jnp.zeros_like(model.constraints)
     step = Step(zeros, each, zero, jnp.zeros_like(model.jacobian[1:]))
     return Iterate(
         model=model,
@@ -172,18 +196,24 @@ def begin(model: Linear, trusts_gradients: Flag | bool) -> Iterate:
 
 
 def wanted(state: Iterate, space: Space, width: int) -> Integer:
+    """Return how many of the next tick's `width` points are needed."""
     is_single = state.on_line | (state.trusts_gradients & (state.probes.done < 0))
     return jnp.where(is_single, 1, jnp.minimum(state.probes.left(space), width))
 
 
 def propose(state: Iterate, space: Space, width: int) -> Points:
+    """Return the next points (width, n): a line search's trial, or finite-difference points."""
     trial = combined(state.line.y(state.step), state.factor)[None, :]
     moves = jnp.where(state.on_line, trial, state.probes.moves(state.model, space, width))
     return jnp.clip(state.model.x[None, :] + moves, space.lower[None, :], space.upper[None, :])
 
 
 def absorb(state: Iterate, told: Evaluation, space: Space) -> tuple[Iterate, Flag]:
-    """It also says whether a regroup is due."""
+    """Take in the evaluations of the proposed points.
+
+    Returns:
+        The new state, and whether it needs a regroup.
+    """
     assert told.points is not None
     values = feasibility.joined(told.value, told.constraints)
     probes, model = state.probes.told(state.model, values, space)
@@ -204,7 +234,11 @@ def absorb(state: Iterate, told: Evaluation, space: Space) -> tuple[Iterate, Fla
 def _tried(
     state: Iterate, x: Vector, values: Array, is_equality: np.ndarray
 ) -> tuple[Iterate, Flag]:
-    """Take the trial at `x`, or lay out the next."""
+    """Accept the line search's trial at `x`, or set up the next trial.
+
+    Returns:
+        The new state, and whether it needs a regroup.
+    """
     line, trial = state.line.told(values, state.model, state.step, is_equality)
     wider = jnp.minimum(2 * state.radius, _LARGEST_RADIUS)
     taken = state._replace(
@@ -215,7 +249,8 @@ def _tried(
         radius=jnp.where(state.line.t == 1, wider, jnp.maximum(state.radius / 2, _FIRST_RADIUS)),
         idle=jnp.where(trial.has_gained, 0, state.idle + 1),
     )
-    # New probes could tell nothing of a point that lies within the last ones.
+    # While restoring feasibility, keep the Jacobian if the move was within its finite-difference
+    # steps, since new differences could tell nothing more.
     is_within = jnp.all(jnp.abs(x - state.model.x) <= state.model.intervals)
     keeps_jacobian = (state.restorations > 0) & is_within
     return select(
@@ -224,16 +259,22 @@ def _tried(
 
 
 class _Progress(NamedTuple):
-    """How the last line search bears on the next."""
+    """What the outcome of the last line search means for the next step."""
 
-    widens: Flag  # the probes, or turns to them from the gradients, before any step
-    resets: Flag  # the Hessian
-    restorations: Integer
-    has_arrived: Flag  # it is stuck with next to nothing left to gain
+    # Whether to redo the Jacobian first, with longer finite differences or with differences in
+    # place of the gradients.
+    widens: Flag
+    resets: Flag  # whether to reset the Hessian
+    restorations: Integer  # the new count of steps towards feasibility alone
+    has_arrived: Flag  # whether SQP has stopped with next to nothing left to gain
 
 
 def _progress(state: Iterate, is_unfelt: Flag, tolerance: Scalar) -> _Progress:
-    """A model that has misled is made afresh. If a fresh one has, so is its Jacobian."""
+    """Decide how to go on after a line search.
+
+    If SQP is stuck, its Hessian is reset. If it is stuck with a fresh Hessian, the Jacobian is
+    redone too. `is_unfelt` says that the point is feasible and the gradient of `fun` is zero.
+    """
     is_stuck = state.on_line | (state.idle >= _MOST_IDLE)
     is_unresolved = jnp.all(jnp.abs(combined(state.step.y, state.factor)) <= state.model.intervals)
     is_slight = (state.reduction < noise_slack(tolerance) * tolerance) | (is_stuck & is_unresolved)
@@ -248,11 +289,17 @@ def _progress(state: Iterate, is_unfelt: Flag, tolerance: Scalar) -> _Progress:
 
 
 def regroup(state: Iterate, is_equality: np.ndarray, space: Space) -> tuple[Iterate, Ending]:
-    """Learn from the last move, and lay out the next."""
+    """Update the Hessian from the last move, and solve for the next step.
+
+    Returns:
+        The new state, and whether SQP has ended and its point is feasible.
+    """
     model = state.model.moved(state.before, state.model.x, space)
-    state, steps = state._replace(model=model, before=model.x), model.typical_steps(space)
+    state = state._replace(model=model, before=model.x)
+    steps = model.typical_steps(space)
     is_feasible = model.holds_within(model.strict_tolerance(space), is_equality)
-    changes, tolerance = model.changes(steps), value_tolerance(model.value, jnp.inf, space)
+    changes = model.changes(steps)
+    tolerance = value_tolerance(model.value, jnp.inf, space)
     progress = _progress(state, (changes[0] == 0) & is_feasible, tolerance)
     restores = progress.restorations > 0
 
@@ -267,7 +314,7 @@ def regroup(state: Iterate, is_equality: np.ndarray, space: Space) -> tuple[Iter
     is_stationary = ((reduction <= tolerance) | is_short) & (step.share == 1)
     is_stationary &= ~restores & ~progress.widens
 
-    # Wider probes are believed only once they have led to a gain.
+    # Lengthened finite differences are trusted only once they have led to progress.
     has_gained = (state.updates > 0) & ~state.on_line & (state.idle == 0)
     is_believed = ~restores & (has_gained | (state.probes.share <= usual_share(model.x)))
     is_curvature_known = ~progress.resets & (state.line.t == 1) & is_believed
@@ -293,12 +340,18 @@ def regroup(state: Iterate, is_equality: np.ndarray, space: Space) -> tuple[Iter
 def _ending(
     state: Iterate, is_feasible: Flag, has_failed: Flag, is_equality: np.ndarray, space: Space
 ) -> Ending:
-    model, restorations = state.model, state.restorations
+    """Return whether SQP is over, and how nearly feasible its point is.
+
+    `has_failed` says that the last line search accepted no trial.
+    """
+    model = state.model
+    restorations = state.restorations
     has_arrived = ((restorations > 0) | state.is_stationary) & is_feasible
     cannot_restore = (restorations > 1) & has_failed
     is_nearly_feasible = (
         (cannot_restore | (restorations > _STRICT_RESTORATIONS))
-        & (state.step.share == 1)  # however little they are broken by, they may exclude each other
+        # However small their violations are, the constraints may exclude each other.
+        & (state.step.share == 1)
         & model.holds_within(model.loose_tolerance(space), is_equality)
     )
     is_inconsistent = (state.step.share == 0) & ~is_feasible
@@ -308,16 +361,26 @@ def _ending(
 
 
 def _with_wider_probes(state: Iterate) -> Iterate:
-    """A gradient that has misled gives way to probes of the usual length."""
-    share, count, no = state.probes.share, jnp.int32(0), jnp.asarray(False)
+    """Return a state that redoes the Jacobian with longer finite-difference steps.
+
+    If the Jacobian came from gradients, differences of the usual length replace it instead.
+    """
+    share = state.probes.share
+    count = jnp.int32(0)
+    no = jnp.asarray(False)
     share = jnp.where(state.trusts_gradients, share, jnp.minimum(_WIDENING * share, _WIDEST))
     probes = state.probes.again()._replace(share=share)
     return state._replace(on_line=no, probes=probes, trusts_gradients=no, updates=count, idle=count)
 
 
 def _merit(state: Iterate, step: Step, changes: Array, progress: _Progress) -> Merit:
-    """A weight exceeds its multiplier, and falls slowly. To restore, each has its own units."""
-    sizes, restores = jnp.abs(step.multipliers), progress.restorations > 0
+    """Return the merit function for the next line search.
+
+    Each weight exceeds its multiplier, and falls only slowly. While feasibility is being restored,
+    the value is left out and each violation is measured in its constraint's own units.
+    """
+    sizes = jnp.abs(step.multipliers)
+    restores = progress.restorations > 0
     remembered = jnp.where(progress.resets, 0, (state.line.merit.weights + sizes) / 2)
     weights = jnp.maximum(_WEIGHT_OVER_MULTIPLIER * sizes, remembered)
     return Merit(
@@ -326,26 +389,31 @@ def _merit(state: Iterate, step: Step, changes: Array, progress: _Progress) -> M
 
 
 def _predicted_reduction(model: Linear, step: Step) -> Scalar:
+    """Return the step's quadratic gain plus the sum of |multiplier × constraint|."""
     sizes = jnp.abs(step.multipliers)
     complementarity = jnp.sum(jnp.where(sizes > 0, sizes * jnp.abs(model.constraints), 0))
     return jnp.sum(step.y * step.y) / 2 + complementarity
 
 
 def _mean_curvature(factor: Array, steps: Vector) -> Scalar:
-    """Over a typical step. The least curvatures count most."""
+    """Return a harmonic mean of the curvatures over a typical step, so the least count most."""
     return jnp.sum(steps > 0, dtype=steps.dtype) / jnp.sum(relative(factor, steps[None, :]) ** 2)
 
 
 def _updated_factor(state: Iterate) -> Array:
     """Return the factor of the inverse Hessian after Powell's damped BFGS update."""
-    moved, factor = state.moved, state.factor
+    moved = state.moved
+    factor = state.factor
     change = times(factor, state.model.lagrangian_gradient(state.step.multipliers) - state.gradient)
-    squared, along = jnp.sum(moved * moved), jnp.sum(moved * change)
-    # The first model's curvature is a guess, so all of it is set by the first move.
+    squared = jnp.sum(moved * moved)
+    along = jnp.sum(moved * change)
+    # The first Hessian is a guess, so the first move sets its whole scale.
     first = jnp.where(along > 0, jnp.clip(along / squared, *_FIRST_RESCALING), 1)
-    # Too much curvature is unlearnt slowly, so a sign of it flattens the whole model (Al-Baali).
+    # BFGS is slow to correct too much curvature, so any sign of that scales the whole Hessian down
+    # (Al-Baali).
     scaling = jnp.where(state.updates > 1, jnp.clip(along / squared, _MOST_FLATTENING, 1), first)
-    change, along = change / scaling, along / scaling
+    change = change / scaling
+    along = along / scaling
     damping = jnp.where(
         along < _LEAST_CURVATURE * squared, (1 - _LEAST_CURVATURE) * squared / (squared - along), 1
     )

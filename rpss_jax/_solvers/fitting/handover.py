@@ -1,4 +1,8 @@
-"""Gauss-Newton steps wherever "pss" or "rpss" would descend, and the simplex where they fail."""
+"""The stages of a least-squares fit: Gauss-Newton steps first, and the simplex where they fail.
+
+The steps replace the descents of "pss" and "rpss". As the second stage of "pss", the simplex is
+wrapped so that it gives up on a fit that makes no progress.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -18,23 +22,25 @@ from rpss_jax._solvers.rpss import RPSS
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._status import Status
 
-# The simplex as a fit's second stage. It gives up on a fit that is going nowhere.
-
-
-# Times n (n + 1), by the bytes in a number: the evaluations in which the sum must fall by `_GAIN`.
-# A verdict on a dose-response curve takes fewer in all but about 3 in 1,000.
+# The sum of squares must fall by `_GAIN` within this many times n (n + 1) evaluations. The key is
+# the dtype's size in bytes. All but about 3 in 1,000 dose-response curves terminate in fewer
+# evaluations than that in total.
 _PATIENCE = {4: 180, 8: 2000}
-_MOST_PATIENCE = 2**30
-_GAIN = 0.01  # of the sum
+_MOST_PATIENCE = 2**30  # a cap on those evaluations, to fit in an int32
+_GAIN = 0.01  # the fraction of the sum of squares that counts as progress
 
 
 class Search(NamedTuple):
-    simplex: Any
-    value: Scalar  # at the last gain that counted
-    idle: Integer  # evaluations since then
+    """The state of `Impatient`."""
+
+    simplex: Any  # the wrapped solver's state
+    value: Scalar  # the sum of squares when it last fell by `_GAIN`
+    idle: Integer  # the evaluations since then
 
 
 class Impatient(Wrapper):
+    """A simplex search that ends as `RUNAWAY` if the sum of squares stops falling for too long."""
+
     simplex: Solver
 
     @property
@@ -52,7 +58,9 @@ class Impatient(Wrapper):
         return self.simplex._propose(lane._replace(search=lane.search.simplex), space)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        search, size, live = lane.search, lane.best_x.size, lane.need == NEED_VALUES
+        search = lane.search
+        size = lane.best_x.size
+        live = lane.need == NEED_VALUES
         gains = live & (lane.best_fun < (1 - _GAIN) * search.value)
         idle = jnp.where(gains, 0, search.idle + jnp.where(live, self._width, jnp.int32(0)))
         lane = self.simplex._absorb(lane._replace(search=search.simplex), told, space)
@@ -68,7 +76,19 @@ class Impatient(Wrapper):
 def for_residuals(
     method: Solver, variables: int, jacobian: bool, frugal: bool, precision: float
 ) -> tuple[Solver, ...]:
-    """The stages of `method`, with Gauss-Newton steps. The paper's methods see only the sum."""
+    """Return the solver stages that run `method` on a sum of squares.
+
+    Args:
+        method: The method that the user chose.
+        variables: The number of variables.
+        jacobian: Whether evaluations include the Jacobian of the residuals.
+        frugal: Whether to skip the finite differences at trials that are likely to be rejected.
+        precision: The ε of any arithmetic in `fun` that is coarser than its dtype.
+
+    Returns:
+        The solvers to run in turn. A method that has no use for Gauss-Newton steps, such as the
+        paper's, is returned as it is and sees only the sum.
+    """
     is_alone = isinstance(method, LevenbergMarquardt)
     if not (is_alone or (isinstance(method, PSS) and method.model)):
         return (method,)

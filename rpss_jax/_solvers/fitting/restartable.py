@@ -1,6 +1,6 @@
-"""A fit's local method for restarts: Gauss-Newton steps, and the simplex to confirm.
+"""The local method that restarts use in a fit: Gauss-Newton steps, and the simplex to confirm.
 
-A best point on which the steps did not converge is left to the restart that confirms.
+If the steps did not converge at the best point, the confirming restart runs the simplex there.
 """
 
 from collections.abc import Callable
@@ -17,18 +17,22 @@ from rpss_jax._solvers.lane import NEED_VALUES, Lane, Outlook, Start
 from rpss_jax._solvers.nesting import Wrapper
 from rpss_jax._solvers.solver import Solver
 
-_ROUNDINGS = 4  # of their terms: residuals so small cannot be bettered
+_ROUNDINGS = 4  # residuals within this many rounding errors of their terms cannot be improved
 
 
 class Search(NamedTuple):
-    confirms: Flag
-    steps: Attempts
-    simplex: Any
+    """The state of `RestartableFit`."""
+
+    confirms: Flag  # whether this is a confirming restart, which runs the simplex
+    steps: Attempts  # the state of the Gauss-Newton steps
+    simplex: Any  # the state of the simplex
 
 
 class RestartableFit(Wrapper):
+    """A local method that runs `simplex` in a confirming restart, and `steps` in any other."""
+
     steps: GaussNewton
-    simplex: Solver  # as wide as `steps`
+    simplex: Solver  # must propose as many points per tick as `steps`
 
     @property
     def _inner(self) -> Solver:
@@ -57,8 +61,9 @@ class RestartableFit(Wrapper):
         return None if wanted is None else jnp.where(lane.search.confirms, self._width, wanted)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
+        # A lane that is waiting takes the simplex's branch, which is the cheaper one.
         return lax.cond(
-            lane.search.confirms | (lane.need != NEED_VALUES),  # the simplex idles for less
+            lane.search.confirms | (lane.need != NEED_VALUES),
             lambda: _through("simplex", self.simplex._absorb, lane, told, space),
             lambda: _through("steps", self.steps._absorb, lane, told, space),
         )
@@ -77,9 +82,11 @@ class RestartableFit(Wrapper):
 
 
 def _of(part: str, lane: Lane) -> Lane:
+    """Return the lane as one inner solver sees it, with the field `part` as its whole state."""
     return lane._replace(search=getattr(lane.search, part))
 
 
 def _through(part: str, step: Callable[..., Lane], lane: Lane, *given: Any) -> Lane:
+    """Apply an inner solver's `step` to the field `part` of the lane's state."""
     after = step(_of(part, lane), *given)
     return after._replace(search=lane.search._replace(**{part: after.search}))

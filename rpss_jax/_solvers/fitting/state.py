@@ -1,4 +1,8 @@
-"""The state of a Gauss-Newton descent, and how finely it can see."""
+"""The state of a Gauss-Newton descent, its linear model, and its estimates of rounding error.
+
+The model measures each variable in the length that changes the residuals by 1. So the normal matrix
+has a unit diagonal, and neither the variables' units nor the dtype's range matter.
+"""
 
 from typing import NamedTuple
 
@@ -12,20 +16,21 @@ from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 
-# A linear model of the residuals, and the steps that it gives.
-#
-# Each variable is measured in the length that changes the residuals by 1. So the normal matrix has
-# a unit diagonal, and neither the variables' units nor the dtype's range matter.
-
 
 class Linear(NamedTuple):
-    """f(x + lengths * z) is taken to be value + 2 gradient @ z + z @ (1 + normal) @ z."""
+    """A linear model of the residuals, held as scaled normal equations.
 
-    value: Scalar
-    gradient: Vector
-    normal: Array  # (n, n), without its diagonal, which is 1
-    lengths: Vector  # 0 for a variable that the residuals do not feel, or whose probe met a wall
-    changes: Vector  # how far each probe moved the residuals
+    It predicts that f(x + lengths * z) is value + 2 gradient @ z + z @ (I + normal) @ z.
+    """
+
+    value: Scalar  # the sum of the squared residuals
+    gradient: Vector  # half the gradient of that sum, with respect to z
+    normal: Array  # (n, n): the normal matrix without its diagonal, which is 1
+    # Per variable, the step that changes the residuals by 1 in norm. It is 0 if they do not depend
+    # on the variable, or if its finite difference was not finite.
+    lengths: Vector
+    # Per variable, the norm of the residuals' change over its finite-difference step.
+    changes: Vector
 
     @property
     def is_finite(self) -> Flag:
@@ -33,16 +38,25 @@ class Linear(NamedTuple):
 
     @property
     def felt(self) -> Array:
+        """Return a mask of the variables on which the residuals measurably depend."""
         return self.lengths > 0
 
     def reduction(self, z: Vector) -> Scalar:
+        """Return the predicted reduction in the sum of squares for the scaled step `z`."""
         return -jnp.sum(z * (2 * self.gradient + z + jnp.sum(self.normal * z[:, None], axis=0)))
 
 
 def linearized(told: Evaluation, probes: Vector) -> Linear:
-    """From the residuals at a point and at its n `probes`, or from their Jacobian."""
+    """Build the linear model from finite differences of the residuals, or from their Jacobian.
+
+    Args:
+        told: The tick's evaluation. Its `products` are the inner products of the residuals and
+            their n changes, or the n scaled derivatives.
+        probes: The signed finite-difference step (n,) of each variable.
+    """
     assert told.products is not None
-    products, changes = told.products, fusion_barrier(jnp.sqrt(diagonal(told.products)[1:]))
+    products = told.products
+    changes = fusion_barrier(jnp.sqrt(diagonal(told.products)[1:]))
     felt = (changes > 0) & (changes < jnp.inf) & (probes != 0)
     weights = fusion_barrier(
         jnp.where(felt, (jnp.sign(probes) if told.jacobian is None else 1) / changes, 0)
@@ -59,15 +73,28 @@ def linearized(told: Evaluation, probes: Vector) -> Linear:
 
 
 def solved(model: Linear, added: Vector, moving: Array) -> tuple[Vector, Array]:
-    """The minimum in the `moving` variables, with `added` on the diagonal, and the inverse."""
-    both, identity = moving[:, None] & moving[None, :], np.eye(len(added), dtype=bool)
+    """Solve the damped normal equations for the scaled step.
+
+    Args:
+        model: The linear model.
+        added: The damping (n,) to add to the diagonal.
+        moving: A mask (n,) of the variables that may move.
+
+    Returns:
+        The step (n,) and the inverse (n, n) of the damped matrix, both 0 for other variables.
+    """
+    both = moving[:, None] & moving[None, :]
+    identity = np.eye(len(added), dtype=bool)
     matrix = jnp.where(identity, 1 + added[None, :], jnp.where(both, model.normal, 0))
     inverse = jnp.where(both, inverted(matrix), 0)
     return -combined(model.gradient, inverse), inverse
 
 
 def spread(model: Linear, inverse: Array) -> Array:
-    """Standard deviations on the diagonal, for residuals of variance 1, and correlations."""
+    """Return a matrix with standard deviations on its diagonal and correlations elsewhere.
+
+    `inverse` is the inverse of the normal matrix. The residuals are taken to have variance 1.
+    """
     deviations = fusion_barrier(jnp.sqrt(diagonal(inverse)))
     weights = fusion_barrier(jnp.where(deviations > 0, 1 / deviations, 0))
     correlations = inverse * weights[:, None] * weights[None, :]
@@ -75,68 +102,87 @@ def spread(model: Linear, inverse: Array) -> Array:
     return jnp.where(identity, (deviations * model.lengths)[None, :], correlations)
 
 
-SLIGHT = 1e-3  # a share of the value, or of a size
-FIRST_DAMPING = (1e-3, 1.0, 1.0, 1e-2)  # of each attempt; every other one is cautious
-_MOST_RESIZINGS = 2  # of the first probes
-_TERMS = 10  # the residuals' terms are taken to be at most so many times the first residuals
+SLIGHT = 1e-3  # the fraction of the value, or of a size, that counts as negligible
+# The initial damping of each attempt. The second and fourth are `Newton.cautious`.
+FIRST_DAMPING = (1e-3, 1.0, 1.0, 1e-2)
+_MOST_RESIZINGS = 2  # how often the first finite differences may be redone with other steps
+_TERMS = 10  # the residuals' terms are assumed to be at most this multiple of the initial residuals
 
 
 class Trial(NamedTuple):
+    """The next point to evaluate, with its finite-difference steps."""
+
     x: Vector
-    probes: Vector  # signed
-    reduction: Scalar  # that the model predicts
-    alone: Flag  # whether its probes wait until it is accepted
+    probes: Vector  # the signed finite-difference step of each variable
+    reduction: Scalar  # the predicted reduction at `x`
+    alone: Flag  # whether the finite differences are put off until `x` is known to be better
 
 
 class Progress(NamedTuple):
-    value: Scalar
-    reduction: Scalar  # that the undamped step predicts
-    idle: Integer  # ticks since either fell
-    steps: Integer  # accepted so far; below 0 while the first probes may be resized
-    agreed: Integer  # how many in a row gained about as predicted
-    misled: Integer  # how many were to gain clearly, and were rejected
+    """The counters that show whether an attempt is still making progress."""
+
+    value: Scalar  # the sum of squares when progress was last made
+    reduction: Scalar  # the undamped step's predicted reduction at that time
+    idle: Integer  # the ticks since either of those fell notably
+    # The accepted steps so far. It is negative while the first finite-difference steps may still be
+    # resized.
+    steps: Integer
+    agreed: Integer  # the consecutive steps whose reduction was about as predicted
+    misled: Integer  # the rejected steps whose predicted reduction was well above rounding
 
 
 class Newton(NamedTuple):
+    """The state of one attempt at a fit by damped Gauss-Newton steps."""
+
     x: Vector
     model: Linear
-    is_steady: Flag  # whether the model's lengths are about those of the one before
+    is_steady: Flag  # whether `model.lengths` are close to those of the previous model
     trial: Trial
     damping: Scalar
-    factor: Scalar  # on the damping, at the next rejection
-    shortest: Vector  # each variable's least length so far
-    guessed: Vector  # each variable's size, where the probes have shown the start to belie it
-    sought: Array  # the variables that no probe has yet moved the residuals clearly by
-    first_value: Scalar
-    terms: Scalar  # the size of what the residuals are differences of, and so of their rounding
-    own_terms: Scalar  # the same, as far as the variables' own values show it
-    eps: Scalar  # of the residuals' arithmetic, which may be coarser than the dtype's
+    factor: Scalar  # the factor by which the next rejection multiplies the damping
+    shortest: Vector  # each variable's least `model.lengths` so far, which scales the damping
+    # Each variable's estimated size, used where finite differences show that the start is a poor
+    # guide.
+    guessed: Vector
+    # Per variable: its finite-difference step has not yet changed the residuals beyond rounding.
+    sought: Array
+    first_value: Scalar  # the sum of squares at the start
+    # The size of the quantities that the residuals are differences of, which sets their rounding
+    # error.
+    terms: Scalar
+    own_terms: Scalar  # the same size, estimated from the variables' current values alone
+    eps: Scalar  # the precision of the residuals' arithmetic, which may be coarser than the dtype's
     progress: Progress
-    start: Vector
-    attempt: Integer
+    start: Vector  # the point at which every attempt begins
+    attempt: Integer  # the number of this attempt, from 0
 
     @property
     def cautious(self) -> Flag:
-        """Whether steps are damped by each variable's size, rather than by its effect."""
+        """Return whether damping is scaled by the variables' sizes, not by their effects."""
         return self.attempt & 1 == 1
 
     def typical(self, space: Space) -> Vector:
-        """Each variable's size, as the start and the box tell it, or else the probes."""
+        """Return each variable's typical size, from the start and the box or else `guessed`."""
         is_guessed = (self.start == 0) | (self.guessed > 4 * space.scale)
         return fusion_barrier(jnp.where(is_guessed, self.guessed, 4 * space.steps_at(self.x)))
 
     def effect(self, sizes: Vector) -> Scalar:
-        """The most that one variable's change by its size would change the residuals."""
+        """Return the largest change in the residuals from moving one variable by its size."""
         effects = fusion_barrier(jnp.where(self.model.felt, sizes / self.model.lengths, 0))
         return fusion_barrier(jnp.max(effects))
 
     def with_terms(self, space: Space) -> "Newton":
-        """A variable's size tells its terms, unless that is mostly an offset, like a peak's centre.
+        """Return the state with new estimates of `terms` and `own_terms`.
 
-        Variables that are all near zero show none, so then a share of their typical sizes stands
-        in. That falls with the residuals, or a start far above the answer would set its tolerance.
+        A variable's size times its derivative shows how large the terms are, unless that size is
+        mostly an offset, like a peak's centre.
+
+        Variables that are all near zero show no terms, so a fraction of their typical sizes stands
+        in. That estimate falls with the residuals, since otherwise a start far above the minimum
+        would set the final tolerance.
         """
-        norm, first = jnp.sqrt(self.model.value), _TERMS * jnp.sqrt(self.first_value)
+        norm = jnp.sqrt(self.model.value)
+        first = _TERMS * jnp.sqrt(self.first_value)
         largest = self.effect(jnp.abs(self.x))
         own = jnp.minimum(largest, jnp.maximum(first, SLIGHT * largest))
         hidden = jnp.minimum(SLIGHT / 4 * self.effect(self.typical(space)), first)
@@ -145,14 +191,25 @@ class Newton(NamedTuple):
 
     @property
     def rounding(self) -> Scalar:
-        """Of the value."""
+        """Return the estimated rounding error of the sum of squares."""
         return 2 * self.eps * self.terms * jnp.sqrt(self.model.value)
 
 
 def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -> Newton:
-    """`exact` says that the Jacobian is given, so that the probes only set its units."""
-    zeros, unknown, count = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-    sizes, no = 4 * space.steps_at(x), jnp.asarray(False)
+    """Return the state of a new attempt that starts at `x`.
+
+    Args:
+        x: The first point (n,), which has not been evaluated.
+        space: The box and the typical steps.
+        exact: Whether the Jacobian is given. The finite-difference steps then only set its units.
+        eps: The precision of the residuals' arithmetic.
+        attempt: The index into `FIRST_DAMPING`.
+    """
+    zeros = jnp.zeros_like(x)
+    unknown = jnp.full((), jnp.inf, x.dtype)
+    count = jnp.int32(0)
+    sizes = 4 * space.steps_at(x)
+    no = jnp.asarray(False)
     steps = jnp.int32(0 if exact else -_MOST_RESIZINGS)
     is_its = jnp.arange(len(FIRST_DAMPING), dtype=attempt.dtype) == attempt
     return Newton(
@@ -176,7 +233,10 @@ def begin(x: Vector, space: Space, exact: bool, eps: Scalar, attempt: Integer) -
 
 
 def inwards(x: Vector, lengths: Vector, space: Space) -> Array:
-    """Probes of about these `lengths`, that stay in the box, and that adding to `x` keeps exact."""
+    """Return signed finite-difference steps of about these `lengths` that stay in the box.
+
+    They are rounded so that adding them to `x` is exact.
+    """
     lengths = jnp.maximum(lengths, 4 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x))
     if space.bounded:
         turns = (x + lengths > space.upper) & (x - space.lower > space.upper - x)

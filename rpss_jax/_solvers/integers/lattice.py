@@ -1,4 +1,7 @@
-"""The solver that runs the stages of a descent with whole numbers."""
+"""The local solver for problems with integer variables, which runs the phases in `stages`.
+
+It searches the integers by direct moves, and calls an inner solver for the continuous variables.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -35,51 +38,64 @@ from rpss_jax._solvers.solver import Solver
 from rpss_jax._solvers.tolerances import noise_slack, value_tolerance
 from rpss_jax._status import Status
 
-_GIVE_UP = 0.1  # a neighbour's descent, once it predicts less than this share of its gap
-_MOST_AT_A_NEIGHBOUR = 30  # evaluations for each variable, unless they gain
-# A constraint holds within so many roundings of its terms, up to this share of a step of 1.
-_ROUNDINGS, _MOST_ROUNDING = 4, 1e-4
+# A descent at a neighbour is dropped once its predicted reduction is below this fraction of its gap
+# to the centre's value.
+_GIVE_UP = 0.1
+# It is also dropped after this many evaluations per variable, unless it has improved on the centre.
+_MOST_AT_A_NEIGHBOUR = 30
+_ROUNDINGS = 4  # a constraint counts as met within this many rounding errors of its terms
+_MOST_ROUNDING = 1e-4  # the cap on that tolerance, as a fraction of the change from a step of 1
 
 
 class Centre(NamedTuple):
-    """The lane's best point or, until one is feasible, that with the least sum of violations."""
+    """The point from which moves are made.
+
+    It is the lane's best point or, until one is feasible, the point with the least sum of
+    violations.
+    """
 
     x: Vector
-    value: Scalar
-    violation: Scalar
+    value: Scalar  # +inf if the point is infeasible
+    violation: Scalar  # the sum of the violations
     constraints: Array
 
     def beats(self, other: "Centre") -> Flag:
+        """Return whether this has the lower value or, if `other` is infeasible, violation."""
         return (self.value < other.value) | (
             (other.value == jnp.inf) & (self.violation < other.violation)
         )
 
 
 class Ties(NamedTuple):
-    """What is known of the equalities between whole numbers."""
+    """What is known of the equalities that tie the integer variables together."""
 
-    jacobian: Array  # (equalities, n): what a step of 1 added to each, in the last poll
+    jacobian: Array  # (equalities, n): what a step of 1 added to each equality, in the last poll
     basis: Basis
 
 
 class Walk(NamedTuple):
+    """The state of `Lattice` for one start."""
+
     stage: Integer
     centre: Centre
-    before: Centre  # when this stage began
-    trial: Vector  # the point of a stage that has one, or where its descent set out
-    pending: Array  # the moves that this stage has yet to try
-    turn: Integer  # the row at which they are taken up
-    spent: Integer  # in this stage
-    inner: Lane | None
-    is_settled: Flag  # whether the other variables have descended since the whole ones moved
-    verdict: Integer  # theirs, if they have given one since then
-    felt: Array  # the variables whose neighbours have shown another value
+    before: Centre  # the centre when this stage began
+    trial: Vector  # the point that this stage evaluates or moves from, or where its descent began
+    pending: Array  # a mask of the moves that this stage has yet to try
+    turn: Integer  # the row of the table of moves from which the pending ones are tried
+    spent: Integer  # the evaluations in this stage
+    inner: Lane | None  # the lane of the continuous variables' solver
+    # Whether the continuous variables have descended since the integers last moved.
+    is_settled: Flag
+    verdict: Integer  # their termination status since then, or RUNNING if they have none
+    felt: Array  # a mask of the variables whose neighbours had another value in the latest poll
     units: Array  # how much a step of 1 changes each constraint
-    ties: Ties | None
+    ties: Ties | None  # None unless there are equalities and at least two integers
 
 
 class Lattice(Extension):
-    inner: Solver | None  # for the other variables
+    """A local solver for problems in which some or all variables are integers."""
+
+    inner: Solver | None  # the solver for the continuous variables, if there are any
     candidates: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -95,9 +111,11 @@ class Lattice(Extension):
         return moves_of(self.traits.whole)
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Walk:
-        unknown, count = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        count = jnp.int32(0)
         zeros = jnp.zeros(len(self._is_equality), x.dtype)
-        centre, ties = Centre(x, unknown, unknown, zeros), None
+        centre = Centre(x, unknown, unknown, zeros)
+        ties = None
         if self.traits.equalities and self._whole.sum() > 1:
             ties = Ties(jnp.zeros((self.traits.equalities, x.size), x.dtype), Basis.none(x))
         return Walk(
@@ -122,6 +140,7 @@ class Lattice(Extension):
         search = lane.search
 
         def polled() -> Points:
+            """Return the points of a stage that has no descent."""
             moves = self._moves.at(self._next_rows(search), search.trial)
             if search.ties is not None:
                 moves = jnp.where(search.stage == BASIS, search.ties.basis.moves(moves), moves)
@@ -172,9 +191,12 @@ class Lattice(Extension):
             return self._next_stage(lane, space)
 
         def descended(lane: Lane) -> tuple[Lane, Flag]:
-            search, held = lane.search, self._held(lane.search, space)
+            """Regroup the continuous variables' descent, and say whether its stage is over."""
+            search = lane.search
+            held = self._held(lane.search, space)
             inner = nesting.served(solver, search.inner, held)
-            lane, outlook = self._adopting(lane, inner), solver._outlook(inner, held)
+            lane = self._adopting(lane, inner)
+            outlook = solver._outlook(inner, held)
             centre = select(lane.best_fun < jnp.inf, self._best(lane), search.centre)
             is_spent = search.spent > _MOST_AT_A_NEIGHBOUR * centre.x.size
             is_futile = outlook.is_futile(inner.best_fun, search.before.value, _GIVE_UP)
@@ -195,7 +217,8 @@ class Lattice(Extension):
         return lax.cond(is_over, self._next_stage, lambda lane, _: lane, lane, space)
 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
-        search, value = lane.search, lane.best_fun
+        search = lane.search
+        value = lane.best_fun
         finite = jnp.where(value < jnp.inf, value, 0)
         margin = value_tolerance(finite, jnp.inf, space, noise_slack(value))
         reduction = jnp.full_like(value, jnp.inf)
@@ -212,10 +235,14 @@ class Lattice(Extension):
         return Outlook(value, reduction, margin, is_checking)
 
     def _held(self, search: Walk, space: Space) -> Space:
+        """Return the space with the integers fixed at their values in `search.trial`."""
         return space.holding(self._whole, search.trial)
 
     def _next_rows(self, search: Walk) -> Array:
-        """The first pending rows from the turn on, and then one that lies beyond the table."""
+        """Return the rows of the next `_width` pending moves, cyclically from `search.turn`.
+
+        If too few are pending, the rest are an index beyond the table.
+        """
         count = len(search.pending)
         rows = np.arange(count, dtype=np.int32)
         places = jnp.where(
@@ -229,13 +256,16 @@ class Lattice(Extension):
         return fusion_barrier(jnp.where(first < count, first, first - count))
 
     def _best(self, lane: Lane) -> Centre:
+        """Return the lane's best point as a centre, taking it to be feasible."""
         constraints = (
             feasibility.constraints(lane.values) if self._is_constrained else lane.best_x[:0]
         )
         return Centre(lane.best_x, lane.best_fun, jnp.zeros_like(lane.best_fun), constraints)
 
     def _centre(self, lane: Lane, told: Evaluation) -> Centre:
-        old, own = lane.search.centre, self._best(lane)
+        """Return the centre after this tick's evaluations."""
+        old = lane.search.centre
+        own = self._best(lane)
         if self._is_constrained:
             assert told.points is not None
             sums = jnp.sum(violations(told.constraints, self._is_equality), axis=1)
@@ -248,10 +278,15 @@ class Lattice(Extension):
         return select(lane.best_fun < jnp.inf, own, old)
 
     def _within_rounding(self, lane: Lane, told: Evaluation, live: Flag, space: Space) -> Lane:
-        """A sum of fractions of whole numbers is seldom exact, and no step can mend it."""
+        """Accept points whose constraints are violated only by rounding, unless `ctol` is set.
+
+        A sum of fractional multiples of integers is seldom exact, and no integer step can mend
+        that. The tolerance comes from how much the polls' steps change each constraint.
+        """
         if space.ctol is not None:
             return lane
-        search, known = lane.search, feasibility.constraints(lane.values)
+        search = lane.search
+        known = feasibility.constraints(lane.values)
         changes = jnp.abs(told.constraints - known[None, :])
         changes = jnp.max(
             jnp.where((told.value < jnp.inf)[:, None] & (changes < jnp.inf), changes, 0), axis=0
@@ -270,9 +305,13 @@ class Lattice(Extension):
         return lane._replace(search=search._replace(units=units))
 
     def _after_moves(self, search: Walk, told: Evaluation, live: Flag) -> Walk:
-        """With the moves of a tick struck off, and what a poll has shown."""
+        """Strike this tick's moves off the pending ones, and record what a poll has shown.
+
+        A poll shows which variables change the value, and the coefficients of the equalities.
+        """
         assert told.points is not None
-        rows, is_poll = self._next_rows(search), live & (search.stage == POLL)
+        rows = self._next_rows(search)
+        is_poll = live & (search.stage == POLL)
         tried = jnp.any(rows[:, None] == self._moves.rows[None, :], axis=0)
         is_polled = is_poll & (rows < len(tried))
         steps = jnp.where(is_polled[:, None], told.points - search.trial[None, :], 0)
@@ -280,25 +319,30 @@ class Lattice(Extension):
         if (ties := search.ties) is not None:
             changes = (told.constraints - search.before.constraints[None, :])[:, self._is_equality]
             is_sound = jnp.isfinite(changes).all(axis=1, keepdims=True)
-            changes, steps = jnp.where(is_sound, changes, 0), jnp.where(is_sound, steps, 0)
+            changes = jnp.where(is_sound, changes, 0)
+            steps = jnp.where(is_sound, steps, 0)
             counts = jnp.sum(jnp.abs(steps), axis=0)[None, :]
             sums = jnp.sum(changes[:, :, None] * steps[:, None, :], axis=0)
             ties = ties._replace(jacobian=jnp.where(counts > 0, sums / counts, ties.jacobian))
         return search._replace(
             pending=search.pending & ~(tried & live),
-            turn=jnp.where(is_poll, rows[0] // 2 * 2 + 2, search.turn),  # the next variable's
+            # A poll goes on from the first move of the next variable.
+            turn=jnp.where(is_poll, rows[0] // 2 * 2 + 2, search.turn),
             felt=search.felt | is_felt.any(axis=0),
             ties=ties,
         )
 
     def _with_basis(self, search: Walk, is_due: Flag, space: Space) -> tuple[Walk, Array]:
-        """It also gives the moves along that basis that are worth trying."""
-        none, ties, centre = jnp.zeros_like(search.pending), search.ties, search.centre
+        """Return the state with a new reduced basis if one `is_due`, and the moves to try on it."""
+        none = jnp.zeros_like(search.pending)
+        ties = search.ties
+        centre = search.centre
         if ties is None:
             return search, none
 
         def reduce() -> tuple[Basis, Array]:
-            residuals, is_feasible = centre.constraints[self._is_equality], centre.value < jnp.inf
+            residuals = centre.constraints[self._is_equality]
+            is_feasible = centre.value < jnp.inf
             found = reduced(ties.jacobian, residuals, centre.x, is_feasible, space)
             return found, found.worth_trying(self._moves, centre.x, space)
 
@@ -306,8 +350,11 @@ class Lattice(Extension):
         return search._replace(ties=ties._replace(basis=found)), rows
 
     def _next_stage(self, lane: Lane, space: Space) -> Lane:
-        search, moves = lane.search, self._moves
-        stage, x = search.stage, search.centre.x
+        """Begin the stage that follows the one that has ended, or finish the search."""
+        search = lane.search
+        moves = self._moves
+        stage = search.stage
+        x = search.centre.x
         move = x - search.before.x
         has_moved = fusion_barrier(jnp.any(self._whole & (move != 0)))
         verdict = jnp.where(has_moved, code(Status.RUNNING), search.verdict)
@@ -315,8 +362,10 @@ class Lattice(Extension):
             verdict = jnp.where(stage == CONFIRM, search.inner.status, verdict)
 
         search, tied = self._with_basis(search, (stage == POLL) & ~has_moved, space)
-        inside, further = moves.inside(x, space), space.clip(x + 2 * move)
-        singles, pairs = inside & moves.is_single, inside & ~moves.is_single
+        inside = moves.inside(x, space)
+        further = space.clip(x + 2 * move)
+        singles = inside & moves.is_single
+        pairs = inside & ~moves.is_single
         neighbours = jnp.where(stage == NEIGHBOUR, search.pending, singles)
         situation = Situation(
             stage=stage,
@@ -354,10 +403,11 @@ class Lattice(Extension):
         return lane.finish(ends, status)
 
     def _with_descent(self, search: Walk, key: Array, space: Space) -> Walk:
-        """With that of the other variables begun, if its stage has one."""
+        """Begin a descent of the continuous variables, if the current stage has one."""
         if self.inner is None:
             return search
-        row, visits = self._next_rows(search)[:1], search.stage == NEIGHBOUR
+        row = self._next_rows(search)[:1]
+        visits = search.stage == NEIGHBOUR
         trial = search.trial + jnp.where(visits, self._moves.at(row, search.trial)[0], 0)
         pending = search.pending & ~(visits & (self._moves.rows == row))
         search = search._replace(trial=fusion_barrier(trial), pending=pending)
@@ -366,8 +416,12 @@ class Lattice(Extension):
         return search._replace(inner=select(descends, begun, search.inner))
 
     def _flat(self, search: Walk, space: Space) -> Array:
-        """Under constraints a neighbour may be infeasible, and so show nothing."""
-        whole, others = ~search.felt & (not self._is_constrained), jnp.asarray(False)
+        """Return a mask of the variables that `fun` does not depend on near the centre.
+
+        Under constraints no integer is marked, since an infeasible neighbour shows nothing.
+        """
+        whole = ~search.felt & (not self._is_constrained)
+        others = jnp.asarray(False)
         if search.inner is not None:
             others = search.inner.flat | (search.verdict == code(Status.FLAT))
         return space.free & jnp.where(self._whole, whole, others)

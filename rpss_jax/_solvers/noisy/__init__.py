@@ -1,5 +1,6 @@
-"""The search for a function that differs from call to call.
+"""Minimization of a function whose value differs from call to call (`noisy=True`).
 
-A `run` is an evolution strategy, and a `generation` holds the calls of one of its steps. `search`
-makes one run or, for "rpss", holds a `contest` between a champion and one challenger after another.
+- `run` is one run of an evolution strategy, which repeats its evaluations as the noise demands.
+- `contest` restarts it for "rpss": the best run, the champion, meets one challenger after another.
+- `search` defines the solver, which makes a single run or holds that contest.
 """

@@ -1,6 +1,8 @@
-"""Restarts in noise: challengers set out from anywhere, with as many calls as the champion gets.
+"""Restarts under noise, as a contest between the best run so far and new runs from random points.
 
-In noise a run never ends, so it cannot wait for its turn as a descent does.
+In noise a run never ends, so restarts cannot follow one another as descents do. Instead the best
+run, the *champion*, takes turns with a *challenger*, and each gets as many evaluations as the
+other. A challenger that is significantly lower becomes the champion.
 """
 
 from typing import NamedTuple
@@ -17,40 +19,55 @@ from rpss_jax._solvers import starts
 from rpss_jax._solvers.descent.tick import ran_away
 from rpss_jax._solvers.noisy.run import Generation, Run
 
-_SURE = 3  # standard errors
-_ROUNDINGS = 8
-_CAUGHT_UP = 0.25  # of the champion's repeats: a challenger at rest with so many is spent
-_SMALLEST_START = 0.2  # of a typical step
-_HOPELESS, _LEAST_STEPS = 8, 8  # a challenger so many of its spreads behind, after so many steps
-_STEPS_ALONE = 50  # for each variable: a champion that is not yet at rest is then challenged anyway
+_SURE = 3  # a challenger must be lower by this many standard errors to win
+_ROUNDINGS = 8  # it must be lower by this many rounding errors in addition
+# A settled challenger is replaced once it has this fraction of the champion's repeats.
+_CAUGHT_UP = 0.25
+_SMALLEST_START = 0.2  # a challenger's least initial step, as a fraction of a typical step
+_HOPELESS = 8  # a challenger is replaced if it is behind by this many times its `Run.spread`
+_LEAST_STEPS = 8  # the generations before a running challenger can win, or be found hopeless
+# After this many generations per variable, even a champion that has not settled is challenged.
+_STEPS_ALONE = 50
 
 
 class Standing(NamedTuple):
-    """What is known after a step."""
+    """What the latest generation showed about feasibility."""
 
-    is_feasible: Flag  # the mean of the run that has stepped
-    has_answer: Flag  # the lane
+    is_feasible: Flag  # whether the mean of the run that just stepped is feasible
+    has_answer: Flag  # whether the lane already has a feasible answer
     generation: Generation
     is_equality: np.ndarray
 
     @property
     def touches(self) -> Flag:
-        """Whether each constraint holds somewhere within the cloud."""
+        """Return whether each constraint holds somewhere within the population's extent."""
         constraints = self.generation.means[:, 1:]
         crosses = ~self.is_equality | (constraints.max(axis=0) >= 0)
         return jnp.all((constraints.min(axis=0) <= 0) & crosses)
 
 
 class Contest(NamedTuple):
-    resting: Run  # the one that is not at work
-    is_challenged: Flag  # whether the one at work is the challenger
-    lead: Scalar  # the champion's calls, less the challengers'
-    fruitless: Integer
+    """The state of the contest, apart from the run that is being evaluated."""
+
+    resting: Run  # the run that is waiting for its turn
+    is_challenged: Flag  # whether the run being evaluated is the challenger
+    lead: Scalar  # the champion's evaluations while at rest, less the challengers'
+    fruitless: Integer  # the challengers that have failed since one last won
 
     def after(
         self, stepped: Run, news: Standing, key: Array, space: Space
     ) -> tuple[Flag, Run, "Contest"]:
-        """Whether the run that has `stepped` is now the champion, and the one to step next."""
+        """Compare the two runs after a generation, and choose which one steps next.
+
+        Args:
+            stepped: The run that has just been updated.
+            news: What its generation showed about feasibility.
+            key: The random key for a new challenger.
+            space: The box and the typical steps.
+
+        Returns:
+            Whether `stepped` is now the champion, the run to step next, and the new contest.
+        """
         champion, challenger = select(
             self.is_challenged, (self.resting, stepped), (stepped, self.resting)
         )
@@ -76,17 +93,20 @@ class Contest(NamedTuple):
 
 
 def _beats(challenger: Run, champion: Run, news: Standing) -> Flag:
+    """Return whether the challenger is significantly better than the champion."""
     error = jnp.sqrt(challenger.variance + champion.variance)
     margin = _SURE * error + _ROUNDINGS * jnp.finfo(error.dtype).eps * jnp.abs(challenger.value)
     if not len(news.is_equality):
         return challenger.value + margin < champion.value
-    # A cloud's mean may lie just outside a constraint, and be the lower for it.
+    # A run's mean may lie just outside a constraint and be lower for that reason, so the margin
+    # also includes the spread of its values.
     is_there = news.is_feasible | (news.touches & (challenger.is_settled | challenger.ended))
     is_lower = challenger.value + margin + challenger.spread < champion.value
     return is_there & (is_lower | ~news.has_answer)
 
 
 def _anywhere(champion: Run, key: Array, space: Space) -> Run:
+    """Return a new challenger at a random point, with steps of a random size."""
     mean = champion.mean
     centre = space.spread(mean, random.uniform(key, starts.FRESH_CENTRE, mean.shape, mean.dtype))
     steps = space.scale * _SMALLEST_START ** random.uniform(key, starts.FRESH_SIZE, (), mean.dtype)

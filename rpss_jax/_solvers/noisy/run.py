@@ -1,9 +1,10 @@
-"""One evolution strategy under noise. It answers with an average of its recent centres.
+"""One run of CMA-ES under noise, whose answer is an average of its recent centres.
 
-Two halves of the calls tell how much of a ranking is noise, as in Uchida, Nishihara and Shirakawa
-(2024). Where they disagree, the cloud widens until it feels `fun` again, and the repeats grow only
-as the 2/3 power of all the calls. That balances the average's scatter against the bias of a wide
-cloud. Constraints enter by an augmented Lagrangian whose scale is that of the cloud.
+Each generation's evaluations are split into two halves, whose agreement shows how much of the
+ranking is noise, as in Uchida, Nishihara and Shirakawa (2024). Where the halves disagree, ours
+widens the population until the differences in `fun` show again, and lets the repeats grow only as
+the 2/3 power of all the evaluations. That balances the variance of the average against the bias of
+a wide population. Constraints enter by an augmented Lagrangian that is scaled to the population.
 """
 
 from typing import NamedTuple
@@ -23,20 +24,25 @@ from rpss_jax._solvers.constrained.penalty import Penalty
 from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.tolerances import step_tolerance, value_tolerance
 
-# The calls of one step, in two halves, whose agreement tells how much of a ranking is noise.
-
 
 class Generation(NamedTuple):
-    """Call t is made at point t % rows, and each pass over the points goes to the other half."""
+    """The repeated evaluations of one generation, summed in two halves.
 
-    points: Points  # the answer so far, then the cloud
+    Evaluation t is made at point t % rows, and successive passes over the points go to alternate
+    halves.
+    """
+
+    points: Points  # (rows, n): the run's current answer, and then the population
     first: Array  # (rows, 1 + m): the value and constraints at each point's first call
-    sums: Array  # (2 rows, 1 + m): of the differences from those, which float32 can add up
-    done: Integer
-    total: Integer
+    # (2 rows, 1 + m): per half and point, the sum of the differences from `first`. Those are small
+    # enough to add up accurately in float32.
+    sums: Array
+    done: Integer  # the evaluations made
+    total: Integer  # the evaluations to make
 
     @classmethod
     def at(cls, points: Points, columns: int, repeats: Scalar, width: int) -> "Generation":
+        """Return an empty generation of `repeats` calls per point, rounded up to whole ticks."""
         sums = jnp.zeros((2 * len(points), columns), points.dtype)
         ticks = jnp.ceil(repeats * len(points) / width).astype(np.int32)
         return cls(points, sums[: len(points)], sums, jnp.int32(0), ticks * width)
@@ -45,8 +51,9 @@ class Generation(NamedTuple):
         return self.points.take(self._calls(width) % len(self.points), axis=0, mode="clip")
 
     def told(self, values: Array, live: Flag) -> "Generation":
-        """`values` (width, 1 + m) were found at the `next_points`."""
-        calls, rows = self._calls(len(values)), len(self.points)
+        """Record the `values` (width, 1 + m) of the `next_points`, if the lane is `live`."""
+        calls = self._calls(len(values))
+        rows = len(self.points)
         places = np.arange(2 * rows, dtype=np.int32)
         ahead = places[:rows] - self.done
         is_new = (live & (ahead >= 0) & (ahead < len(values)))[:, None]
@@ -60,44 +67,53 @@ class Generation(NamedTuple):
 
     @property
     def counts(self) -> Array:
-        """(2, rows): the calls in each half."""
+        """Return the number of evaluations (2, rows) of each point in each half."""
         both = len(self.sums)
         counts = (self.done + both - 1 - np.arange(both, dtype=np.int32)) // both
         return counts.reshape(2, -1).astype(self.sums.dtype)
 
     @property
     def means(self) -> Array:
-        """(rows, 1 + m); +inf where a call gave no number."""
+        """Return each point's means (rows, 1 + m), with +inf where a call was not finite."""
         sums = self.sums.reshape(2, *self.first.shape).sum(axis=0)
         means = self.first + sums / self.counts.sum(axis=0)[:, None]
         return fusion_barrier(jnp.where(jnp.isfinite(means), means, jnp.inf))
 
     @property
     def halves(self) -> Array:
-        """(2, rows, 1 + m): the means of each; NaN where it has no call."""
+        """Return the means (2, rows, 1 + m) of each half, with NaN where it has no evaluation."""
         return fusion_barrier(
             self.first[None] + self.sums.reshape(2, *self.first.shape) / self.counts[:, :, None]
         )
 
     @property
     def deviations(self) -> Array:
-        """(1 + m,): the standard deviation of one call."""
-        (one, other), counts = self.halves, self.counts
+        """Return the standard deviation (1 + m,) of one call, from the halves' differences."""
+        (one, other) = self.halves
+        counts = self.counts
         squares = (one - other) ** 2 * (counts[0] * counts[1] / counts.sum(axis=0))[:, None]
         known = jnp.isfinite(squares)
         count = jnp.maximum(jnp.sum(known, axis=0, dtype=squares.dtype), 1)
         return jnp.sqrt(jnp.sum(jnp.where(known, squares, 0), axis=0) / count)
 
     def _calls(self, width: int) -> Array:
+        """Return the indices of the next `width` evaluations."""
         return self.done + np.arange(width, dtype=np.int32)
 
 
 def rank_correlation(one: PerPoint, other: PerPoint) -> Scalar:
-    """Outliers do not sway it. `other` is NaN where unknown."""
-    counted, known = jnp.isfinite(one), jnp.isfinite(one) & jnp.isfinite(other)
+    """Return a rank correlation between two measurements of the same points.
+
+    Outliers do not sway it. `other` is NaN at points that were not measured twice.
+    """
+    counted = jnp.isfinite(one)
+    known = jnp.isfinite(one) & jnp.isfinite(other)
 
     def places(values: PerPoint) -> PerPoint:
-        """Around 0. Equal values share theirs, as outcomes of 0 and 1 must."""
+        """Return the ranks of `values` among `one`, centred on 0.
+
+        Equal values share a rank, as outcomes that are only 0 or 1 require.
+        """
         signs = jnp.where(counted[None, :], jnp.sign(values[:, None] - one[None, :]), 0)
         return fusion_barrier(jnp.sum(signs, axis=1))
 
@@ -106,59 +122,76 @@ def rank_correlation(one: PerPoint, other: PerPoint) -> Scalar:
         return jnp.sum(jnp.where(where, terms * terms, 0)) / count
 
     first = places(one)
-    apart, by_chance = mean_square(first - places(other), known), 2 * mean_square(first, counted)
+    apart = mean_square(first - places(other), known)
+    by_chance = 2 * mean_square(first, counted)
     return jnp.maximum(1 - apart / jnp.maximum(by_chance, 1), -1)
 
 
-_LEAST_REPEATS, _MOST_REPEATS = 1.3, 2.0**20
-_SMOOTHING = 4  # steps, over which the agreement, the noise and the multipliers are averaged
-# The agreement of the halves: that the cloud's width is to keep up, that a run begins with, above
-# which a ranking is clear, and below which the cloud does not feel `fun`.
-_AGREEMENT, _FIRST_AGREEMENT, _CLEAR, _UNFELT = 0.45, 0.675, 0.75, 0.1125
-_WIDENING = 2.5
-_WIDEST = 2  # typical steps
+_LEAST_REPEATS = 1.3  # the least mean number of evaluations per point
+_MOST_REPEATS = 2.0**20
+# The generations over which the agreement, the noise and the multipliers are averaged.
+_SMOOTHING = 4
+# The *agreement* is the rank correlation between the halves. Below this target, the population
+# widens and the repeats grow.
+_AGREEMENT = 0.45
+_FIRST_AGREEMENT = 0.675  # the agreement that a new run assumes
+_CLEAR = 0.75  # above this agreement, the ranking is clear of noise
+_UNFELT = 0.1125  # below this agreement, the ranking says nothing about `fun`
+_WIDENING = 2.5  # the rate at which a shortfall in agreement widens the population
+_WIDEST = 2  # the population is not widened beyond this many typical steps
+# The factor on the population's width when no point has a finite value.
 _WIDENING_WITHOUT_A_VALUE = 1.5
-_SLOWEST = 0.2  # the share of its learning rates that the shape keeps in noise
-_FORGETTING = 3.0
-_PATIENCE = 7  # steps in noise, before the shape slows down
-_REPEAT_RATE, _REPEAT_RATE_WITHOUT_ROOM = 0.08, 0.25  # of the root of the repeats, and of those
-_REPEATS_IF_CLEAR, _MEMORY_IF_CLEAR = 0.8, 0.7  # the shares that are kept
-_RECENCY = 2.5  # an average is mostly of the last part in so many of the calls
-_SETTLING_STEPS, _CALM = 15, 0.5
-_LEAST_SPREAD = 0.35
-_MOST_TIES = 6
-_STIFFNESS = 1.5
-_FAR_OUTSIDE = 3  # spreads of a constraint
+_SLOWEST = 0.2  # the fraction of its learning rates that the covariance keeps in noise
+_FORGETTING = 3.0  # the exponent by which a fall in the spread of values shrinks `Run.gathered`
+_PATIENCE = 7  # the generations in noise after which the covariance learns more slowly
+_REPEAT_RATE = 0.08  # in noise, the repeats grow by this times their square root per generation
+# They grow by this fraction instead if the population cannot widen.
+_REPEAT_RATE_WITHOUT_ROOM = 0.25
+_REPEATS_IF_CLEAR = 0.8  # the factor on the repeats when the ranking is clear
+_MEMORY_IF_CLEAR = 0.7  # the factor on `Run.gathered` when the ranking is clear
+_RECENCY = 2.5  # the averages mostly cover the last 1 / `_RECENCY` of the evaluations in noise
+_SETTLING_STEPS = 15  # the fewest generations after which a run counts as settled
+_CALM = 0.5  # a settled mean is within this many standard deviations of its own average
+_LEAST_SPREAD = 0.35  # the least spread of the population in an integer variable
+_MOST_TIES = 6  # a run ends after this many generations in a row whose values are all equal
+_STIFFNESS = 1.5  # the penalty parameter, in spreads of the Lagrangian over √n
+_FAR_OUTSIDE = 3  # a multiplier is not updated if its violation exceeds this many spreads
 
 
 class _Ranking(NamedTuple):
-    """What a generation says of the cloud's points."""
+    """The merits of a generation's population, their reliability, and the new multipliers."""
 
-    merits: PerPoint
-    agreement: Scalar
+    merits: PerPoint  # each point's mean value, plus the augmented Lagrangian's terms
+    agreement: Scalar  # the rank correlation between the two halves
     multipliers: Array
 
 
 class Run(NamedTuple):
+    """The state of one CMA-ES run under noise."""
+
     strategy: Strategy
-    mean: Vector  # the average of its centres, in open space
-    trail: Vector  # the same average of `mean`
-    repeats: Scalar  # calls at each point
-    gathered: Scalar  # their sum over the steps in noise
+    # The answer: a running average of the centres, in the unbounded coordinates of
+    # `Space.from_user`.
+    mean: Vector
+    trail: Vector  # the same running average of `mean`, which shows whether that is still moving
+    repeats: Scalar  # the mean number of evaluations per point
+    gathered: Scalar  # the sum of `repeats` over the generations in noise
     multipliers: Array
-    value: Scalar  # an average of what was found at `mean`
-    variance: Scalar  # of that average
-    spread: Scalar  # of the cloud's values
-    agreement: Scalar  # an average
-    log_spread: Scalar  # an average, as it would be with single calls
-    least_log_spread: Scalar
-    steps: Integer
-    ties: Integer  # the last steps in which all its points had one value
-    ended: Flag
+    value: Scalar  # a running average of the values found at `mean`
+    variance: Scalar  # the variance of that average
+    spread: Scalar  # the population's median merit less its lowest
+    agreement: Scalar  # a running average of the rank correlation between the halves
+    log_spread: Scalar  # a running average of log `spread`, scaled to one evaluation per point
+    least_log_spread: Scalar  # the lowest `log_spread` so far
+    steps: Integer  # the generations so far
+    ties: Integer  # the consecutive latest generations in which all points had the same value
+    ended: Flag  # whether the population has shrunk to the tolerance, or has tied too often
 
     @classmethod
     def at(cls, centre: Vector, steps: Vector, constraints: int) -> "Run":
-        zero, count = jnp.zeros((), centre.dtype), jnp.int32(0)
+        """Return a new run at `centre`, whose initial standard deviations are `steps`."""
+        zero = jnp.zeros((), centre.dtype)
+        count = jnp.int32(0)
         return cls(
             strategy=Strategy.at(centre, steps),
             mean=centre,
@@ -178,28 +211,32 @@ class Run(NamedTuple):
         )
 
     def points(self, key: Array, count: int, space: Space) -> Points:
+        """Return the mean and then `count` random points, in the user's variables."""
         points = jnp.concatenate([self.mean[None], self.strategy.points(key, count)])
         return space.decoded(space.searched.to_user(points))
 
     @property
     def is_in_noise(self) -> Flag:
+        """Return whether noise has dominated for long enough that the averages have a memory."""
         return self.gathered > 2 * _RECENCY * self.repeats
 
     @property
     def is_settled(self) -> Flag:
-        """The cloud feels `fun` and goes nowhere, and only noise keeps it from shrinking."""
+        """Return whether the run is at rest, and only noise keeps its population from shrinking.
+
+        The ranking must still carry some information about `fun`.
+        """
         spread = jnp.sqrt(jnp.sum(self.strategy.edges**2, axis=0))
         is_calm = jnp.all(jnp.abs(self.mean - self.trail) <= _CALM * spread)
         is_calm &= self.steps >= _SETTLING_STEPS
         return self.is_in_noise & is_calm & (self.agreement > _UNFELT)
 
     def told(self, found: Generation, key: Array, is_equality: np.ndarray, space: Space) -> "Run":
+        """Return the run after the generation `found`, whose points were drawn with `key`."""
         ranking = self._ranking(found, is_equality, space)
         strategy, lowest, median = self.strategy.told(ranking.merits, key, space.searched)
-        agreement, has_room = (
-            _smoothed(self.agreement, ranking.agreement),
-            self._has_room(strategy, space),
-        )
+        agreement = _smoothed(self.agreement, ranking.agreement)
+        has_room = self._has_room(strategy, space)
         edges = self._edges(strategy, agreement, has_room, lowest < jnp.inf)
         is_resolved = _is_resolved(strategy.centre, edges, space)
         if space.whole.any():
@@ -227,17 +264,24 @@ class Run(NamedTuple):
         return stepped._averaged(found, jnp.minimum(_RECENCY * self.repeats / stepped.gathered, 1))
 
     def _ranking(self, found: Generation, is_equality: np.ndarray, space: Space) -> _Ranking:
-        means, halves, multipliers = found.means[1:], found.halves[:, 1:], self.multipliers
-        merits, one, other = means[:, 0], halves[0, :, 0], halves[1, :, 0]
+        """Return the population's merits, the agreement of the halves, and new multipliers."""
+        means = found.means[1:]
+        halves = found.halves[:, 1:]
+        multipliers = self.multipliers
+        merits = means[:, 0]
+        one = halves[0, :, 0]
+        other = halves[1, :, 0]
         if len(is_equality):
             sound = jnp.all(means < jnp.inf, axis=1)
             penalty = self._penalty(means, sound)
             added = jax.vmap(lambda values: penalty.of(values[1:], is_equality))(means)
             merits = jnp.where(sound, merits + added, jnp.inf)
-            one, other = one + self._priced(halves[0]), other + self._priced(halves[1])
+            one = one + self._priced(halves[0])
+            other = other + self._priced(halves[1])
             multipliers = self._multipliers(penalty, means[:, 1:], sound, is_equality)
         if space.whole.any() and not space.whole.all():
-            # Points with other whole numbers are easily told apart, and would hide the noise.
+            # Points with other integer values are easily told apart, and would hide the noise. So
+            # use only those that share the mean's integers, if at least half do.
             is_same = jnp.all(
                 ~space.whole[None, :] | (found.points[1:] == found.points[:1]), axis=1
             )
@@ -245,11 +289,15 @@ class Run(NamedTuple):
         return _Ranking(merits, rank_correlation(one, other), multipliers)
 
     def _has_room(self, strategy: Strategy, space: Space) -> Flag:
+        """Return whether the population is narrow enough to be widened further."""
         steps = jnp.maximum(space.searched.scale, jnp.abs(self.mean) * ~space.searched.boxed)
         return jnp.all(jnp.max(jnp.abs(strategy.edges), axis=0) <= _WIDEST * steps)
 
     def _edges(self, learnt: Strategy, agreement: Scalar, has_room: Flag, has_value: Flag) -> Array:
-        """In noise the shape would grow thin by chance. So it learns slowly, and widens."""
+        """Return the new covariance factor, part of the way from the old one to the `learnt` one.
+
+        In noise the population would grow thin by chance, so it learns slowly and is widened.
+        """
         old = self.strategy.edges
         pace = jnp.clip(_PATIENCE * self.repeats / (self.gathered + self.repeats), _SLOWEST, 1)
         lack = jnp.where(has_room, jnp.maximum(_AGREEMENT - agreement, 0), 0)
@@ -257,7 +305,9 @@ class Run(NamedTuple):
         return jnp.where(has_value, edges, _WIDENING_WITHOUT_A_VALUE * old)
 
     def _repeats(self, agreement: Scalar, has_room: Flag, is_tied: Flag) -> Scalar:
-        old, is_noisy = self.repeats, agreement < _AGREEMENT
+        """Return the number of evaluations per point for the next generation."""
+        old = self.repeats
+        is_noisy = agreement < _AGREEMENT
         repeats = first_of(
             (is_tied, 2 * old),  # a rare event may not show in a few calls
             (agreement > _CLEAR, _REPEATS_IF_CLEAR * old),
@@ -268,14 +318,16 @@ class Run(NamedTuple):
         return jnp.clip(repeats, _LEAST_REPEATS, _MOST_REPEATS)
 
     def _log_spread(self, spread: Scalar) -> Scalar:
+        """Return the running average `log_spread`, updated with this generation's `spread`."""
         old, new = self.log_spread, jnp.log(spread * jnp.sqrt(self.repeats))
         return first_of(
             (~jnp.isfinite(new), old), (old == jnp.inf, new), otherwise=_smoothed(old, new)
         )
 
     def _averaged(self, found: Generation, weight: Scalar) -> "Run":
-        """With its newest centre, and the value that was `found` at its mean, at this `weight`."""
-        own, value = jnp.where(self.value < jnp.inf, weight, 1), found.means[0, 0]
+        """Add the newest centre, and the value `found` at the mean, to the running averages."""
+        own = jnp.where(self.value < jnp.inf, weight, 1)
+        value = found.means[0, 0]
         variance = found.deviations[0] ** 2 / found.counts[:, 0].sum()
         return self._replace(
             mean=self.mean + weight * (self.strategy.centre - self.mean),
@@ -285,10 +337,11 @@ class Run(NamedTuple):
         )
 
     def _priced(self, values: Array) -> Array:
-        """What the Lagrangian adds to each value. It has none of the penalty's own steepness."""
+        """Return the multiplier terms of the Lagrangian, without the steep quadratic penalty."""
         return jnp.sum(values[:, 1:] * self.multipliers[None, :], axis=1)
 
     def _penalty(self, means: Array, sound: Array) -> Penalty:
+        """Return an augmented Lagrangian scaled to the spreads of the `sound` (finite) points."""
         lagrangian = (means[:, 0] + self._priced(means))[:, None]
         spreads = spread_of(jnp.concatenate([lagrangian, means[:, 1:]], axis=1), sound)
         stiffness = jnp.where(spreads[0] > 0, spreads[0], 1) * _STIFFNESS / self.mean.size**0.5
@@ -297,7 +350,10 @@ class Run(NamedTuple):
     def _multipliers(
         self, penalty: Penalty, constraints: Array, sound: Array, is_equality: np.ndarray
     ) -> Array:
-        """They learn only near a constraint: far outside it, the penalty alone leads back."""
+        """Return the multipliers, smoothly updated from the population's mean constraints.
+
+        They change only near a constraint. Far outside it, the penalty alone leads back.
+        """
         count = jnp.maximum(jnp.sum(sound, dtype=constraints.dtype), 1)
         levels = jnp.sum(jnp.where(sound[:, None], constraints, 0), axis=0) / count
         is_far = violations(relative(levels, penalty.units), is_equality) > _FAR_OUTSIDE
@@ -306,10 +362,15 @@ class Run(NamedTuple):
 
 
 def _smoothed(old: Array, new: Array) -> Array:
+    """Return the exponential moving average `old`, updated with `new`."""
     return old + (new - old) / _SMOOTHING
 
 
 def _is_resolved(centre: Vector, edges: Array, space: Space) -> Flag:
+    """Return whether the population is within the step tolerance in every continuous variable.
+
+    The answer is False if all the variables are integers.
+    """
     least = step_tolerance(centre, space.searched.steps_at(centre), space)
     is_small = jnp.max(jnp.abs(edges), axis=0) <= least
     return jnp.all(jnp.where(space.whole, ~space.whole.all(), is_small))

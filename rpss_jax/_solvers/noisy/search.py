@@ -1,4 +1,8 @@
-"""The solver for `noisy=True`. A lane's best point is an estimate, not the luckiest call."""
+"""The solver for `noisy=True`: a single CMA-ES run, or a contest between runs.
+
+A lane's best point and value are estimates from averages, and not the luckiest evaluation. Under
+constraints, SQP steps move an infeasible estimate onto them.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,33 +25,43 @@ from rpss_jax._solvers.noisy.contest import Contest, Standing
 from rpss_jax._solvers.noisy.run import Generation, Run
 from rpss_jax._status import Status
 
-_SMALLEST_CLOUD, _LARGEST_CLOUD, _LARGEST_FOR_WIDTH = 10, 60, 256
-_SURE = 2  # standard errors
-_REAL_FALL = 0.5  # the agreement above which a cloud that runs away follows `fun`, and not noise
-_FRUITLESS_PER_CHALLENGER = 5  # of `RPSS.patience`
-_MOST_RESTORING_STEPS, _RESTORING_SHARE = 8, 0.2  # of the calls
-_MOST_STEPS_WITHOUT_A_VALUE = 30
+_SMALLEST_CLOUD = 10  # the population size is this plus the number of variables
+_LARGEST_CLOUD = 60  # the cap on that size
+_LARGEST_FOR_WIDTH = 256  # the cap on a population that is enlarged to half the `candidates`
+_SURE = 2  # the standard errors allowed for in tests of feasibility and of the target
+_REAL_FALL = 0.5  # a diverging run whose agreement is above this is following `fun`, and not noise
+_FRUITLESS_PER_CHALLENGER = 5  # how much of `RPSS.patience` one failed challenger uses up
+_MOST_RESTORING_STEPS = 8  # the most SQP steps in one restoration of feasibility
+_RESTORING_SHARE = 0.2  # the evaluations that restorations may use, as a fraction of the runs'
+_MOST_STEPS_WITHOUT_A_VALUE = 30  # a search with no finite value stalls after this many generations
 
 
 class Restoration(NamedTuple):
-    """A cloud's mean lies only near a constraint. Newton's steps take it onto an exact one."""
+    """The state of the SQP steps that make the answer feasible.
+
+    A run's mean lies only near a constraint. Newton steps take it onto one that is free of noise.
+    """
 
     sqp: Iterate
-    left: Integer  # regroups; 0 unless it is at work
-    credit: Array  # the calls that it may spend
+    left: Integer  # the SQP regroups that remain; 0 unless a restoration is under way
+    credit: Array  # the evaluations that restorations may still spend
 
 
 class Estimation(NamedTuple):
-    run: Run
+    """The state of `Noisy` for one start."""
+
+    run: Run  # the run that is being evaluated
     generation: Generation
-    key: Array  # of its draws
-    answer: Best
-    contest: Contest | None
-    restoration: Restoration | None
-    persist: Flag
+    key: Array  # the random key with which `generation` was drawn
+    answer: Best  # the current estimate of the minimum
+    contest: Contest | None  # None for a single run
+    restoration: Restoration | None  # None without constraints
+    persist: Flag  # whether a target is set, so that failed challengers do not end the search
 
 
 class Noisy(Extension):
+    """The solver for a noisy `fun`. It restarts if `patience` is given."""
+
     candidates: int = dataclasses.field(metadata={"static": True})
     patience: Array | int | None = None  # None for a single run
 
@@ -56,6 +70,7 @@ class Noisy(Extension):
         return self.candidates
 
     def _cloud(self, size: int) -> int:
+        """Return the population size for `size` variables."""
         return max(
             min(_SMALLEST_CLOUD + size, _LARGEST_CLOUD),
             min(self._width // 2 - 1, _LARGEST_FOR_WIDTH),
@@ -65,10 +80,13 @@ class Noisy(Extension):
         return -(-self._cloud(size) // self._width) + 1
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Estimation:
-        searched, centre, count = space.searched, space.encoded(x), len(self._is_equality)
+        searched = space.searched
+        centre = space.encoded(x)
+        count = len(self._is_equality)
         steps = searched.steps_at(centre)
-        run, zero = Run.at(searched.from_user(centre), steps, count), jnp.zeros((), x.dtype)
-        # The first call is at `x`. A regroup then draws the first cloud, with the lane's key.
+        run = Run.at(searched.from_user(centre), steps, count)
+        zero = jnp.zeros((), x.dtype)
+        # The first call is at `x`. A regroup then draws the first population, with the lane's key.
         points = jnp.broadcast_to(x[None, :], (1 + self._cloud(x.size), x.size))
         generation = Generation.at(points, 1 + count, zero, self._width)
         values = jnp.full(self._kept.values, jnp.nan, x.dtype) if count else None
@@ -88,7 +106,8 @@ class Noisy(Extension):
         )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
-        search, restoration = lane.search, lane.search.restoration
+        search = lane.search
+        restoration = lane.search.restoration
         points = search.generation.next_points(self._width)
         if restoration is None:
             return points
@@ -96,7 +115,8 @@ class Noisy(Extension):
         return jnp.where(restoration.left > 0, space.decoded(steps), points)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        search, live = lane.search, lane.need == NEED_VALUES
+        search = lane.search
+        live = lane.need == NEED_VALUES
         values = (
             feasibility.joined(told.value, told.constraints)
             if self._is_constrained
@@ -104,7 +124,8 @@ class Noisy(Extension):
         )
         restores = jnp.asarray(False) if search.restoration is None else search.restoration.left > 0
         generation = search.generation.told(values, live & ~restores)
-        waits, answer = generation.done >= generation.total, search.answer
+        waits = generation.done >= generation.total
+        answer = search.answer
         is_first = live & (generation.total == 0)
         answer = select(is_first, self._judged(answer.x, values[0], values[0], 0, space), answer)
         search = search._replace(generation=generation, answer=answer)
@@ -114,10 +135,8 @@ class Noisy(Extension):
             found = told._replace(value=level, points=space.encoded(told.points))
             steps, is_due = sqp.absorb(restoration.sqp, found, _held(restoration, space))
             new = restoration._replace(sqp=steps, credit=restoration.credit - self._width)
-            search, waits = (
-                search._replace(restoration=select(live & restores, new, restoration)),
-                jnp.where(restores, is_due, waits),
-            )
+            search = search._replace(restoration=select(live & restores, new, restoration))
+            waits = jnp.where(restores, is_due, waits)
         need = jnp.where(live & waits, NEED_REGROUP, lane.need)
         return _answering(lane._replace(need=need, search=search), select(live, answer, lane.best))
 
@@ -130,7 +149,8 @@ class Noisy(Extension):
                 lane.search.restoration.left > 0, self._restored, self._stepped, lane, space
             )
         search = lane.search
-        champion, is_over = search.run, jnp.asarray(True)
+        champion = search.run
+        is_over = jnp.asarray(True)
         if (contest := search.contest) is not None:
             champion = select(contest.is_challenged, contest.resting, search.run)
             is_over = ~search.persist & (
@@ -159,7 +179,11 @@ class Noisy(Extension):
     def _judged(
         self, x: Vector, values: Array, means: Array, error: Array | float, space: Space
     ) -> Best:
-        """`x` as an answer: feasible if its constraints' `means` hold, to within their `error`."""
+        """Return `x` as a candidate answer, with the value +inf if it is infeasible.
+
+        It is feasible if the constraints' `means` hold to within `_SURE` times their standard
+        `error`, plus any `ctol`.
+        """
         if not self._is_constrained:
             return Best(x, values[0], None)
         allowed = _SURE * error + (0 if space.ctol is None else space.ctol)
@@ -167,19 +191,22 @@ class Noisy(Extension):
         return Best(x, jnp.where(holds, values[0], jnp.inf), values)
 
     def _stepped(self, lane: Lane, space: Space) -> Lane:
-        """Learn from a generation, and draw the next."""
-        search, found = lane.search, lane.search.generation
+        """Update the run, the contest and the answer from a generation, and draw the next one."""
+        search = lane.search
+        found = lane.search.generation
         is_first = found.total == 0
         run = select(
             is_first, search.run, search.run.told(found, search.key, self._is_equality, space)
         )
-        means, errors = found.means[0], found.deviations / jnp.sqrt(found.counts[:, 0].sum())
+        means = found.means[0]
+        errors = found.deviations / jnp.sqrt(found.counts[:, 0].sum())
         # Only a value that is surely low enough may stop the search at its target.
         values = means.at[0].set(
             run.value + jnp.where(search.persist, _SURE * jnp.sqrt(run.variance), 0)
         )
         offered = self._judged(found.points[0], values, means, errors[1:], space)
-        is_champion, search = ~is_first, search._replace(run=run)
+        is_champion = ~is_first
+        search = search._replace(run=run)
         if search.contest is not None:
             news = Standing(
                 offered.fun < jnp.inf, search.answer.fun < jnp.inf, found, self._is_equality
@@ -211,8 +238,11 @@ class Noisy(Extension):
         return lane._replace(search=search, iterations=lane.iterations + 1)
 
     def _restored(self, lane: Lane, space: Space) -> Lane:
-        search, restoration = lane.search, lane.search.restoration
-        held, model = _held(restoration, space), restoration.sqp.model
+        """Regroup the restoration's SQP, and make its point the answer if that is feasible."""
+        search = lane.search
+        restoration = lane.search.restoration
+        held = _held(restoration, space)
+        model = restoration.sqp.model
         steps, ending = sqp.regroup(restoration.sqp, self._is_equality, held)
         holds = (ending.is_feasible | ending.is_nearly_feasible) & (model.value == 0)
         value = search.run.value
@@ -230,8 +260,10 @@ class Noisy(Extension):
 
 
 def _held(restoration: Restoration, space: Space) -> Space:
+    """Return the space of a restoration, in which the integer variables are fixed."""
     return space.searched.holding(space.whole, restoration.sqp.model.x)
 
 
 def _answering(lane: Lane, answer: Best) -> Lane:
+    """Return the lane with `answer` as its best point, in place of the lowest evaluation."""
     return lane._replace(best_x=answer.x, best_fun=answer.fun, values=answer.values)

@@ -1,4 +1,7 @@
-"""When a descent is over: settle its account, and lay out the points of the next restart."""
+"""The step between two restarts: record how one ended, and draw the samples of the next.
+
+This is also where the search stops, once enough descents have found no better minimum.
+"""
 
 import dataclasses
 
@@ -20,30 +23,36 @@ from rpss_jax._solvers.tolerances import SAME_MINIMUM, step_tolerance, value_tol
 from rpss_jax._status import Status
 from rpss_jax.neighbourhoods import Neighbourhood, Site, anywhere
 
-# After how many fruitless descents the extra ones fall due, with a target and without.
-_REVISIT_AFTER, _CONFIRM_AFTER = (6, 1), (20, 2)
-_STEPS_IN_A_RANGE = 4  # typical ones, where there is no box
-_WIDEST_RANGE = 1e8  # typical steps, however wide the box is
-_FIRST_SPREAD = 0.22  # of the range: the first points favour its middle
-_CONFIRMING_STEP = 0.01  # of a usual first one
-_BLUR = (
-    3  # a descent that was dropped may be so many times further from its minimum than it thought
-)
-# A descent along a gradient is cheap, so it gets few samples: when independent, and otherwise.
+# The fruitless descents after which the `REVISIT` restart is due: with a target, and without.
+_REVISIT_AFTER = (6, 1)
+_CONFIRM_AFTER = (20, 2)  # the same for a `CONFIRM` restart
+_STEPS_IN_A_RANGE = 4  # the range of a variable that has no box, in typical steps
+_WIDEST_RANGE = 1e8  # the largest range in typical steps, however wide the box is
+# The standard deviation of the first samples, as a fraction of the range. They favour its middle.
+_FIRST_SPREAD = 0.22
+_CONFIRMING_STEP = 0.01  # a confirming descent's first step, as a fraction of the usual one
+_BLUR = 3  # a dropped descent may be this many times further above its minimum than it predicted
+# The number of samples in an independent restart, and in any other. A descent along a gradient is
+# cheap, so it gets few.
 _SAMPLES_WITH_A_GRADIENT = 2, 6
+# If more descents than this preceded the last improvement, the patience grows in proportion.
 _USUAL_PATIENCE = 30
-_MOST_PATIENT = 32  # times, for descents that are n times cheaper for having a gradient
-_MOST_WORK = 6400  # that factor times the variables, since every call is dearer with more
-_LEAST_PATIENT = 6  # the same factor in few variables
-_SURE_HITS = 10  # independent ones, after which the usual patience is enough
-_REASSURING_HITS = 3  # independent ones
-# The shares of `patience` that must be independent descents, with so many hits and without.
+# A gradient makes descents n times cheaper, so the patience is multiplied by n, up to this factor.
+_MOST_PATIENT = 32
+_MOST_WORK = 6400  # the cap on that factor times n, since each call costs more in more variables
+_LEAST_PATIENT = 6  # the least such factor, which applies in few variables
+_SURE_HITS = 10  # after this many independent hits of the best minimum, that factor is dropped
+_REASSURING_HITS = 3  # after this many independent hits, fewer independent descents are required
+# The fraction of `patience` that must be independent descents: with `_REASSURING_HITS`, and
+# without.
 _INDEPENDENT_PATIENCE = 0.2, 0.5
 
 
 def next_restart(lane: Lane, space: Space, parts: Parts) -> Lane:
+    """Record the outcome of the last descent, then set up the next restart or stop the search."""
     search: Search = lane.search
-    searched, record = space.searched, jnp.minimum(lane.leader_fun, lane.best_fun)
+    searched = space.searched
+    record = jnp.minimum(lane.leader_fun, lane.best_fun)
     best = jnp.where(lane.leader_fun < lane.best_fun, lane.leader_x, lane.best_x)
     moved = jnp.abs(space.encoded(best) - space.encoded(search.incumbent.best))
     gained = fusion_barrier(
@@ -73,25 +82,30 @@ def next_restart(lane: Lane, space: Space, parts: Parts) -> Lane:
 
     # Even with a target there is no point in going on where nothing is finite.
     may_stop = ~scheduler.is_extra & ~is_paused & (~search.persist | (record == jnp.inf))
-    if search.swarm is not None:  # which is slower than descents, and sees what they cannot
+    if search.swarm is not None:
+        # Wait for one whole CMA-ES run, which is slower than descents but finds what they cannot.
         may_stop &= search.swarm.ended > 0
     status = jnp.where(judged, search.verdict.status, code(Status.STALLED))
     return lane.finish(may_stop & _is_out_of_patience(lane, parts), status)
 
 
 def _resolution(value: Scalar, space: Space) -> Scalar:
+    """Return the difference from `value` within which two minima count as the same."""
     return value_tolerance(value, jnp.inf, space, SAME_MINIMUM)
 
 
 def _ending(lane: Lane, gained: Flag, space: Space, parts: Parts) -> Ending:
+    """Return the outcome of the last restart, for the scheduler."""
     search: Search = lane.search
-    value, moved_all = search.local.best_fun, search.moves_all(space)
+    value = search.local.best_fun
+    moved_all = search.moves_all(space)
     is_independent = parts._is_independent(search.scheduler.kind) & (search.stage != BEGIN)
     found_another = ~_fell_back(lane, lane.best_fun, space, parts)
     if search.walker is not None:
         found_another &= ~_fell_back(lane, search.walker.value, space, parts)
     found_another = gained | (moved_all & found_another)
-    if search.pace is not None:  # Below a paused descent, a lower point is usually just its sequel.
+    if search.pace is not None:
+        # While a descent is paused, a lower point near it is usually just its continuation.
         found_another &= is_independent | (search.pace.wait == 0)
     return Ending(gained, moved_all, is_independent, found_another, value)
 
@@ -105,14 +119,15 @@ def _fell_back(lane: Lane, known: Scalar, space: Space, parts: Parts) -> Flag:
 
 
 def _counted(lane: Lane, is_independent: Flag, space: Space) -> Lane:
-    """With the last descent among the `hits`, if it ended at the lane's best minimum."""
+    """Count the last descent, and count it as a hit if it ended at the lane's best minimum."""
     search: Search = lane.search
-    value, resolution = search.local.best_fun, _resolution(lane.best_fun, space)
+    value = search.local.best_fun
+    resolution = _resolution(lane.best_fun, space)
     counts = search.moves_all(space) & (search.scheduler.kind != CONFIRM) & (value < jnp.inf)
     is_hit = (value <= lane.best_fun + resolution) | (
         search.has_returned & jnp.all(search.incumbent.x == lane.best_x)
     )
-    is_new = lane.best_fun < search.level  # and then the tick that found it has counted it
+    is_new = lane.best_fun < search.level  # if so, the tick that found it has counted the hit
     return lane._replace(
         hits=lane.hits + (counts & is_hit & ~is_new).astype(np.int32),
         descents=lane.descents + counts.astype(np.int32),
@@ -123,9 +138,13 @@ def _counted(lane: Lane, is_independent: Flag, space: Space) -> Lane:
 
 
 def _walked(lane: Lane, gained: Flag, space: Space, parts: Parts) -> Walker:
-    """The walker after the last descent. It also follows a gain that the lane made otherwise."""
+    """Return the basin-hopping walker after the last descent.
+
+    The walker also moves to a better minimum that its own lane found by another kind of restart.
+    """
     search: Search = lane.search
-    walker, local = search.walker, search.local
+    walker = search.walker
+    local = search.local
     assert walker is not None
     fell_back = _fell_back(lane, walker.value, space, parts)
     walker = select(
@@ -141,8 +160,10 @@ def _is_out_of_patience(lane: Lane, parts: Parts) -> Flag:
     A search whose gains came late waits as long again for the next. Restarts near the best point
     often return to it, so only the independent descents can shorten the wait.
     """
-    scheduler, dtype = lane.search.scheduler, lane.best_x.dtype
-    patience, hits = jnp.asarray(parts.patience, dtype), lane.independent_hits
+    scheduler = lane.search.scheduler
+    dtype = lane.best_x.dtype
+    patience = jnp.asarray(parts.patience, dtype)
+    hits = lane.independent_hits
     factor = jnp.maximum(scheduler.fruitful.astype(dtype) / _USUAL_PATIENCE, 1)
     if size := parts.traits.gradient:
         longer = max(1.0, min(max(size, _LEAST_PATIENT), _MOST_PATIENT, _MOST_WORK / size))
@@ -155,6 +176,11 @@ def _is_out_of_patience(lane: Lane, parts: Parts) -> Flag:
 
 
 def _next_kind(search: Search, scheduler: Scheduler, judged: Flag, parts: Parts) -> Integer:
+    """Return the kind of the next restart: an extra one that is due, or the scheduler's choice.
+
+    `judged` says that the best point needs no confirming descent for now.
+    """
+
     def is_due(after: tuple[int, int]) -> Flag:
         return scheduler.fruitless >= jnp.minimum(parts.patience, jnp.where(search.persist, *after))
 
@@ -165,11 +191,16 @@ def _next_kind(search: Search, scheduler: Scheduler, judged: Flag, parts: Parts)
 
 
 def _laid_out(lane: Lane, best: Vector, record: Scalar, space: Space, parts: Parts) -> Search:
-    """The search, about to sample for the scheduler's kind of restart."""
+    """Return the search with the samples and first steps of the scheduler's kind of restart.
+
+    `best` and `record` are the team's best point and its value.
+    """
     search: Search = lane.search
-    kind, rows = search.scheduler.kind, len(search.samples.values)
-    # The extra kinds set out from a point of the lane's own, and are followed to their end.
-    own, known = search.scheduler.is_extra, (kind == FIRST) | (kind == CONFIRM)
+    kind = search.scheduler.kind
+    rows = len(search.samples.values)
+    # The extra kinds start from the lane's own point, not the team's, and need not beat any value.
+    own = search.scheduler.is_extra
+    known = (kind == FIRST) | (kind == CONFIRM)
     centre = jnp.where(kind == REVISIT, search.first, jnp.where(own, lane.best_x, best))
     if search.walker is not None:
         centre = jnp.where(search.scheduler.is_hop, search.walker.x, centre)
@@ -180,7 +211,8 @@ def _laid_out(lane: Lane, best: Vector, record: Scalar, space: Space, parts: Par
         may_move = ~own & (parts._is_constrained | (steps > 0))
         points = state.stepped_apart(points, centre, may_move, lane.key, space)
     points = jnp.where(own & (np.arange(parts.samples) == 0)[:, None], centre[None, :], points)
-    unknown, count = jnp.full_like(record, jnp.inf), jnp.int32(parts.samples)
+    unknown = jnp.full_like(record, jnp.inf)
+    count = jnp.int32(parts.samples)
     if parts._races:
         few = jnp.where(parts._is_independent(kind), *_SAMPLES_WITH_A_GRADIENT).astype(np.int32)
         count = jnp.where(own, count, jnp.minimum(count, few))
@@ -199,18 +231,25 @@ def _laid_out(lane: Lane, best: Vector, record: Scalar, space: Space, parts: Par
 
 
 def _sample(lane: Lane, centre: Vector, user: Space, parts: Parts) -> tuple[Points, Vector]:
-    """The points and the first steps of the scheduler's kind of restart."""
+    """Return the samples and the descent's first steps for the scheduler's kind of restart.
+
+    `centre` and the results are in the variables of `user.searched`.
+    """
     search: Search = lane.search
-    scheduler, scale, space = search.scheduler, search.scale, user.searched
+    scheduler = search.scheduler
+    scale = search.scale
+    space = user.searched
     width = jnp.where(
         space.boxed,
         2 * jnp.minimum(space.half_width, _WIDEST_RANGE * jnp.maximum(scale, space.scale)),
         _STEPS_IN_A_RANGE * scale,
     )
-    # With zero in reach and no box, the start tells no more than an order of magnitude.
+    # If a variable has no box and its range includes zero, its start gives only an order of
+    # magnitude.
     first = user.encoded(search.first)
     guess = jnp.where(~space.boxed & (jnp.abs(first) <= _STEPS_IN_A_RANGE * space.scale), first, 0)
-    key, shape = random.fold_in(lane.key, starts.NEIGHBOURHOOD), (parts.samples, centre.size)
+    key = random.fold_in(lane.key, starts.NEIGHBOURHOOD)
+    shape = (parts.samples, centre.size)
 
     def visit(index: int, neighbourhood: Neighbourhood) -> tuple[Points, Vector]:
         site = Site(centre, width, guess, parts.radius, parts.samples, scheduler.visits[index], key)
@@ -240,7 +279,7 @@ def _sample(lane: Lane, centre: Vector, user: Space, parts: Parts) -> tuple[Poin
 
 
 def _like_the_first_point(site: Site, first: Vector, is_drawn: Flag) -> Site:
-    """Return a site from which `anywhere` draws like the user did, where the start was random."""
+    """Return a site at which `anywhere` imitates the mean and spread of a random start."""
     mean = starts.mean_of(first, is_drawn)
     return dataclasses.replace(
         site,

@@ -1,4 +1,10 @@
-"""The one driver of restarts. It knows nothing of the state of its local method."""
+"""The solver that restarts a local method, without knowing anything of that method's state.
+
+Each restart evaluates some samples, may run CMA-ES from the best, and then descends. The driver
+reads the descent's `Outlook` to decide whether to let it go on, drop it, hand it over to CMA-ES, or
+adopt its termination status. The restarts around the best point follow the paper, and the several
+neighbourhoods are the variable neighbourhood search that it proposes as a sequel.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -45,19 +51,24 @@ from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax._solvers.tolerances import SAME_MINIMUM, value_tolerance
 from rpss_jax._status import Status
 
-# While it descends: let a restart go on, drop it, hand it to a cloud, or take its verdict.
-
-
-_NEAR = 0.1  # of its first steps: a descent this near a known minimum is on its way there
-_LAST_RESORT = 8  # while nothing is feasible, one descent in so many is followed to its end
+# A descent within this fraction of its first steps of a known minimum is taken to be returning to
+# it.
+_NEAR = 0.1
+_LAST_RESORT = 8  # while nothing is feasible, one descent in this many runs to its end
 
 
 def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
-    """After the local method has been served."""
+    """Decide what becomes of the current descent, after the local method's regroup.
+
+    It goes on, is dropped, is handed over to CMA-ES, or has ended. If it ended at the best value,
+    its termination status is recorded.
+    """
     search: Search = lane.search
-    local, own = search.local, parts._descent_space(search, space)
+    local = search.local
+    own = parts._descent_space(search, space)
     outlook = parts._descent(lane.best_x.size)._outlook(local, own)
-    ended, is_back = local.need == NEED_NOTHING, has_returned(search, space)
+    ended = local.need == NEED_NOTHING
+    is_back = has_returned(search, space)
     is_over = ended | is_futile(lane, outlook, is_back, space, parts)
 
     floor = local.best_fun - outlook.margin
@@ -69,7 +80,8 @@ def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
     search = search._replace(verdict=select(judges, verdict, search.verdict), has_returned=is_back)
 
     if search.cloud is not None and outlook.spread is not None:
-        # A descent that drags on is in a rugged place, where a cloud does better while it gains.
+        # A slow descent suggests a rugged function, on which CMA-ES does better. Keep handing over
+        # for as long as that lowers the value.
         rescues = fusion_barrier(
             _may_be_rescued(search, outlook, parts) & ~is_over & (search.scheduler.kind != CONFIRM)
         )
@@ -86,31 +98,40 @@ def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
         flat=jnp.where(judges, local.flat, lane.flat),
         search=search,
     )
-    # With a target, only a failure that is for the next stage to mend ends the search.
+    # With a target, convergence does not end the search. Only a failure that the next solver stage
+    # must deal with does.
     is_final = judges & outlook.is_final & ~(search.persist & local.converged)
     is_final |= local.status == code(Status.UNBOUNDED)
     return lane.finish(is_best & is_final, local.status)
 
 
 def has_returned(search: Search, space: Space) -> Flag:
-    """Whether the descent is near the point around which it sampled."""
-    x, centre = search.local.best_x, search.incumbent.x
+    """Return whether the descent is near the point around which its restart sampled."""
+    x = search.local.best_x
+    centre = search.incumbent.x
     away = relative(space.encoded(x) - space.encoded(centre), _NEAR * search.steps)
     is_near = (jnp.sum(away * away) < 1) & same_numbers(x, centre, space)
     return is_near & (search.local.best_fun < jnp.inf)
 
 
 def is_futile(lane: Lane, outlook: Outlook, is_back: Flag, space: Space, parts: Parts) -> Flag:
+    """Return whether to drop or pause the current descent.
+
+    `is_back` is the result of `has_returned`.
+    """
     search: Search = lane.search
-    scheduler, found = search.scheduler, search.local.best_fun
+    scheduler = search.scheduler
+    found = search.local.best_fun
     size = jnp.where(outlook.value < jnp.inf, outlook.value, 0)
     to_beat = search.incumbent.value - value_tolerance(size, jnp.inf, space, SAME_MINIMUM)
-    is_behind, may_drop = found > to_beat, scheduler.kind != CONFIRM
-    # A check that costs as much as a descent waits for the restart that confirms: always under
-    # constraints, and otherwise if there is a target to reach.
+    is_behind = found > to_beat
+    may_drop = scheduler.kind != CONFIRM
+    # A convergence check that costs as much as a descent is left to the confirming restart: always
+    # under constraints, and otherwise if there is a target to reach.
     waits = outlook.is_surveying & search.persist
     if parts._is_constrained:
-        is_behind, waits = found >= to_beat, outlook.is_checking & (not parts.traits.whole)
+        is_behind = found >= to_beat
+        waits = outlook.is_checking & (not parts.traits.whole)
         is_last_resort = scheduler.fruitless % _LAST_RESORT == _LAST_RESORT - 1
         may_drop &= ~(is_last_resort & (lane.best_fun == jnp.inf))
     is_hopeless = outlook.reduction < parts.give_up * (outlook.value - to_beat)
@@ -119,7 +140,7 @@ def is_futile(lane: Lane, outlook: Outlook, is_back: Flag, space: Space, parts: 
         least = search.pace.leniency * parts.give_up * (outlook.value - to_beat)
         is_hopeless = outlook.reduction < least
     is_stuck = outlook.is_slow & ~_may_be_rescued(search, outlook, parts)
-    # Only a descent that may be the answer is worth a check.
+    # Only a descent that may hold the best point is worth a convergence check.
     is_lost = is_behind & (is_hopeless | is_stuck | is_back | outlook.is_checking)
     is_partial = outlook.is_checking & jnp.logical_not(outlook.is_conclusive)
     is_dropped = may_drop & (is_lost | is_partial | waits)
@@ -131,31 +152,32 @@ def is_futile(lane: Lane, outlook: Outlook, is_back: Flag, space: Space, parts: 
 
 
 def _may_be_rescued(search: Search, outlook: Outlook, parts: Parts) -> Flag:
+    """Return whether the descent is slow, and has improved since it last handed over to CMA-ES."""
     if search.cloud is None:
         return jnp.asarray(False)
     is_gaining = outlook.value < search.cloud.rescued - outlook.margin
     return outlook.is_slow & is_gaining & (parts.cloud_share > 0)
 
 
-# When the sampled points have their values: drift on as a cloud, or descend from the best.
-
-
-_CLOUD_PATIENCE = 10  # generations without a lower median
-_LEAST_SPREAD = 0.5  # of a cloud, in whole numbers
+_CLOUD_PATIENCE = 10  # a CMA-ES run ends after this many generations without a lower median
+_LEAST_SPREAD = 0.5  # the least spread of the CMA-ES population in an integer variable
 
 
 def cloud_size(variables: int) -> int:
+    """Return the population size of a CMA-ES run that precedes a descent."""
     return int(10 * variables**0.5)
 
 
 def after_sampling(lane: Lane, space: Space, parts: Parts) -> Lane:
+    """Go on from the evaluated samples: draw a CMA-ES generation, or descend from the best."""
     search: Search = lane.search
     merits = search.samples.merits(parts._is_equality)
-    x, lowest = search.samples.best(merits), jnp.min(merits)
+    x = search.samples.best(merits)
+    lowest = jnp.min(merits)
     if search.cloud is None:
         return _descending(lane, x, lowest, None, space, parts)
 
-    # A cloud that only now begins has the shape of the restart's steps, and so has a descent.
+    # A new CMA-ES run takes its shape from the restart's steps. So does a descent without one.
     rescues = search.stage == RESCUE
     centre = space.encoded(jnp.where(rescues, search.local.best_x, x))
     fresh = Strategy.at(space.searched.from_user(centre), search.steps)
@@ -174,9 +196,10 @@ def after_sampling(lane: Lane, space: Space, parts: Parts) -> Lane:
 
 
 def _drifted(search: Search, merits: PerPoint, space: Space, parts: Parts) -> tuple[Strategy, Flag]:
-    """The cloud after a generation, and whether it goes on."""
+    """Return the CMA-ES state after a generation, and whether the run goes on."""
     assert search.cloud is not None
-    (old, key, _), searched = search.cloud, space.searched
+    (old, key, _) = search.cloud
+    searched = space.searched
     new, lowest, median = old.told(merits[: cloud_size(old.centre.size)], key, searched)
     if parts.traits.whole:
         new = new._replace(edges=space.with_least_spread(new.edges, new.centre, _LEAST_SPREAD))
@@ -187,6 +210,7 @@ def _drifted(search: Search, merits: PerPoint, space: Space, parts: Parts) -> tu
 
 
 def _drifting(lane: Lane, strategy: Strategy, space: Space) -> Lane:
+    """Return the lane with the next CMA-ES generation as its samples."""
     search: Search = lane.search
     assert search.cloud is not None
     points = strategy.points(lane.key, cloud_size(strategy.centre.size))
@@ -201,10 +225,16 @@ def _drifting(lane: Lane, strategy: Strategy, space: Space) -> Lane:
 def _descending(
     lane: Lane, x: Vector, value: Scalar, edges: Array | None, space: Space, parts: Parts
 ) -> Lane:
+    """Return the lane with a descent begun at `x`, whose merit is `value`.
+
+    `edges` (n, n), if given, are the first steps as rows, which CMA-ES may have adapted.
+    """
     search: Search = lane.search
-    kind, descent = search.scheduler.kind, parts._descent(x.size)
-    # A restart is one of many, and its long first step is meant to leave the nearest hollow.
-    # Without a box the first step is a guess, so the first descent must learn the scales.
+    kind = search.scheduler.kind
+    descent = parts._descent(x.size)
+    # Most descents need no care: they are many, and their long first step is meant to leave the
+    # nearest local minimum. Without a box the first step is a guess, so the first descent must
+    # learn the scales.
     is_careful = (kind == CONFIRM) | (kind == REVISIT) | ((kind == FIRST) & ~space.boxed.all())
     known = jnp.full_like(value, jnp.inf) if parts._is_constrained else value
     start = Start(known, search.steps, edges, search.scale, is_careful, kind == CONFIRM)
@@ -235,16 +265,21 @@ class Restarts(nesting.Wrapper, Parts):
         return self.local
 
     def _adapted(self, traits: Traits) -> Solver:
-        """Logarithms go around it. Any other trait is for `local`, which is built to suit."""
+        """Return the solver for these traits, wrapped in `Logarithmic` if `log` is the only one.
+
+        Any other trait is a matter for `local`, which must already be built to suit it.
+        """
         is_log = traits.keywords == ["log"]
         return Logarithmic(inner=self) if is_log else super()._adapted(traits)
 
     def _begin(self, x: Vector, space: Space, persist: Flag) -> Search:
-        """Only `x` is sampled at first. The rest is laid out by the first restart."""
-        unknown, descent = jnp.full((), jnp.inf, x.dtype), self._descent(x.size)
-        scale, rows = space.searched.steps_at(space.encoded(x)), self.samples
+        """Return a state whose only sample is `x`. The first restart draws the others."""
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        descent = self._descent(x.size)
+        scale = space.searched.steps_at(space.encoded(x))
+        rows = self.samples
         is_drawn = starts.drawn_variables(space.encoded(x), space.searched)
-        # The range of such variables is that of a box of two standard deviations to each side.
+        # Give randomly drawn variables a range of two standard deviations to each side.
         scale = jnp.where(is_drawn, starts.root_mean_square(space.encoded(x), is_drawn), scale)
         cloud = swarm = None
         if self.cloud_share is not None:
@@ -277,7 +312,8 @@ class Restarts(nesting.Wrapper, Parts):
         )
 
     def _propose(self, lane: Lane, space: Space) -> Points:
-        search, descent = lane.search, self._descent(lane.best_x.size)
+        search = lane.search
+        descent = self._descent(lane.best_x.size)
         descending = descent._propose(search.local, self._descent_space(search, space))
         sampling = search.samples.next_points(descent._width)
         points = jnp.where(search.stage == DESCEND, descending, sampling)
@@ -287,22 +323,26 @@ class Restarts(nesting.Wrapper, Parts):
         return jnp.concatenate([points, space.to_user(spare)])
 
     def _wanted(self, lane: Lane, space: Space) -> Integer | None:
-        search, samples = lane.search, lane.search.samples
+        search = lane.search
+        samples = lane.search.samples
         wanted = self.local._wanted(search.local, self._descent_space(search, space))
         if wanted is None:
             return None
         return jnp.where(search.stage == DESCEND, wanted, samples.total - samples.done)
 
     def _absorb(self, lane: Lane, told: Evaluation, space: Space) -> Lane:
-        search, descent = lane.search, self._descent(lane.best_x.size)
-        live, width = lane.need == NEED_VALUES, descent._width
+        search = lane.search
+        descent = self._descent(lane.best_x.size)
+        live = lane.need == NEED_VALUES
+        width = descent._width
         if search.swarm is not None:
             steps = self._swarm_steps(search.scale, space)
             known = Bearings(space.from_user(lane.best_x), lane.best_fun, steps, self.give_up)
             swarm = search.swarm.told(told.value[width:], lane.key, space, known)
             search = search._replace(swarm=select(live, swarm, search.swarm))
             told = jax.tree.map(lambda part: part[:width], told)
-        descends, own = search.stage == DESCEND, self._descent_space(search, space)
+        descends = search.stage == DESCEND
+        own = self._descent_space(search, space)
         local, lane = nesting.told(descent, search.local, lane, told, own, descends)
         samples = search.samples.told(told, live & ~descends)
         cost = search.scheduler.cost + jnp.where(live, width, 0)
@@ -322,7 +362,8 @@ class Restarts(nesting.Wrapper, Parts):
         return _up_to_date(lane, space)
 
     def _regroup(self, lane: Lane, space: Space) -> Lane:
-        search, descent = lane.search, self._descent(lane.best_x.size)
+        search = lane.search
+        descent = self._descent(lane.best_x.size)
         local = nesting.served(descent, search.local, self._descent_space(search, space))
         lane = self._adopting(lane._replace(search=search._replace(local=local)), local)
         return judged(_up_to_date(lane, space), space, self)
@@ -338,12 +379,18 @@ class Restarts(nesting.Wrapper, Parts):
         return lane._replace(key=random.following(lane.key))
 
     def _swarm_steps(self, scale: Vector, space: Space) -> Vector:
+        """Return the initial steps of a full-sized CMA-ES run on the spare candidates."""
         return jnp.where(space.free, 4 * self.radius * jnp.maximum(scale, space.scale), 0)
 
 
 def _up_to_date(lane: Lane, space: Space) -> Lane:
-    """A verdict and the hits lapse when the best value falls, or a whole number moves."""
-    search, verdict = lane.search, lane.search.verdict
+    """Reset what is known of the best minimum once it has changed.
+
+    Convergence and the counts of hits lapse when the best value falls to a new minimum. Convergence
+    also lapses when an integer variable of the best point moves.
+    """
+    search = lane.search
+    verdict = lane.search.verdict
     if verdict.x is not None:
         floor = jnp.where(same_numbers(lane.best_x, verdict.x, space), verdict.floor, jnp.inf)
         verdict = verdict._replace(floor=floor)

@@ -1,8 +1,9 @@
-"""Detecting a descent that only creeps, so that it does not use up the budget.
+"""Detect a gradient descent that progresses very slowly, so that it does not use up the budget.
 
-A descent's progress is measured over windows of a fixed number of evaluations. One that is behind
-the best value is dropped if it would need too many more windows to catch up. One that creeps is
-paused. If it leads, the restart that confirms it goes on in turns with the other restarts.
+Progress is measured over windows of a fixed number of evaluations. A descent that is behind the
+best value is dropped if it would need too many more windows to catch up. One that only creeps is
+paused. If it holds the best point, the confirming restart continues it, in turns with the other
+restarts.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,19 @@ import numpy as np
 
 from rpss_jax._base.arrays import Flag, Integer, Scalar
 
-_WINDOW, _WINDOW_PER_VARIABLE, _LONGEST_WINDOW = 20, 1, 200  # evaluations
-_WINDOWS_TO_CATCH_UP = 10
+_WINDOW = 20  # the evaluations in a window, before those added per variable
+_WINDOW_PER_VARIABLE = 1
+_LONGEST_WINDOW = 200  # the most evaluations in a window
+_WINDOWS_TO_CATCH_UP = 10  # a descent is dropped if this many windows would not close its gap
 _CREEPING = 0.007  # A descent creeps if it gains less than this share of its value in a window.
-_LENIENCY = 0.05
+_LENIENCY = 0.05  # the factor on `give_up` once a confirming descent has been paused
 _FIRST_TURN = 4  # A descent runs for at least so many windows before it is paused.
 _OTHERS_TURN = 2  # After a pause, the other restarts get so many times its evaluations.
 
 
 class Pace(NamedTuple):
+    """The current descent's rate of progress, and the turns of a paused confirming descent."""
+
     mark: Scalar  # The descent's value at the end of the last window.
     gain: Scalar  # Its gain in that window, or +inf before there is one.
     turn: Integer  # The fewest evaluations after which a confirming descent may be paused.
@@ -29,6 +34,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def opened(cls, unknown: Scalar, size: int) -> "Pace":
+        """Return the initial pace for `size` variables. `unknown` is +inf in the search's dtype."""
         return cls(
             unknown,
             unknown,

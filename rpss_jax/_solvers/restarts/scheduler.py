@@ -1,4 +1,9 @@
-"""The accounts by which restarts are chosen, and the search is ended."""
+"""Choose the next kind of restart: the kind that has used the least of its share of evaluations.
+
+Each kind has a *debt*, which is the evaluations that it has spent divided by its share, and a
+*credit* for recent success, which raises its share. The scheduler also counts the descents since
+the best minimum last improved, by which the search is stopped.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,58 +16,69 @@ from jax.typing import DTypeLike
 from rpss_jax._base import operations
 from rpss_jax._base.arrays import Flag, Integer
 
-# The kinds of restart count from 0: the neighbourhoods, a hop, and a cloud. These are extra.
+# The scheduled kinds of restart are numbered from 0: the neighbourhoods, then a hop, then a CMA-ES
+# run. The three extra kinds below are negative, and have no share.
 FIRST = np.int32(-1)  # the descent from the best of the start and a few other points
-CONFIRM = np.int32(-2)  # a descent from a best point that none has converged on
+CONFIRM = np.int32(-2)  # a descent from a best point at which no descent has converged
 REVISIT = np.int32(-3)  # a descent from the start itself, which the user may have chosen well
 
-_REFUND = 0.8  # of the cost of a restart that gained
-# Evaluations for each variable that every neighbourhood gets first, in a search by differences.
-_HOP_DELAY, _CLOUD_DELAY = 200, 70
-_MOST_CREDIT = 3  # a kind's share is multiplied by 1 + its credit, which a gain raises by 1
-_CREDIT_KEPT = 0.5  # when another kind gains
-# The same with a gradient, where a kind's credit fades with each of its own restarts instead.
-_MOST_CREDIT_IN_A_RACE, _CREDIT_KEPT_IN_A_RACE = 30, 0.97
-_FORGETTING = 0.03
+_REFUND = 0.8  # the fraction of its cost that is not charged if a restart finds a better minimum
+# The initial debt of hops. In a search by finite differences, every neighbourhood gets this many
+# evaluations per variable before the first hop.
+_HOP_DELAY = 200
+_CLOUD_DELAY = 70  # the initial debt of CMA-ES runs, per variable
+# The cap on a kind's credit. A better minimum raises the credit by 1, and the share is multiplied
+# by 1 + credit.
+_MOST_CREDIT = 3
+_CREDIT_KEPT = 0.5  # the fraction of its credit that a kind keeps when another kind succeeds
+_MOST_CREDIT_IN_A_RACE = 30  # the cap on credit when descents follow a gradient
+# With a gradient, the fraction of its credit that a kind keeps at each of its own restarts.
+_CREDIT_KEPT_IN_A_RACE = 0.97
+_FORGETTING = 0.03  # the rate at which `Scheduler.good_value` rises towards higher values
 
 
 class Ending(NamedTuple):
-    """How a restart has ended."""
+    """The outcome of one restart."""
 
     gained: Flag  # whether the best point has moved to a lower minimum
     moved_all: Flag  # whether its descent was in all the variables
-    is_independent: Flag
+    is_independent: Flag  # whether it began at a random point, regardless of the best one
     found_another: Flag  # whether it ended away from the minimum that it started around
-    value: Array
+    value: Array  # the lowest value that its descent reached
 
 
 class Scheduler(NamedTuple):
-    kind: Integer  # of the restart under way
-    cost: Integer  # its evaluations
-    debts: Array  # for each kind, the evaluations it has spent, over its share
-    credits: Array  # for each kind, its recent gains
-    visits: Array  # for each kind
-    fruitless: Integer  # descents in all the variables since the last gain
-    fruitful: Integer  # those up to that gain
-    revisited: Flag
-    independent: Integer  # of the fruitless descents, those from random points
+    """The evaluations and successes of each kind of restart, and the counts for stopping."""
+
+    kind: Integer  # the kind of the restart under way
+    cost: Integer  # the evaluations that it has used so far
+    debts: Array  # per kind, the evaluations spent divided by its share
+    credits: Array  # per kind, a measure of its recent successes
+    visits: Array  # per kind, the number of restarts begun
+    fruitless: Integer  # the descents in all the variables since the best minimum last improved
+    fruitful: Integer  # the number of such descents before that improvement
+    revisited: Flag  # whether the `REVISIT` restart has begun
+    independent: Integer  # the restarts from random points since that improvement
     good_value: Array  # a low quantile of the values at which descents from random points end
 
     @classmethod
     def opened(
         cls, neighbourhoods: int, hop_delay: int, size: int, dtype: DTypeLike
     ) -> "Scheduler":
-        """Return accounts in which hops wait in proportion to `hop_delay`, and CMA-ES to `size`."""
+        """Return a new scheduler. `hop_delay` scales the delay of hops, `size` that of CMA-ES."""
         debts = jnp.asarray(
             [0] * neighbourhoods + [_HOP_DELAY * hop_delay, _CLOUD_DELAY * size], dtype
         )
-        zero, visits = jnp.int32(0), jnp.zeros(len(debts), np.int32)
-        credits, no = jnp.zeros_like(debts), jnp.asarray(False)
+        zero = jnp.int32(0)
+        visits = jnp.zeros(len(debts), np.int32)
+        credits = jnp.zeros_like(debts)
+        no = jnp.asarray(False)
         unknown = jnp.full((), jnp.inf, dtype)
         return cls(jnp.asarray(FIRST), zero, debts, credits, visits, zero, zero, no, zero, unknown)
 
     @property
     def is_extra(self) -> Flag:
+        """Return whether the current restart is `FIRST`, `CONFIRM` or `REVISIT`."""
         return self.kind < 0
 
     @property
@@ -71,12 +87,21 @@ class Scheduler(NamedTuple):
 
     @property
     def is_cloud(self) -> Flag:
+        """Return whether the current restart runs CMA-ES before its descent."""
         return self.kind == len(self.debts) - 1
 
     def settled(self, ending: Ending, shares: Sequence[Any], races: bool) -> "Scheduler":
-        """Charge the restart that has ended to the account of its kind."""
-        gained, moved_all = ending.gained, ending.moved_all
-        dtype, is_its = self.debts.dtype, self._kinds == self.kind
+        """Charge the restart that has ended to its kind, and update the counts for stopping.
+
+        Args:
+            ending: The outcome of the restart.
+            shares: Each kind's share of the evaluations. A share of 0 turns the kind off.
+            races: Whether descents follow a gradient, which changes how credit is earned.
+        """
+        gained = ending.gained
+        moved_all = ending.moved_all
+        dtype = self.debts.dtype
+        is_its = self._kinds == self.kind
         credits = self._credits_in_a_race(ending) if races else self._credits(gained)
         earned = jnp.asarray(shares, dtype) * (1 + credits)
         cost = self.cost.astype(dtype)
@@ -118,9 +143,11 @@ class Scheduler(NamedTuple):
 
     @property
     def least_indebted(self) -> Integer:
+        """Return the kind that has used the least of its share."""
         return operations.best_row(self.debts)
 
     def begun(self, kind: Integer) -> "Scheduler":
+        """Return the scheduler at the beginning of a restart of this `kind`."""
         visits = self.visits + (self._kinds == kind).astype(np.int32)
         revisited = self.revisited | (kind == REVISIT)
         return self._replace(kind=kind, cost=jnp.int32(0), visits=visits, revisited=revisited)

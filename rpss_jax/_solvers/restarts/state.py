@@ -1,4 +1,4 @@
-"""The settings and the state of a search that restarts."""
+"""The settings and the state of a search that restarts, and the samples of each restart."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -26,29 +26,34 @@ from rpss_jax._solvers.restarts.swarm import Swarm, descent_width
 from rpss_jax._solvers.solver import Solver, Traits
 from rpss_jax.neighbourhoods import Neighbourhood, anywhere, nearby, sweep
 
-# The points that a restart evaluates before it descends.
-
-
-_PENALTY = 3  # for a violation as large as a constraint's spread, in spreads of the value
+# A sample that violates a constraint by its spread among the samples is penalized by this many
+# spreads of the value.
+_PENALTY = 3
 
 
 class Samples(NamedTuple):
-    """Rows `done` to `total` wait for their values. Later rows are unused, and +inf."""
+    """The points that a restart evaluates before it descends, and their values.
+
+    Rows `done` to `total` are yet to be evaluated. Later rows are unused, and their values are
+    +inf.
+    """
 
     points: Points
     values: PerPoint
-    constraints: Array | None  # (rows, m)
-    done: Integer
-    total: Integer
+    constraints: Array | None  # (rows, m); None without constraints
+    done: Integer  # the number of rows evaluated
+    total: Integer  # the number of rows in use
 
     @classmethod
     def of(cls, points: Points, rows: int, constraints: int) -> "Samples":
+        """Return `points` as unevaluated samples, padded to `rows` rows."""
         padded = jnp.pad(points, ((0, rows - len(points)), (0, 0)))
         values = jnp.full(rows, jnp.inf, points.dtype)
         table = jnp.zeros((rows, constraints), points.dtype) if constraints else None
         return cls(padded, values, table, jnp.int32(0), jnp.int32(len(points)))
 
     def replaced(self, points: Points) -> "Samples":
+        """Return unevaluated samples at `points`, with the same shapes as these."""
         count = 0 if self.constraints is None else self.constraints.shape[1]
         return self.of(points, len(self.values), count)
 
@@ -57,12 +62,14 @@ class Samples(NamedTuple):
         return self.done >= self.total
 
     def next_points(self, candidates: int) -> Points:
+        """Return the next `candidates` points to evaluate, repeating the last if too few remain."""
         rows = jnp.minimum(self.done + jnp.arange(candidates, dtype=np.int32), self.total - 1)
         return self.points.at[rows].get(mode="promise_in_bounds")
 
     def told(self, told: Evaluation, live: Flag) -> "Samples":
-        """With what was found at the `next_points`."""
-        row, count = jnp.arange(len(self.values), dtype=np.int32), len(told.value)
+        """Record the evaluations of the `next_points`, if the lane is `live`."""
+        row = jnp.arange(len(self.values), dtype=np.int32)
+        count = len(told.value)
         done = jnp.where(live, jnp.minimum(self.done + count, self.total), self.done)
         is_new = (row >= self.done) & (row < done)
 
@@ -74,7 +81,7 @@ class Samples(NamedTuple):
         return self._replace(values=entered(self.values, told.value), constraints=table, done=done)
 
     def merits(self, is_equality: np.ndarray) -> PerPoint:
-        """The values with a penalty, which measures each constraint by its spread."""
+        """Return the values plus a penalty, which measures each constraint by its spread."""
         if self.constraints is None:
             return self.values
         broken = violations(self.constraints, is_equality)
@@ -86,19 +93,23 @@ class Samples(NamedTuple):
         return fusion_barrier(jnp.where(sound, self.values + penalty, jnp.inf))
 
     def best(self, merits: PerPoint) -> Vector:
+        """Return the point with the lowest merit."""
         return fusion_barrier(self.points.at[best_row(merits)].get(mode="promise_in_bounds"))
 
 
-# A lane samples in the first three stages. RESCUE is a slow descent that has asked for a cloud.
+# The phases of a restart. The first three evaluate samples: the start alone (BEGIN), a restart's
+# own points (SAMPLE), or a CMA-ES generation (DRIFT). In RESCUE a slow descent is about to hand
+# over to CMA-ES, and in DESCEND the local method runs.
 BEGIN, SAMPLE, DRIFT, RESCUE, DESCEND = np.arange(5, dtype=np.int32)
 
 
 def _static(default: Any) -> Any:
+    """Return a dataclass field that is a compile-time constant rather than a pytree leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 class Parts(Extension):
-    """A local method, and the ways to choose its starts. `RPSS` documents the numbers."""
+    """A local method, and the settings by which it is restarted. `RPSS` documents them."""
 
     local: Solver
     traits: Traits = _static(Traits())
@@ -107,16 +118,18 @@ class Parts(Extension):
     radius: Any = 0.2
     give_up: Any = 0.01
     patience: Any = 30
-    cloud_share: Any = 3.0  # None leaves out the clouds, and with them all that is of size n²
-    hop_share: Any = 1.0  # None leaves out hopping
-    independent_share: Any = 1.0  # of the neighbourhood `anywhere`
-    # Whether the `candidates` of `local` that its descents have no use for form a swarm.
+    # The share of CMA-ES runs. None leaves them out, and with them all state of size n².
+    cloud_share: Any = 3.0
+    hop_share: Any = 1.0  # the share of basin hopping; None leaves it out
+    independent_share: Any = 1.0  # the share of the neighbourhood `anywhere`
+    # Whether CMA-ES runs on the `candidates` of `local` that its descents have no use for.
     swarms: bool = _static(False)
-    # Whether the outlook of `local` changes between its regroups, and so is read at every tick.
+    # Whether the `Outlook` of `local` changes between its regroups, and so is read at every tick.
     watches: bool = _static(True)
 
     @property
     def _shares_of_kinds(self) -> list[Any]:
+        """Return the share of evaluations of each neighbourhood, then of hops and of CMA-ES."""
         extra = [self.hop_share, self.cloud_share]
         shares = [self.independent_share if each is anywhere else 1 for each in self.neighbourhoods]
         return shares + [0 if each is None else each for each in extra]
@@ -129,63 +142,71 @@ class Parts(Extension):
 
     @property
     def _races(self) -> bool:
-        """Whether descents follow a gradient, and so are cheap enough to be raced and paused."""
+        """Return whether descents follow a gradient, and so are cheap enough to race and pause."""
         return bool(self.traits.gradient) and not (self._is_constrained or self.traits.whole)
 
     def _descent(self, size: int) -> Solver:
-        """The local method, without the swarm's candidates."""
+        """Return the local method for `size` variables, less the candidates given to CMA-ES."""
         if not self.swarms:
             return self.local
         width = descent_width(self.local._width, size)
         return dataclasses.replace(self.local, candidates=width)  # type: ignore[type-var]
 
     def _descent_space(self, search: "Search", space: Space) -> Space:
-        """A lattice knows no steps, so bounds hold its variables. Constraints may need all."""
+        """Return the space of the current descent, with any variables that it must hold fixed.
+
+        The search over integers ignores `steps`, so bounds hold the variables whose step is 0.
+        Under constraints none is held, since feasibility may need them all.
+        """
         if self._is_constrained or not self.traits.whole:
             return space
         return space.holding(search.steps == 0, search.incumbent.x)
 
 
 class Cloud(NamedTuple):
-    """The evolution strategy, as it drifts before a descent."""
+    """The state of a CMA-ES run that precedes a descent."""
 
     strategy: Strategy
-    key: Array  # of the generation under way
-    rescued: Scalar  # the value at which a slow descent last handed over to it
+    key: Array  # the random key of the current generation
+    rescued: Scalar  # the value at which a slow descent last handed over to CMA-ES
 
 
 class Incumbent(NamedTuple):
-    """What a restart is measured against."""
+    """The points and values that a restart is compared with."""
 
-    x: Vector  # the point around which it sampled
-    value: Scalar  # to beat; +inf if the descent is to be followed to its end whatever it finds
-    best: Vector  # the team's best point when it began
-    record: Scalar  # its value
+    x: Vector  # the point around which the restart sampled
+    value: Scalar  # the value to beat; +inf if the descent is to run to its end whatever it finds
+    best: Vector  # the team's best point when the restart began
+    record: Scalar  # the value at `best`
 
 
 class Verdict(NamedTuple):
-    """How the last descent that reached the best value ended."""
+    """The termination status of the last descent that ended at the best value."""
 
     status: Integer
-    floor: Scalar  # the lowest value that is still its minimum, rather than a new one
-    x: Vector | None  # where, if some variables are whole numbers
+    floor: Scalar  # the lowest value that still belongs to its minimum, rather than a new one
+    x: Vector | None  # where it ended; None unless some variables are integers
 
 
 class Search(NamedTuple):
-    """Points are in the user's variables, and lengths in `Space.searched`."""
+    """The state of `Restarts` for one start.
 
-    stage: Integer
-    local: Lane
-    steps: Vector  # the first ones of this restart's descent; 0 where it may hold a variable
+    Points are in the user's variables, and lengths are in those of `Space.searched`.
+    """
+
+    stage: Integer  # the phase of the current restart, from `BEGIN` to `DESCEND`
+    local: Lane  # the lane of the local method
+    steps: Vector  # the first steps of this restart's descent; 0 where it may hold a variable
     samples: Samples
     scheduler: Scheduler
     incumbent: Incumbent
     has_returned: Flag  # whether the descent has come back to the incumbent's point
     verdict: Verdict
-    level: Scalar  # a value below this is of another minimum than the one whose hits are counted
+    # A value below this belongs to a new minimum, for which the count of hits begins again.
+    level: Scalar
     scale: Vector  # each variable's typical step; it grows as the best point travels
     first: Vector  # the lane's first point
-    is_drawn: Array  # the variables in which that point looks like a random draw
+    is_drawn: Array  # a mask of the variables in which that point looks like a random draw
     persist: Flag  # whether to go on however many restarts are fruitless
     walker: Walker | None
     cloud: Cloud | None
@@ -193,22 +214,24 @@ class Search(NamedTuple):
     pace: Pace | None
 
     def moves_all(self, space: Space) -> Flag:
-        """Whether this restart was to move every free variable."""
+        """Return whether this restart may move every free variable."""
         return jnp.all((self.steps > 0) | ~space.free)
 
 
-# Samples near a point round back to its whole numbers, so a few of those get a step of ±1.
-
-
-_STEPS_UP = 2  # about so many whole numbers step up, and as many down
+_STEPS_UP = 2  # the expected number of integer variables that step up, and also down
 
 
 def stepped_apart(
     points: Points, centre: Vector, may_move: Array, key: Array, space: Space
 ) -> Points:
+    """Give random steps of ±1 to the samples whose integers round back to those of `centre`.
+
+    Only integer variables in the mask `may_move` are changed.
+    """
     dtype = points.dtype
     is_same = jax.vmap(same_numbers, (0, None, None))(points, centre, space)
-    # Every other restart leaves them be, to look for another hollow of the other variables.
+    # Half of the restarts, at random, keep the integers, to look for another local minimum in the
+    # continuous variables.
     is_same &= space.whole.all() | (random.uniform(key, starts.WHOLE_STEP_TAKEN, (), dtype) < 0.5)
     draws = random.uniform(key, starts.WHOLE_STEPS, points.shape, dtype)
     draws *= max(int(space.whole.sum()), 2 * _STEPS_UP)
@@ -219,4 +242,5 @@ def stepped_apart(
 
 
 def same_numbers(x: Vector, other: Vector, space: Space) -> Flag:
+    """Return whether two points agree in all their integer variables."""
     return jnp.all(~space.whole | (x == other)) if space.whole.any() else jnp.asarray(True)
