@@ -7,6 +7,7 @@ nav:
   - index.md
   - guide.md
   - fitting.md
+  - recipes.md
   - gradients.md
   - scipy.md
   - compose.md
