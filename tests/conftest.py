@@ -1,6 +1,7 @@
 import os
 import platform
 import shutil
+import signal
 import tempfile
 
 import jax
@@ -116,3 +117,11 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def keyboard():
+    """A shell starts its background jobs with SIGINT ignored, but the tests of Ctrl-C need it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

@@ -65,7 +65,7 @@ class _SplitEvaluator:
         data, common = objective.split(self.operands)
 
         def of_a_curve(own: Array, data: tuple) -> Array:
-            def at(own: Array, shared: Array) -> Array:
+            def at(own: Array, shared: Array) -> Any:
                 return self.split.evaluate(own, shared, merged(data, common)).residuals
 
             return objective.map(at, own, shared[0])

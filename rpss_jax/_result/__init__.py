@@ -332,7 +332,9 @@ class Result:
         if np.ndim(self.fun):
             rows = [np.reshape(leaf, (np.size(self.fun), -1)) for _, leaf in pairs]
             count = np.hstack(rows).any(axis=1).sum()
-            return [("flat", f"`fun` does not feel some variable in {count:,} of the problems")]
+            return [
+                ("flat", f"`fun` does not depend on some variable in {count:,} of the problems")
+            ]
         names = [
             f"x{jax.tree_util.keystr(path)}{''.join(f'[{at}]' for at in index)}"
             for path, leaf in pairs
@@ -341,7 +343,7 @@ class Result:
         which = ", ".join(names if len(names) <= 8 else [*names[:7], f"and {len(names) - 7} more"])
         if all(leaf.all() for _, leaf in pairs):
             which = "any variable. Try another `x0`, or rescale the model"
-        return [("flat", f"here `fun` does not feel {which}.")]
+        return [("flat", f"here `fun` does not depend on {which}.")]
 
 
 def taken(tree: Any, index: tuple, rank: int) -> Any:

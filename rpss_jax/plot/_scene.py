@@ -82,11 +82,11 @@ def _phase_of(solver: Solver, lane: Lane) -> str:
         case Constrained() if search.phase == SIMPLEX:
             return _phase_of(solver.simplex, search.simplex)
         case Constrained():
-            return "slide" if search.sqp.on_line else "probe"
+            return "slide" if search.sqp.on_line else "differences"
         case Lattice(inner=Solver() as inner) if search.stage >= SETTLE:
             return _phase_of(inner, search.inner)
         case Lattice():
-            return "probe"
+            return "differences"
         case Noisy():
             return "restart"
     return ""
@@ -95,15 +95,15 @@ def _phase_of(solver: Solver, lane: Lane) -> str:
 def _of_a_descent(descent: Descent) -> str:
     """Return the word for the next tick of a "pss" descent.
 
-    "probe" stands for finite-difference steps and for measuring the noise.
+    "differences" stands for finite-difference steps and for measuring the noise.
     """
     if descent.phase == NOISE:
-        return "probe"
+        return "differences"
     if descent.move != FILL:
         return ["reflect", "contract", "expand", "contract", "", "slide", "shrink"][descent.move]
     if descent.phase == CRAWL and descent.stall.pauses > 0:
         return "shrink"
-    return ["build", "probe", "probe", "check", "check", "", "build"][descent.phase]
+    return ["build", "differences", "differences", "check", "check", "", "build"][descent.phase]
 
 
 # The most points that are evaluated at once, so that an objective with large arrays of its own fits

@@ -54,6 +54,8 @@ def test_derived_works_in_a_trace_and_on_complex_values(fits):
     assert_allclose(errors, fits.stderr["slope"] + 2j * fits.stderr["offset"], rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_derived_knows_which_parameters_have_no_error():
     unused = rpss.curve_fit(lambda x, a, b: a * x, X, Y, host=True)
     assert_allclose(

@@ -56,6 +56,8 @@ def test_units_offsets_and_a_wide_box_change_nothing(dtype, change):
 
 
 @pytest.mark.parametrize(("power", "floor"), [(2, 0), (2, 1), (2, 1000), (4, 0), (4, 1), (1, 0)])
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_minimum_at_zero_is_one_minimum(power, floor):
     args = (float(power), float(floor))
     result = rpss.minimize(bowl, args=args, lower=[-3, -3], upper=5, starts=64, method="pss")

@@ -40,6 +40,8 @@ def test_it_refines_a_rough_answer_and_credits_the_best_start():
     assert fine.runs.nfev[1 - best] == rough.runs.nfev[1 - best]
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_it_finds_a_minimum_on_the_bounds():
     assert_allclose(fit(upper=1.0, polish=True).x, np.minimum(CENTRE, 1), atol=1e-7)
 

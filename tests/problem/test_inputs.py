@@ -159,6 +159,8 @@ def with_errors(x, data):
 
 
 @pytest.mark.parametrize("host", [False, True])
+@pytest.mark.slow
+@pytest.mark.essential
 def test_aux_is_that_of_the_answer(host, tmp_path):
     keywords = {"has_aux": True, "host": host, **QUICK}
     result = rpss.minimize(with_errors, 0.0, args=(DATA,), **keywords)

@@ -65,7 +65,10 @@ def nothing_compiles(monkeypatch):
         ({"fun": lambda x: np.sin(x).sum()}, "host=True"),
         ({"fun": lambda x: np.array([x[0], x[1]]).sum()}, "host=True"),
         ({"fun": lambda x: x[0] if x[0] > 0 else 0.0}, "host=True"),
-        ({"x0": np.zeros(10**6)}, r"1,000,000 variables.*the limit is [\d.,]+ GiB"),
+        (
+            {"x0": np.zeros(10**6), "method": "pss"},
+            r"1,000,000 variables.*the limit is [\d.,]+ GiB",
+        ),
         ({"starts": 10**12}, r"`starts`.*the limit is [\d.,]+ GiB"),
     ],
 )

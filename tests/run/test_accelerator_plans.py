@@ -49,6 +49,8 @@ def test_a_wide_population_keeps_the_solver_on_the_card(candidates, apart, first
     assert first_block(lambda: rpss.minimize(sphere, np.zeros(3), method=method)).apart == apart
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_checkpoint_from_a_cpu_is_planned_afresh(tmp_path, request):
     def search(**keywords):
         return fits(curves(300), checkpoint=tmp_path / "run", **keywords)

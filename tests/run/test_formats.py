@@ -112,6 +112,8 @@ def test_another_release_answers_from_a_finished_file_without_a_call(path, upgra
     assert not fun.values
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_run_that_went_on_from_an_older_file_resumes_to_the_same_bits(path, tmp_path):
     old = fixtures.file("checkpoint-batch", 2)
     with pytest.warns(UserWarning, match=GOES_ON):
@@ -138,6 +140,8 @@ def test_a_new_default_or_setting_orphans_no_file(path, upgrade):
 
 
 @pytest.mark.filterwarnings("ignore:The checkpoint .* another release")
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_released_fit_goes_on_with_its_own_data_alone(tmp_path, x64):
     path = shutil.copy(fixtures.file("checkpoint-fit", 3), tmp_path)
     with pytest.raises(ValueError, match="another problem"):

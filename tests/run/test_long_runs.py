@@ -113,6 +113,8 @@ def test_the_bar_shows_evaluations_and_the_best_value(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_bar_of_a_batch_counts_problems(capsys):
     batch(progress=True)
     assert "40/40" in capsys.readouterr().err.split("\r")[-1]
@@ -199,6 +201,8 @@ search(doomed, checkpoint=sys.argv[1])
     assert 1 < len(fun.values) < result.nfev
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_jax_search_stopped_again_and_again_ends_with_the_same_bits(path):
     counts = [jax_search(checkpoint=path, callback=after(3)).nfev for _ in range(3)]
     result = jax_search(checkpoint=path)

@@ -92,6 +92,8 @@ def test_a_mistyped_switch_is_named(monkeypatch):
         search()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_search_that_outlasts_its_first_call_goes_on(x64, calls, monkeypatch):
     whole = search(method="pss")
     calls.clear()

@@ -130,6 +130,8 @@ def assert_same_answers(found, expected):
     "kind",
     [pytest.param(kind, marks=[] if kind == "robust" else pytest.mark.slow) for kind in CALLS],
 )
+@pytest.mark.slow
+@pytest.mark.essential
 def test_compiled_stages_agree_with_those_in_numpy(kind, request, monkeypatch):
     y, fused, run = curves(21), [], runner.Runner._fused
     expected = CALLS[kind](y)

@@ -68,6 +68,8 @@ def test_new_values_are_not_compiled_again(compiles):
     assert not compiles
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_everything_may_be_traced_and_faults_are_then_reported_by_status():
     def search(x0, centre, lower, upper, seed, target):
         box = {"lower": lower, "upper": upper}

@@ -111,6 +111,15 @@ def fits():
             assert list(fit(sharded).to_dataframe())[:2] == ["rate", "rate_stderr"]
             assert "16 of 16" in repr(found)
             np.testing.assert_allclose(found.derived(lambda p: p["rate"])[0], found.x["rate"])
+    floors = np.linspace(0, 3, 16)
+    for keywords in {"lower": {"rate": floors}}, {"lower": {"rate": 0}, "linear": ["height"]}:
+        fit = functools.partial(
+            rpss.curve_fit, decay, TIMES, p0={"rate": 4, "height": 2}, method="lm", **keywords
+        )
+        for call in fit, jax.jit(fit):
+            np.testing.assert_allclose(
+                call(on(mesh, y, "problems")).x["rate"], fit(y).x["rate"], rtol=1e-2
+            )
     one = rpss.curve_fit(decay, TIMES, on(mesh, y[0], "problems"))  # sharded along its points
     np.testing.assert_allclose(one.x, rpss.curve_fit(decay, TIMES, y[0]).x)
 

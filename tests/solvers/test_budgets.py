@@ -24,6 +24,8 @@ RECORDED = Recorder(rastrigin)
 
 @pytest.mark.parametrize("candidates", [1, pytest.param(4, marks=pytest.mark.slow)])
 @given(max_evals=st.sampled_from([1, 7, 100]) | st.integers(1, 400), seed=st.integers(0, 2**40))
+@pytest.mark.slow
+@pytest.mark.essential
 def test_spends_exactly_the_budget_and_keeps_the_best_point(candidates, max_evals, seed):
     method = rpss.PSS(candidates=candidates) if candidates > 1 else "rpss"
     result = rpss.minimize(
@@ -56,6 +58,8 @@ def test_a_large_budget_is_spent_in_full_with_a_short_history():
     assert result.runs.converged.all()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_budget_beyond_32_bits_is_accepted():
     result = rpss.minimize(rastrigin, **BOX, max_evals=10**10, target=1e-3, history=True)
     assert result.success
@@ -106,6 +110,8 @@ def test_all_starts_stop_soon_after_one_reaches_the_target():
     assert result.runs.nfev.max() <= 24
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_descent_that_ends_above_the_target_is_no_success():
     result = rpss.minimize(sphere, **BOX, starts=1000, target=-1.0, method="pss")
     assert (result.status, result.success) == (Status.TARGET_MISSED, False)

@@ -54,7 +54,7 @@ def test_a_wide_box_loosens_no_limit(method):
     result = between(0.5 * unit, unit, box, sign, method=method)
     total = result.x.sum(axis=1) / unit
     assert result.success.all() and total.max() < 1 + 1e-5 and total.min() > 0.5 - 1e-5
-    # In float32, the distance to (2, 2) does not feel 1e-9.
+    # In float32, the distance to (2, 2) does not depend on 1e-9.
     is_felt = (sign != 0) | (unit == 1)
     np.testing.assert_allclose(total[is_felt], np.where(sign > 0, 0.5, 1)[is_felt], rtol=1e-4)
 

@@ -101,6 +101,8 @@ class TestEveryMethod:
         assert result.x[1] == 1.5 and result.x[0] == pytest.approx(0.7, abs=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_mckinnons_collapse_is_caught_by_the_check_alone(x64):
     # Edges of 1 make his simplex, on which every step is an inside contraction.
     unchecked = solve("mckinnon", rpss.NelderMead(edge=1.0, check=False), (0.0, 0.0))
@@ -122,6 +124,8 @@ def test_rosenbrock_from_far_off_succeeds_only_at_a_minimum(method, x64):
     assert not (runs.converged & ~at_minimum).any()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_restarted_method_keeps_its_own_end_when_the_target_is_out_of_reach(x64):
     free, aimed = solve("bowl", "rmnm"), solve("bowl", "rmnm", target=-1.0)
     assert aimed.status == Status.TARGET_MISSED and aimed.nfev == free.nfev

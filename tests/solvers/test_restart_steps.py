@@ -11,7 +11,7 @@ import rpss_jax as rpss
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.evolution import Strategy
 from rpss_jax._solvers.restarts.hopping import Walker
-from rpss_jax._solvers.restarts.scheduler import Scheduler
+from rpss_jax._solvers.restarts.scheduler import Ending, Scheduler
 from rpss_jax._solvers.restarts.state import Samples
 from rpss_jax._solvers.solver import Traits
 
@@ -56,9 +56,10 @@ def test_a_strategy_leaves_a_held_variable_alone():
 def spent_by_kind(shares, gaining):
     def restart(scheduler, _):
         scheduler = scheduler.begun(scheduler.least_indebted)._replace(cost=jnp.int32(10))
-        return scheduler.settled(scheduler.kind == gaining, YES, shares), None
+        ending = Ending(scheduler.kind == gaining, YES, NO, YES, jnp.float32(0))
+        return scheduler.settled(ending, shares, races=False), None
 
-    visits = jax.lax.scan(restart, Scheduler.opened(2, 0, np.float32), length=3000)[0].visits
+    visits = jax.lax.scan(restart, Scheduler.opened(2, 0, 0, np.float32), length=3000)[0].visits
     return visits / visits[0]
 
 

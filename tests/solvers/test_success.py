@@ -76,7 +76,7 @@ def test_a_redundant_variable_stays_near_its_start_and_is_reported(dtype, method
     np.testing.assert_allclose(result.fun, 1.559132, atol=3e-6)
     assert np.abs(result.x[:, 0]).max() < 5
     assert (result.flat == [True, False, False]).all()
-    assert "does not feel some variable in 40" in repr(result)
+    assert "does not depend on some variable in 40" in repr(result)
 
 
 def test_a_redundant_variable_does_not_run_away_to_an_overflow():
@@ -150,7 +150,7 @@ def test_a_model_that_underflows_is_solved_or_called_flat(dtype):
     assert np.mean(result.success & is_solved) >= 0.04  # about 6% are, give or take 0.8
     # Now and then a float32 descent ends where the exponent's terms cancel: see docs/limits.md.
     assert np.mean(result.success & ~is_solved & ~is_flat) <= (0.03 if dtype is np.float32 else 0)
-    assert "does not feel any variable" in repr(result[int(is_flat.argmax())])
+    assert "does not depend on any variable" in repr(result[int(is_flat.argmax())])
 
 
 @pytest.mark.slow
@@ -183,7 +183,7 @@ def test_flat_is_shaped_like_x_and_named_in_the_summary(method):
 
     result = rpss.minimize(partial, {"a": 0.0, "b": [3.0, 4.0]}, method=method, host=True)
     assert result.success and not result.flat["a"] and list(result.flat["b"]) == [False, True]
-    assert "does not feel x['b'][1]." in repr(result)
+    assert "does not depend on x['b'][1]." in repr(result)
     assert "flat" not in repr(rpss.minimize(optimize.rosen, np.zeros(3), method=method, host=True))
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from rpss_jax._api.data.containers import as_parts
 from rpss_jax._api.data.weights import Whitening, WhiteningByPattern
 from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._problem.fixed import are_names, read_names
+from rpss_jax._problem.layout import as_array
 
 
 def predicted(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
@@ -35,6 +37,19 @@ class WithIntegers:
 
     def __call__(self, x: Any, /, **named: Any) -> AnyArray:
         return self.model(x, **named | {name: named[name].astype(int) for name in self.names})
+
+
+def with_fixed_integers(model: Callable[..., Any], p0: Any, fixed: Any) -> Callable[..., Any]:
+    """Return a model that gets each fixed parameter as an integer, if its guess is one."""
+    if fixed is None or not isinstance(p0, Mapping):
+        return model
+    if isinstance(fixed, Mapping):
+        fixed = [name for name, is_fixed in fixed.items() if np.all(is_fixed)]
+    if not are_names(fixed):
+        return model
+    names = read_names("fixed", fixed, list(p0))
+    whole = tuple(name for name in names if as_array("p0", p0[name]).dtype.kind in "iu")
+    return WithIntegers(model, whole) if whole else model
 
 
 @dataclasses.dataclass(frozen=True)

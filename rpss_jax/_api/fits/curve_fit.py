@@ -30,8 +30,8 @@ from rpss_jax._base import modes
 from rpss_jax._base.arrays import flatten, is_traced
 from rpss_jax._jax import interfaces
 from rpss_jax._post.intervals import read_level
-from rpss_jax._problem.fixed import are_names, read_names
-from rpss_jax._problem.layout import as_array, is_numeric
+from rpss_jax._problem.fixed import are_names
+from rpss_jax._problem.layout import is_numeric
 from rpss_jax._problem.options import Options
 from rpss_jax._result.fit import Fit
 from rpss_jax._result.parameters import leaf_order
@@ -171,7 +171,7 @@ def curve_fit(
             "on_host": options.on_host,
             "counts": counts,
         }
-        model = _with_fixed_integers(model, p0, options.fixed)
+        model = residuals.with_fixed_integers(model, p0, options.fixed)
         reading_options["has_vectors"] = bool(linear)
         curves = read_curves(model, xdata, ydata, p0, sigma, **reading_options)
         is_padded = bool(curves.shapes) and not interfaces.is_transformed((xdata, ydata, p0))
@@ -259,19 +259,6 @@ def _with_fixed_columns(options: Options, entries: Entries) -> Options:
     if entries.is_dict or options.fixed is None or not are_names(options.fixed):
         return options
     return dataclasses.replace(options, fixed=entries.mask(entries.read("fixed", options.fixed)))
-
-
-def _with_fixed_integers(model: Callable[..., Any], p0: Any, fixed: Any) -> Callable[..., Any]:
-    """Return a model that gets each fixed parameter as an integer, if its guess is one."""
-    if fixed is None or not isinstance(p0, Mapping):
-        return model
-    if isinstance(fixed, Mapping):
-        fixed = [name for name, is_fixed in fixed.items() if np.all(is_fixed)]
-    if not are_names(fixed):
-        return model
-    names = read_names("fixed", fixed, list(p0))
-    whole = tuple(name for name in names if as_array("p0", p0[name]).dtype.kind in "iu")
-    return residuals.WithIntegers(model, whole) if whole else model
 
 
 def _check_arguments(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:

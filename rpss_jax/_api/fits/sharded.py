@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from rpss_jax._api.data import guess, predictors, weights
 from rpss_jax._api.data.containers import Shape, as_numbers, is_sequence
 from rpss_jax._api.data.curves import read_curves
+from rpss_jax._api.data.residuals import with_fixed_integers
 from rpss_jax._api.sharded import Call, Input, by_parts, is_on_a_mesh, may_be_sharded
 from rpss_jax._base.arrays import AnyArray, array_module, flatten
 from rpss_jax._jax import interfaces
@@ -30,6 +31,7 @@ from rpss_jax._run.mesh import whole
 Keywords = ParamSpec("Keywords")
 
 _DATA = ("xdata", "ydata", "sigma", "p0")
+_BOUNDS = ("bounds", "lower", "upper")
 # The keywords that say how the call is run.
 _RUN_OPTIONS = ("mesh", "host", "workers", "callback", "checkpoint", "fuse")
 
@@ -73,6 +75,8 @@ def _call(fit: Callable[..., Fit], named: dict[str, Any]) -> Call:
     obstacle = None
     if named.get("shared") is not None:
         obstacle = "with `shared` the curves are one fit, which needs them all"
+    elif lead and _has_a_row_for_each_curve([named.get(name) for name in _BOUNDS], reading):
+        obstacle = "bounds for each curve cannot be divided among the parts"
     inputs = _inputs(given, reading) if lead else jax.tree.map_with_path(_common, given)
     others = {name: each for name, each in named.items() if name not in (*_DATA, "model")}
     others = {name: each for name, each in others.items() if is_on_a_mesh(each)}
@@ -107,8 +111,21 @@ def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
         remaining = iter(arrays)
         parts = structure.unflatten(next(remaining) if _in_jax(a) else a for a in leaves)
         x, y, sigma, p0 = map(parts.get, _DATA)
-        p0 = guess.default(model, Options()) if p0 is None else p0
-        curves = read_curves(model, x, y, p0, sigma, per_curve=per_curve, on_host=False)
+        if p0 is None:
+            p0 = guess.default(
+                model, Options(**{name: named[name] for name in _BOUNDS if name in named})
+            )
+        wrapped = with_fixed_integers(model, p0, named.get("fixed"))
+        curves = read_curves(
+            wrapped,
+            x,
+            y,
+            p0,
+            sigma,
+            per_curve=per_curve,
+            on_host=False,
+            has_vectors=bool(named.get("linear")),
+        )
         start, is_own = curves.guess
         is_matrix = isinstance(curves.sigma, weights.Whitening)
         size = 0 if isinstance(start, Mapping) else start.shape[-1]
@@ -117,6 +134,14 @@ def _read(model: Any, given: dict[str, Any], named: dict[str, Any]) -> _Reading:
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in filter(_in_jax, leaves)]
     jax.eval_shape(read, *shapes)
     return found[0]
+
+
+def _has_a_row_for_each_curve(bounds: list, reading: _Reading) -> bool:
+    """Return whether some array in `bounds` may have the problems' axes in front."""
+    count = reading.lead[0]
+    arrays = jax.tree.leaves(bounds, lambda node: node is not bounds and type(node) is list)
+    shapes = [np.shape(np.array(each, object) if type(each) is list else each) for each in arrays]
+    return any(count in shape[:2] and shape != (reading.parameters,) for shape in shapes)
 
 
 def _in_jax(leaf: Any) -> bool:

@@ -309,7 +309,7 @@ def _first_points(batch: Batch, problems: np.ndarray) -> np.ndarray:
     return points[np.minimum(problems, len(points) - 1), 0]
 
 
-def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Evaluation:
+def _evaluations(batch: Batch, problems: np.ndarray, x: np.ndarray) -> Any:
     """Return the value and any constraints at `x`, with a leading axis of these `problems`."""
     objective = batch.objective
 
