@@ -57,12 +57,12 @@ WITHOUT = {
     "the model and the partial shrink": WholeShrink(model=False),
     "the line's jitter": rpss.RPSS(jitter=0.0),
     "the partial shrink": WholeShrink(),
-    "clouds": rpss.RPSS(cloud_share=0.0),
-    "samples": rpss.RPSS(samples=1),
+    "CMA-ES": rpss.RPSS(cloud_share=0.0),
+    "sampling before a restart": rpss.RPSS(samples=1),
     "sweeps": rpss.RPSS(neighbourhoods=(nearby, anywhere)),
     "restarts nearby": rpss.RPSS(neighbourhoods=(sweep, anywhere)),
     "restarts anywhere": rpss.RPSS(neighbourhoods=(sweep, nearby)),
-    "giving up": rpss.RPSS(give_up=0.0),
+    "abandoning descents": rpss.RPSS(give_up=0.0),
 }
 OURS = "rpss-jax"
 SAVED = RESULTS / "bbob.jsonl"
