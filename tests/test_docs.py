@@ -16,12 +16,9 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=[] if page.parent == ROOT else pytest.mark.slow)
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
+    [pytest.param(page, id=page.name) for page in PAGES if BLOCK.search(page.read_text())],
 )
+@pytest.mark.slow
 @pytest.mark.essential
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     matplotlib.use("agg")

@@ -60,12 +60,12 @@ class Job(NamedTuple):
 
     @property
     def keeps_x(self) -> AnyArray:
-        """Whether the start begins exactly at `x`, rather than at a random point."""
+        """Return whether the start begins exactly at `x`, rather than at a random point."""
         return self.labels[..., _KEEP] > 0
 
     @property
     def persists(self) -> AnyArray:
-        """Whether a target was given, which the search should keep trying to reach."""
+        """Return whether a target was given, which the search should keep trying to reach."""
         return self.labels[..., _PERSIST] > 0
 
     @property
@@ -75,7 +75,7 @@ class Job(NamedTuple):
 
     @property
     def valid(self) -> AnyArray:
-        """Whether the problem's inputs are valid. If not, the start ends as `INVALID_INPUT`."""
+        """Return whether the inputs are valid. If not, the start ends as `INVALID_INPUT`."""
         return self.labels[..., _VALID] > 0
 
     @property

@@ -151,7 +151,7 @@ class Outcomes(NamedTuple):
 
     @property
     def flat(self) -> AnyArray:
-        """For each variable, whether `fun` was found not to depend on it near the best point."""
+        """Return which variables `fun` was found not to depend on near the best point."""
         return self.counts[..., _FLAT:] > 0
 
     @property

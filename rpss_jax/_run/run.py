@@ -109,7 +109,7 @@ class Stage:
 
     @property
     def is_worth_fusing(self) -> bool:
-        """Whether the stage has run apart for so long that compiling `fun` into it would pay."""
+        """Return whether the stage has run apart for so long that fusing `fun` would pay."""
         return self.position.ticks >= self._most_ticks
 
     def fused(self) -> "Stage":
@@ -260,7 +260,7 @@ class Run:
 
     @property
     def must_compile(self) -> bool:
-        """Whether the next `prepare` must compile a program or find it in a cache."""
+        """Return whether the next `prepare` must compile a program or find it in a cache."""
         return self.stage is None or self.stage.finished or self.stage.is_worth_fusing
 
     @property

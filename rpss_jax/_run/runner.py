@@ -120,6 +120,7 @@ class Runner:
 
     traced: bool = False
     mesh: Mesh | None = None
+    # The user's `fuse`. False forbids compiling a stage with `fun`, and True does so for less work.
     fuse: bool | None = None
     supervisor: Supervisor = dataclasses.field(default_factory=Supervisor)
 
@@ -339,7 +340,7 @@ class _FusedStage:
             return on_host(self._compiled(*arguments))
 
     def _placed(self, tree: Any, position: int) -> Any:
-        """Place one of the program's arguments, in the dtypes of the caller's mode."""
+        """Put the argument at `position` on the device, or on the mesh, that runs the program."""
 
         def place(leaf: AnyArray, spec: PartitionSpec) -> jax.Array:
             if self._mesh is None:

@@ -62,6 +62,8 @@ def disguised(p, units, offset, size):
     box=st.sampled_from([1e3, 1e6, np.inf]),
     rows=st.sampled_from([1, 3]),
 )
+@pytest.mark.slow
+@pytest.mark.essential
 def test_units_offsets_starts_boxes_and_batches_change_nothing(powers, offset, floor, box, rows):
     units, offset = 10.0 ** np.array(powers[:4]), np.array([0, offset, 0, 0])
     start = (np.array([2, 20, 10, floor]) + offset) * units

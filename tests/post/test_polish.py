@@ -46,6 +46,8 @@ def test_it_finds_a_minimum_on_the_bounds():
     assert_allclose(fit(upper=1.0, polish=True).x, np.minimum(CENTRE, 1), atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_it_uses_its_part_of_a_budget_that_the_search_would_spend():
     options = {"max_evals": 200, "xtol": 0.0, "ftol": 0.0}
     assert fit(polish=True, **options).fun < fit(**options).fun / 1e3

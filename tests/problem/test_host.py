@@ -82,6 +82,8 @@ def test_args_are_the_users_own_objects():
     assert log == [True] * 9
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_batch_longer_than_its_block_gives_each_problem_its_own_args():
     centres, calls = np.linspace(-3, 3, 600).reshape(300, 2), []
 

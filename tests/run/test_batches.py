@@ -146,6 +146,8 @@ def test_starts_begin_at_x0_and_cover_the_box_more_evenly_than_chance(size):
     assert qmc.discrepancy(result.runs.x) < min(map(qmc.discrepancy, by_chance))
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_explicit_starts_each_descend_from_their_own_point():
     starts = np.array([[-2.3, 0.7], [0.7, 3.7], [0.7, 0.7]]) + 0.05
     result = rpss.minimize(rastrigin, starts=starts, scale=0.01, method="pss")

@@ -332,6 +332,8 @@ def test_args_may_hold_any_object(path):
     assert_same_bits(call(), call())
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_jax_function_may_be_rewritten_but_not_changed(path):
     expected = jax_search(checkpoint=path)
     with pytest.raises(ValueError, match="`fun` gave"):

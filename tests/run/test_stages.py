@@ -51,6 +51,8 @@ def test_the_simplex_finishes_what_the_steps_leave(launch, plans):
     assert found.nfev[KINKS == 0].max() < 30 < found.nfev[KINKS == 1].min()
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_checkpoint_resumes_within_and_between_stages(tmp_path, plans):
     whole, seen = fits(), []
     with warnings.catch_warnings(action="error"):

@@ -68,6 +68,8 @@ def test_a_budget_beyond_32_bits_is_accepted():
     assert result.history.fun[0, -2] <= 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_search_counts_on_past_ten_billion():
     """Resumes a pool whose count was set near the budget, as no test can wait for it."""
     budget = 19 * BASE + 500  # a little over ten billion

@@ -78,6 +78,8 @@ def test_a_slope_without_end_is_unbounded():
 
 
 @pytest.mark.parametrize("name", MISLEADING)
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_simplex_takes_over_from_a_misleading_gradient(name):
     result = rpss.minimize(MISLEADING[name], np.full(3, 3, np.float32), args=(CENTRE,), **LOCAL)
     assert result.success and result.fun < 1.001

@@ -12,7 +12,7 @@ from rpss_jax import Status, problems
 
 NAMES = ["nelder-mead", "rss", "rmnm", "paper-pss", "paper-rpss"]
 each_method = pytest.mark.parametrize(
-    "method", [*(pytest.param(name, marks=pytest.mark.slow) for name in NAMES[:-1]), NAMES[-1]]
+    "method", [*NAMES[:-1], pytest.param(NAMES[-1], marks=pytest.mark.essential)]
 )
 
 
@@ -57,6 +57,7 @@ def solve(shape, method, x0=(2.0, 1.5), lower=-np.inf, upper=np.inf, **keywords)
 
 @each_method
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 class TestEveryMethod:
     def test_converges_on_a_bowl(self, method):
         result = solve("bowl", method, max_evals=10**6)

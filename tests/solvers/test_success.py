@@ -79,6 +79,8 @@ def test_a_redundant_variable_stays_near_its_start_and_is_reported(dtype, method
     assert "does not depend on some variable in 40" in repr(result)
 
 
+@pytest.mark.slow
+@pytest.mark.essential
 def test_a_redundant_variable_does_not_run_away_to_an_overflow():
     def dual(x):
         return np.log(np.exp(FEATURES @ x).sum()) - MOMENTS @ x

@@ -94,7 +94,7 @@ class JointDescent:
     """A descent in all the parameters of a global fit, which counts every evaluation of a curve."""
 
     curves: InJax | OnTheHost
-    shared: np.ndarray
+    shared: np.ndarray  # A boolean for each parameter, which is true if all the curves share it.
     problem: Problem
     dtype: np.dtype
     traced: bool
@@ -110,7 +110,7 @@ class JointDescent:
 
     @property
     def cost(self) -> int:
-        """Return the number of evaluations that one step takes."""
+        """Return the number of evaluations that one step takes, over all the curves."""
         return len(self.problem.is_used) * (2 * len(self.shared) + 1)
 
     @property
@@ -125,7 +125,7 @@ class JointDescent:
     def models(
         self, curves: InJax | OnTheHost, x: AnyArray, steps: AnyArray, box: Box
     ) -> Quadratic:
-        """Return each curve's quadratic model at `x`. That of an unused curve is zero."""
+        """Return each curve's quadratic model at `x`. An unused curve adds nothing to a step."""
         found = curves.models(x, steps, box)
         is_used = self.problem.is_used
         if not self.traced and is_used.all():
@@ -136,7 +136,10 @@ class JointDescent:
     def run(
         self, x: AnyArray, box: Box | None = None, watch: Callable[[JointState], None] | None = None
     ) -> JointState:
-        """Descend from `x`, within the problem's box or another. `watch` sees every step."""
+        """Descend from `x`, within the problem's box or another.
+
+        Outside JAX's transformations, `watch` is called with the state after each step.
+        """
         problem = self.problem if box is None else self.problem._replace(box=box)
         state = JointState.at(x, problem.box.sizes_at(x) / 1000)
         if self.traced:
@@ -191,5 +194,5 @@ def _advanced_in_the_box(
 
 
 def widened(array: Any, dtype: Any) -> Any:
-    """Return a floating-point array in `dtype`, and any other as it is."""
+    """Convert a floating-point array to `dtype`, and return any other as it is."""
     return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array

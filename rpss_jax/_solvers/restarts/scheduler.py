@@ -3,6 +3,12 @@
 Each kind has a *debt*, which is the evaluations that it has spent divided by its share, and a
 *credit* for recent success, which raises its share. The scheduler also counts the descents since
 the best minimum last improved, by which the search is stopped.
+
+A restart that finds a better minimum is charged only part of its cost. A *hop* is one step of basin
+hopping, and a *cloud* is a run of CMA-ES. Both begin with a debt, which delays their first turn.
+
+With a gradient, descents are so cheap that plain multi-start is hard to beat. The kinds then earn
+their credit in a *race* against the descents from random points.
 """
 
 from collections.abc import Sequence
@@ -27,8 +33,8 @@ _REFUND = 0.8  # the fraction of its cost that is not charged if a restart finds
 # evaluations per variable before the first hop.
 _HOP_DELAY = 200
 _CLOUD_DELAY = 70  # the initial debt of CMA-ES runs, per variable
-# The cap on a kind's credit. A better minimum raises the credit by 1, and the share is multiplied
-# by 1 + credit.
+# The cap on a kind's credit without a gradient. A better minimum raises the credit by 1, and the
+# share is multiplied by 1 + credit.
 _MOST_CREDIT = 3
 _CREDIT_KEPT = 0.5  # the fraction of its credit that a kind keeps when another kind succeeds
 _MOST_CREDIT_IN_A_RACE = 30  # the cap on credit when descents follow a gradient
@@ -59,13 +65,17 @@ class Scheduler(NamedTuple):
     fruitful: Integer  # the number of such descents before that improvement
     revisited: Flag  # whether the `REVISIT` restart has begun
     independent: Integer  # the restarts from random points since that improvement
-    good_value: Array  # a low quantile of the values at which descents from random points end
+    good_value: Array  # the lowest end of a descent from a random point, slowly forgotten
 
     @classmethod
     def opened(
         cls, neighbourhoods: int, hop_delay: int, size: int, dtype: DTypeLike
     ) -> "Scheduler":
-        """Return a new scheduler. `hop_delay` scales the delay of hops, `size` that of CMA-ES."""
+        """Return a new scheduler.
+
+        The initial debt of hops is proportional to `hop_delay`, and that of CMA-ES to `size`, the
+        number of variables.
+        """
         debts = jnp.asarray(
             [0] * neighbourhoods + [_HOP_DELAY * hop_delay, _CLOUD_DELAY * size], dtype
         )
