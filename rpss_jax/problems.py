@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from rpss_jax._base.arrays import Numeric
+
 __all__ = ["NAMES", "Problem", "get"]
 
 
@@ -129,7 +131,7 @@ def _is_integer(value: object) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def _read_point(x: Any, shift: Any) -> tuple[Array, Array]:
+def _read_point(x: Numeric, shift: Numeric) -> tuple[Array, Array]:
     x = jnp.asarray(x)
     if x.shape != np.shape(shift):
         raise ValueError(f"`x` must have shape {np.shape(shift)}, but it has shape {x.shape}.")
@@ -137,12 +139,12 @@ def _read_point(x: Any, shift: Any) -> tuple[Array, Array]:
     return x, jnp.asarray(shift, x.dtype)
 
 
-def _shifted(formula: Callable[[Array], Array], shift: Any, x: Any) -> Array:
+def _shifted(formula: Callable[[Array], Array], shift: Numeric, x: Numeric) -> Array:
     x, shift = _read_point(x, shift)
     return formula(x - shift)
 
 
-def _rolled(formula: Callable[[Array], Array], shift: Any, x: Any) -> Array:
+def _rolled(formula: Callable[[Array], Array], shift: Numeric, x: Numeric) -> Array:
     """Evaluate Schwefel's function with a cyclic shift, so that its box keeps the same values."""
     x, shift = _read_point(x, shift)
     turns = jnp.round((jnp.clip(x, -500, 500) - shift) / 1000)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.arrays import flatten
+from rpss_jax._base.arrays import PyTree, flatten
 from rpss_jax._problem import fixed
 from rpss_jax._problem.layout import Layout, is_array_like
 from rpss_jax._problem.options import Options
@@ -92,7 +92,7 @@ class _Completing:
     carried: tuple
     function: Callable[..., Any]
 
-    def __call__(self, x: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, x: PyTree, /, *arguments: Any, **keywords: Any) -> Any:
         return self.function(
             _with_placeholders_filled(x, self.carried.__getitem__), *arguments, **keywords
         )
@@ -123,7 +123,7 @@ def _with_wrapped_functions(record: Record, wrap: Callable[..., Any]) -> Record:
     return dataclasses.replace(record, inequalities=inequalities, equalities=equalities)
 
 
-def _with_placeholders_filled(tree: Any, leaf_number: Callable[[int], Any]) -> Any:
+def _with_placeholders_filled(tree: PyTree, leaf_number: Callable[[int], Any]) -> PyTree:
     """Return `tree` with each `Carried` placeholder replaced by `leaf_number` of its index."""
     leaves, structure = flatten(tree)
     return structure.unflatten(

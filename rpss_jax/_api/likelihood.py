@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from rpss_jax._api.solve import Kind
 from rpss_jax._base.arrays import AnyArray, array_module
@@ -136,7 +137,7 @@ class Likelihood(Kind):
         if not isinstance(batch.objective, Objective):
             return batch
 
-        def traced_again(dtype: Any) -> Batch:
+        def traced_again(dtype: DTypeLike) -> Batch:
             again = Options(
                 x0=batch.layout.unflatten(np.ones(batch.layout.size, dtype), cast=False),
                 args=options.args,

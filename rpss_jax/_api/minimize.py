@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from rpss_jax._api.carrying import solve_carrying
 from rpss_jax._api.likelihood import read_kind
 from rpss_jax._api.sharded import solve_in_place
+from rpss_jax._base.arrays import Numeric, PyTree, Seed
 from rpss_jax._problem.batch import read_in_axes
 from rpss_jax._problem.options import Options
 from rpss_jax._problem.records import read_record, with_gradients
@@ -122,20 +123,20 @@ def _refuse_constraint(name: str, given: Any) -> None:
 @advising
 def minimize(
     fun: Callable[..., Any],
-    x0: Any = None,
+    x0: PyTree = None,
     *,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
-    bounds: Any = None,
+    args: PyTree = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
+    bounds: PyTree = None,
     starts: Any = None,
     method: str | Solver = "rpss",
-    seed: Any = 0,
+    seed: Seed = 0,
     max_evals: int | None = None,
-    target: Any = None,
-    xtol: Any = None,
-    ftol: Any = None,
-    scale: Any = None,
+    target: Numeric = None,
+    xtol: PyTree = None,
+    ftol: PyTree = None,
+    scale: PyTree = None,
     history: bool = False,
     mesh: Mesh | None = None,
     host: bool = False,
@@ -147,9 +148,9 @@ def minimize(
     has_aux: bool = False,
     inequalities: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    ctol: Any = None,
-    integrality: Any = None,
-    log: Any = None,
+    ctol: PyTree = None,
+    integrality: PyTree = None,
+    log: PyTree = None,
     noisy: bool = False,
     fuse: bool | None = None,
     max_time: float | None = None,
@@ -157,7 +158,7 @@ def minimize(
     errors: bool = False,
     intervals: float | None = None,
     jac: bool | Callable[..., Any] = False,
-    fixed: Any = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Find the minimum of `fun(x, *args)`, by default without derivatives.
 
@@ -279,21 +280,21 @@ def minimize(
 @advising
 def minimize_batch(
     fun: Callable[..., Any],
-    x0: Any = None,
+    x0: PyTree = None,
     *,
-    args: Any = (),
+    args: PyTree = (),
     in_axes: dict[str, Any] | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    bounds: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    bounds: PyTree = None,
     starts: Any = None,
     method: str | Solver = "rpss",
-    seed: Any = 0,
+    seed: Seed = 0,
     max_evals: int | None = None,
-    target: Any = None,
-    xtol: Any = None,
-    ftol: Any = None,
-    scale: Any = None,
+    target: Numeric = None,
+    xtol: PyTree = None,
+    ftol: PyTree = None,
+    scale: PyTree = None,
     history: bool = False,
     mesh: Mesh | None = None,
     host: bool = False,
@@ -305,9 +306,9 @@ def minimize_batch(
     has_aux: bool = False,
     inequalities: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    ctol: Any = None,
-    integrality: Any = None,
-    log: Any = None,
+    ctol: PyTree = None,
+    integrality: PyTree = None,
+    log: PyTree = None,
     noisy: bool = False,
     fuse: bool | None = None,
     max_time: float | None = None,
@@ -315,7 +316,7 @@ def minimize_batch(
     errors: bool = False,
     intervals: float | None = None,
     jac: bool | Callable[..., Any] = False,
-    fixed: Any = None,
+    fixed: PyTree = None,
 ) -> Result:
     """Solve many independent minimization problems in one call.
 

@@ -17,7 +17,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from rpss_jax._api.solve import Kind, solve
 from rpss_jax._base import modes
-from rpss_jax._base.arrays import AnyArray, flatten, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, flatten, is_traced
 from rpss_jax._base.warn import warn
 from rpss_jax._jax import interfaces
 from rpss_jax._problem import tracing
@@ -89,7 +89,7 @@ def may_be_sharded(arguments: Any, mesh: Any) -> bool:
     return any(map(is_split, leaves)) or (_is_automatic(mesh) and any(map(is_traced, leaves)))
 
 
-def is_on_a_mesh(tree: Any) -> bool:
+def is_on_a_mesh(tree: PyTree) -> bool:
     return any(sharding_of(leaf) is not None for leaf in jax.tree.leaves(tree))
 
 
@@ -209,7 +209,7 @@ def _guessed_rows(mesh: Any, inputs: list[Input]) -> Rows | None:
     return Rows(mesh, mesh.axis_names, count)
 
 
-def _is_automatic(mesh: Any) -> bool:
+def _is_automatic(mesh: object) -> bool:
     """Return whether `mesh` is a mesh of several devices whose axes all have the type `Auto`."""
     return isinstance(mesh, Mesh) and mesh.size > 1 and set(mesh.axis_types) == {AxisType.Auto}
 

@@ -25,6 +25,11 @@ PerVertex = Annotated[Array, "(n + 1,)"]
 Tree = TypeVar("Tree")
 # A NumPy array in a plain call, where it is far quicker to handle, and a JAX array when traced.
 AnyArray = Any
+# The next aliases tell the reader what a value is, where no static type can express it.
+PyTree = Any  # Arrays or numbers, alone or nested in containers that JAX can flatten.
+Numeric = Any  # A Python number, or a NumPy or JAX array, which may be traced.
+Seed = Any  # An integer, or a JAX random key.
+Data = Any  # A user's measurements: arrays, lists, or pandas or xarray objects.
 
 # From this many consecutive rows on, `rows_of` returns a view rather than a copy.
 _LONG_RANGE = 1024
@@ -45,7 +50,7 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(choose, chosen, otherwise)
 
 
-def flatten(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list, Any]:
+def flatten(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list, Any]:
     """Return the leaves and the structure of a pytree, as `jax.tree.flatten` does.
 
     This wrapper exists for type checkers: the type that JAX declares for the structure has no

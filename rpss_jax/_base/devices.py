@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from rpss_jax._base.arrays import array_module, is_traced, setting
+from rpss_jax._base.arrays import PyTree, array_module, is_traced, setting
 
 # Copying a smaller array to the host takes far less time than compiling a program to read it.
 _LEAST_DEVICE_ELEMENTS = 2**15
@@ -44,7 +44,7 @@ def module_for(values: Iterable[object]) -> ModuleType:
     return jnp if any(map(is_device_data, values)) else array_module(values)
 
 
-def following(tree: Any) -> contextlib.AbstractContextManager:
+def following(tree: PyTree) -> contextlib.AbstractContextManager:
     """Return a context whose default device is the one that the largest array is committed to.
 
     That is JAX's own rule: a computation follows its data. Without such an array the context

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import is_traced
+from rpss_jax._base.arrays import PyTree, is_traced
 from rpss_jax._result import Result
 
 # Two answers at the same minimum may well differ by this fraction of a typical step. The second
@@ -36,7 +36,7 @@ class Minima:
     [-1, 1]
     """
 
-    x: Any
+    x: PyTree
     fun: np.ndarray
     count: np.ndarray
 
@@ -102,7 +102,7 @@ def minima(result: Result, *, xtol: float | None = None) -> Minima:
     return Minima(_take(runs.x, order[rows]), values[order[rows]], counts)
 
 
-def flatten_points(tree: Any) -> np.ndarray:
+def flatten_points(tree: PyTree) -> np.ndarray:
     """Convert a pytree with a leading axis of m points to a float64 array (m, n)."""
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
     return np.hstack(
@@ -185,7 +185,7 @@ def _merge(
     return rows[kept], np.bincount(owners, counts).astype(int)[kept]
 
 
-def _precision(tree: Any) -> np.ndarray:
+def _precision(tree: PyTree) -> np.ndarray:
     """Return the machine epsilon (n,) of each variable's dtype."""
 
     def epsilon(leaf: Any) -> np.ndarray:
@@ -194,7 +194,7 @@ def _precision(tree: Any) -> np.ndarray:
     return flatten_points([epsilon(leaf) for leaf in jax.tree.leaves(tree) if _is_array(leaf)])[0]
 
 
-def _take(tree: Any, index: Any) -> Any:
+def _take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index] if _is_array(leaf) else leaf, tree)
 
 

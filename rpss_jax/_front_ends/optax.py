@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rpss_jax._base.arrays import PyTree, Seed
 from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.solver import Solver, State
 
@@ -15,12 +16,12 @@ from rpss_jax._solvers.solver import Solver, State
 def as_optax(
     method: str | Solver = "rpss",
     *,
-    lower: Any = None,
-    upper: Any = None,
-    seed: Any = 0,
-    xtol: Any = None,
-    ftol: Any = None,
-    scale: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    seed: Seed = 0,
+    xtol: PyTree = None,
+    ftol: PyTree = None,
+    scale: PyTree = None,
 ) -> Any:
     """Wrap one start of `method` as an optax optimizer.
 
@@ -59,7 +60,7 @@ def as_optax(
 
     solver = read_method(method)
 
-    def init(params: Any) -> State:
+    def init(params: PyTree) -> State:
         # Numbers in a list are separate leaves to optax, but would be one array to the solver.
         params = jax.tree.map(jnp.asarray, params)
         return solver.init(
@@ -67,9 +68,9 @@ def as_optax(
         )
 
     def update(
-        updates: Any,
+        updates: PyTree,
         state: State,
-        params: Any = None,
+        params: PyTree = None,
         *,
         value_fn: Callable[..., Any] | None = None,
         **extra_args: Any,

@@ -14,8 +14,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from rpss_jax._api.minimize import minimize
+from rpss_jax._base.arrays import Numeric, Seed
 from rpss_jax._front_ends.scipy_constraints import Limits, read_constraints
 from rpss_jax._problem.evaluation import as_number
 from rpss_jax._result import Result
@@ -46,7 +48,7 @@ _MARGIN = 1000
 
 def scipy_method(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Numeric,
     args: tuple = (),
     *,
     jac: Any = None,
@@ -65,7 +67,7 @@ def scipy_method(
     return_all: bool = False,
     disp: bool = False,
     restarts: bool = False,
-    seed: Any = 0,
+    seed: Seed = 0,
     **unknown_options: Any,
 ) -> Any:
     """Minimize `fun` on behalf of `scipy.optimize.minimize`, in place of "Nelder-Mead".
@@ -176,7 +178,7 @@ class _Gradient:
 
     jac: Callable[..., Any]
     args: tuple
-    dtype: Any
+    dtype: DTypeLike
     calls: int = 0
 
     def __call__(self, x: np.ndarray) -> Any:
@@ -348,7 +350,7 @@ def _search(
     return (_SUCCESS, _MESSAGES[_SUCCESS]) if result.success else (_FAILURE, result.message)
 
 
-def _first_points(x0: Any, initial_simplex: Any) -> np.ndarray:
+def _first_points(x0: Numeric, initial_simplex: Any) -> np.ndarray:
     """Return `initial_simplex` if it is given, or else `x0`, as a validated array of rows."""
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must hold real numbers, but it is complex.")
@@ -391,7 +393,7 @@ def _read_bounds(bounds: Any, size: int) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[Any, Any]:
+def _rounded_inwards(lower: np.ndarray, upper: np.ndarray, dtype: DTypeLike) -> tuple[Any, Any]:
     """Round the bounds inwards to `dtype`, so that a point stays inside when it is rounded."""
     with np.errstate(over="ignore"):
         low, high = np.asarray(lower, dtype), np.asarray(upper, dtype)

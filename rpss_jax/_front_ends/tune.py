@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from rpss_jax._api.minimize import minimize
+from rpss_jax._base.arrays import Numeric, PyTree, Seed
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._solvers.names import read_method
 from rpss_jax._solvers.pss import PSS
@@ -57,7 +58,7 @@ def tune(
     held_out: Iterable[Any] | None = None,
     settings: Iterable[str] | Mapping[str, tuple[float, float]] | None = None,
     max_evals: int | None = None,
-    targets: Any = None,
+    targets: Numeric = None,
     seeds: int = 8,
     trials: int = 200,
     seed: int = 0,
@@ -114,8 +115,8 @@ class _Problem(NamedTuple):
     """A validated problem, with its number of variables."""
 
     fun: Partial
-    lower: Any
-    upper: Any
+    lower: PyTree
+    upper: PyTree
     minimum: float
     size: int
 
@@ -199,11 +200,17 @@ def _scores(
 
 @functools.partial(jax.jit, static_argnames="budget")
 def _histories(
-    solvers: Solver, seeds: Any, fun: Any, lower: Any, upper: Any, target: Any, budget: int
+    solvers: Solver,
+    seeds: Any,
+    fun: Any,
+    lower: PyTree,
+    upper: PyTree,
+    target: Numeric,
+    budget: int,
 ) -> Any:
     """Run every solver with every seed on one problem, and return the histories."""
 
-    def run(solver: Solver, seed: Any) -> Any:
+    def run(solver: Solver, seed: Seed) -> Any:
         limits = {"lower": lower, "upper": upper, "target": target, "max_evals": budget}
         return minimize(fun, method=solver, seed=seed, history=True, **limits).history
 

@@ -75,7 +75,7 @@ def without_dead_code(jaxpr: Any, used: Sequence[bool], keeps_inputs: bool) -> t
     return jaxpr.replace(outvars=results), [True] * len(jaxpr.invars)
 
 
-def is_transformed(arguments: Any) -> bool:
+def is_transformed(arguments: object) -> bool:
     """Return whether `jit`, `vmap` or `grad` is tracing the caller, even with plain `arguments`."""
     if _has(*_TOP_TRACE):
         return type(_found(*_TOP_TRACE)(())).__name__ != "EvalTrace"
@@ -104,7 +104,7 @@ def serialized(compiled: Any) -> tuple:
     return _found(_SERIALIZING, "serialize")(compiled)
 
 
-def loaded(parts: tuple, device: Any) -> Any:
+def loaded(parts: tuple, device: jax.Device) -> Any:
     """Turn what `serialized` returned into a program for `device`."""
     if b"lapack_" in parts[0]:
         # JAX finds LAPACK's routines only when it first lowers one. A call before that crashes.
@@ -113,7 +113,7 @@ def loaded(parts: tuple, device: Any) -> Any:
     return load(*parts, backend=device.client, execution_devices=[device])
 
 
-def compiler_identity(device: Any) -> tuple:
+def compiler_identity(device: jax.Device) -> tuple:
     """Return the versions and settings of JAX and XLA on which a device's machine code depends."""
     settings = [pair for pair in sorted(jax.config.values.items()) if "cache" not in pair[0]]
     versions = jax.__version__, jaxlib.__version__, device.client.platform_version

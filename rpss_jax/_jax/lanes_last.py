@@ -81,7 +81,7 @@ class _Mapper:
         """Evaluate a jaxpr on `arguments`, each of which may or may not have a lane axis."""
         factors: dict[int, list] = {}  # the operands of each product, by the id of its result
 
-        def apply(equation: Any, operands: list[Array]) -> Any:
+        def apply(equation: core.JaxprEqn, operands: list[Array]) -> Any:
             name = equation.primitive.name
             if name == "reduce_sum" and id(equation.invars[0]) in factors:
                 return self._sum_of_products(equation, factors[id(equation.invars[0])])
@@ -108,7 +108,7 @@ class _Mapper:
         has_lanes = all(jnp.ndim(each) > len(shape) for each in operands)
         return has_lanes and math.prod(shape) * self.lanes >= LIBRARY_ELEMENTS
 
-    def _sum_of_products(self, equation: Any, factors: list[Array]) -> Array:
+    def _sum_of_products(self, equation: core.JaxprEqn, factors: list[Array]) -> Array:
         """Sum a product term by term, so that the whole product is never in memory."""
         axes = equation.params["axes"]
         if len(axes) > 1 or factors[0].shape[axes[0]] != factors[1].shape[axes[0]]:

@@ -44,7 +44,7 @@ class _Step(NamedTuple):
     primitive: Any
     invars: list
     outvars: list
-    equation: Any
+    equation: core.JaxprEqn
     bodies: list["_Body"]  # the bodies of a loop, branch or call, if their data were lifted
 
 
@@ -130,7 +130,7 @@ class _Lifted:
 
         return _run(self._body, fetch, *inputs)
 
-    def _read(self, closed: Any, lifts: bool) -> _Body:
+    def _read(self, closed: core.ClosedJaxpr, lifts: bool) -> _Body:
         """Append a description of a jaxpr to the key, and return the jaxpr as a `_Body`.
 
         If `lifts` is true its data are replaced by slots. Otherwise their values enter the key.
@@ -188,7 +188,7 @@ class _Lifted:
         self._numbers[kind.dtype].append(value)
         return _Slot(kind.dtype, len(self._numbers[kind.dtype]) - 1)
 
-    def _opens(self, equation: Any) -> bool:
+    def _opens(self, equation: core.JaxprEqn) -> bool:
         """Return whether to lift the data inside a loop, branch or call.
 
         JAX's own functions hold none of the user's data, so they are left as they are.
@@ -204,7 +204,7 @@ class _Lifted:
             return False
         return name in _NESTED and _NESTED[name][0] <= parameters.keys()
 
-    def _read_parameters(self, equation: Any, opens: bool) -> list[_Body]:
+    def _read_parameters(self, equation: core.JaxprEqn, opens: bool) -> list[_Body]:
         """Add an operation's parameters to the key. Return its lifted bodies if it `opens`."""
         bodies = []
         parameters = equation.params
@@ -261,7 +261,7 @@ def _may_hide_data(equation: core.JaxprEqn) -> bool:
     return name == "cond" or not all(map(_is_jaxs_own, bodies))
 
 
-def _is_jaxs_own(closed: Any) -> bool:
+def _is_jaxs_own(closed: core.ClosedJaxpr) -> bool:
     """Return whether a jaxpr was traced from a function in JAX's own source."""
     return (getattr(closed, "jaxpr", closed).debug_info.func_filename or "").startswith(_JAX)
 

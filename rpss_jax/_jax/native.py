@@ -213,7 +213,7 @@ def _is_small_product(equation: Any) -> bool:
     return plain and alike and right.size < LIBRARY_ELEMENTS
 
 
-def without_small_products(jaxpr: Any) -> Any:
+def without_small_products(jaxpr: core.Jaxpr) -> Any:
     """Rewrite the small matrix products in `jaxpr` as sums and loops, at every depth.
 
     The values stay the same up to rounding. The argument may also be any parameter of an operation.

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from rpss_jax._base.arrays import AnyArray, on_host, rows_of
+from rpss_jax._base.arrays import AnyArray, PyTree, on_host, rows_of
 from rpss_jax._post.joint import arrowhead_solution
 from rpss_jax._post.quadratic import Box, Quadratic, SumOfSquares, diagonal
 from rpss_jax._problem.evaluation import Evaluation
@@ -100,7 +100,7 @@ def _in_blocks(
     mesh: Mesh | None,
     operands: tuple,
     unit: Array,
-    *given: Any,
+    *given: PyTree,
 ) -> Any:
     """Apply `work` to one block of curves after another, on each device of the `mesh`."""
     count, size = given[0].shape
@@ -158,7 +158,7 @@ class InJax:
         """Return each curve's sum of squares of those scaled residuals."""
         return self._run(_values, 1, x)
 
-    def _run(self, work: Callable[..., Any], cost: int, *given: Any) -> Any:
+    def _run(self, work: Callable[..., Any], cost: int, *given: PyTree) -> Any:
         """Apply `work` to all the curves. It takes `cost` evaluations of each."""
         objective = self.split.objective
         dtype = objective.variables.dtype

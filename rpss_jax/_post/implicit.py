@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from rpss_jax._base import random
 from rpss_jax._base.algebra import combined, norm, relative, times
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._base.derivatives import (
     NoDerivative,
     first_that_traces,
@@ -38,9 +39,9 @@ _NEAR_IN_NOISE = 3e-2
 class Given(NamedTuple):
     """The inputs on which the answer depends. As a tangent, it has None where nothing changes."""
 
-    lower: Any
-    upper: Any
-    scale: Any
+    lower: PyTree
+    upper: PyTree
+    scale: PyTree
     operands: tuple
 
 
@@ -161,7 +162,7 @@ def _active(
 
 
 def _bounded(
-    given: Given, change: Given, where: Any, lower: Any, upper: Any
+    given: Given, change: Given, where: Any, lower: PyTree, upper: PyTree
 ) -> tuple[Given, Given]:
     """Replace the bounds of the variables in the mask `where` by ones whose tangent is zero."""
     sides = [None if side is None else jnp.where(where, 0, side) for side in change[:2]]

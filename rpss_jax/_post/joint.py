@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._post.descent import landed
 from rpss_jax._post.quadratic import Box, Quadratic, diagonal, dot, linear_solution, products, times
 from rpss_jax._run.evaluator import where
@@ -276,7 +276,7 @@ def _bounded_step(
     return _if(leaves.any(), again, free)
 
 
-def _if(condition: AnyArray, compute: Callable[[], Any], otherwise: Any) -> Any:
+def _if(condition: AnyArray, compute: Callable[[], Any], otherwise: PyTree) -> Any:
     """Return `compute()` if the scalar `condition` holds, and skip that work if it does not."""
     if is_traced(condition):
         return lax.cond(condition, compute, lambda: otherwise)

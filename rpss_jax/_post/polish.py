@@ -5,12 +5,13 @@ These steps set no termination status of their own, except where they reach the 
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from rpss_jax._base.arrays import AnyArray, array_module, is_traced, rows_of, select
 from rpss_jax._base.derivatives import NoDerivative, natural_unit, value_and_slope
@@ -97,7 +98,7 @@ def _most_evaluations(batch: Batch) -> int:
     return 200 + 20 * batch.layout.size
 
 
-def _shape(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+def _shape(shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 

@@ -5,14 +5,14 @@ code runs on NumPy arrays and on traced ones, with a leading axis of lanes.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import lax
 
 from rpss_jax._base import algebra
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED
 from rpss_jax._run.evaluator import Evaluator
@@ -326,7 +326,7 @@ class SumOfSquares:
         given = x, steps, box, problems
         if is_traced(x):
             return self.measure_at_once(*given, self.dtype)
-        like: Any = self.evaluate.objective.shapes.residuals  # None if not yet called
+        like: PyTree = self.evaluate.objective.shapes.residuals  # None if not yet called
         width = max(1, _NUMBERS_AT_ONCE // (self.cost * np.size(like)))
         parts = [
             self.measure_at_once(

@@ -9,11 +9,11 @@ The *rescaled* residuals are those whose squares add up to the loss, and the *un
 the user's own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module
 from rpss_jax._post.differences import norms
 from rpss_jax._post.quadratic import diagonal, products
 
@@ -37,7 +37,7 @@ class Loss(NamedTuple):
     """A loss function: "linear", "huber", "soft_l1" or "cauchy", with its scale."""
 
     name: str
-    scale: Any  # `f_scale`, in the units of the residuals, for each problem (k,)
+    scale: PyTree  # `f_scale`, in the units of the residuals, for each problem (k,)
 
     def unweighted(self, residuals: AnyArray) -> AnyArray:
         """Return the user's own residuals (k, p, m), given the rescaled ones."""

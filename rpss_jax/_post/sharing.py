@@ -7,12 +7,12 @@ proportion to the number of curves, except in `Joint`, which is meant for a few.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._base.arrays import AnyArray, Numeric, array_module
 from rpss_jax._post.joint import common_lengths, total_rounding
 from rpss_jax._post.quadratic import (
     Box,
@@ -158,7 +158,7 @@ class Projected:
     def dtype(self) -> np.dtype:
         return self.curves.surface.dtype
 
-    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Numeric) -> Quadratic:
         totals = [self.at(point).total for point in x]
         model = jax.tree.map(lambda *leaves: np.concatenate(leaves), *totals)
         # Along a valley of equal minima the gradient is noise, which a step would follow far.
@@ -227,7 +227,7 @@ class Joint:
         vector[0, self.places] = table
         return vector
 
-    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Numeric) -> Quadratic:
         places = self.places
         count, size = x.shape
         apart = jax.tree.map(lambda a: a[:, places].reshape(-1, places.shape[1]), (x, steps, box))
@@ -277,7 +277,7 @@ class AmongMany:
     def cost(self) -> int:
         return self.curves.surface.cost
 
-    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Any) -> Quadratic:
+    def measure(self, x: np.ndarray, steps: np.ndarray, box: Box, problems: Numeric) -> Quadratic:
         (shared,) = np.nonzero(self.curves.shared)
         own = rows(self.blocks.reduced, problems)
         model = self.curves.surface.measure(x, steps, box, self.curves.problems[problems])

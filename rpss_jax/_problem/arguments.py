@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from rpss_jax._base.arrays import array_module, flatten, setting
+from rpss_jax._base.arrays import PyTree, array_module, flatten, setting
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import from_container, is_array_like, is_numeric
 from rpss_jax._problem.options import Options
@@ -30,12 +31,12 @@ class Arguments(NamedTuple):
 
     args: tuple
     leaves: list  # with any axis of problems in front
-    structure: Any
+    structure: PyTreeDef
     mapped: list[bool]  # for each leaf, whether it has an axis of problems
     lengths: dict[str, int]  # the length of each such axis, by the leaf's name
 
 
-def as_arguments(args: Any) -> tuple:
+def as_arguments(args: PyTree) -> tuple:
     """Return `args` as a tuple of arguments.
 
     A plain tuple holds several arguments. Anything else, even a named tuple, is one.
@@ -86,12 +87,12 @@ def _readings(args: tuple, on_host: bool) -> Iterator[tuple]:
     return (form() for form in forms)
 
 
-def _is_container(node: Any) -> bool:
+def _is_container(node: object) -> bool:
     """Return whether `node` is array-like but not yet an array, such as a list or a table."""
     return not is_numeric(node) and not isinstance(node, np.generic) and is_array_like(node)
 
 
-def is_table(node: Any) -> bool:
+def is_table(node: object) -> bool:
     """Return whether `node` is a DataFrame or an xarray Dataset."""
     return hasattr(node, "columns") or hasattr(node, "data_vars")
 
@@ -164,7 +165,7 @@ def names_of(args: tuple) -> list[str]:
     return ["args" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(args)]
 
 
-def _spread(axes: Any, args: tuple, structure: Any) -> list:
+def _spread(axes: Any, args: tuple, structure: PyTreeDef) -> list:
     """Return the axis of each leaf of `args`, given `axes` as a prefix of that pytree."""
     if type(axes) is int:
         return [axes] * structure.num_leaves

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._base.arrays import array_module, is_traced
+from rpss_jax._base.arrays import PyTree, array_module, is_traced
 from rpss_jax._problem.fixed import are_names, read_names
 from rpss_jax._problem.layout import as_array, filled, is_array_like
 from rpss_jax._problem.options import Options
@@ -54,7 +54,7 @@ def _shape_of_variables(options: Options) -> tuple[int, ...] | None:
     return tuple(shape[name == "starts" :])
 
 
-def _sides(bounds: Any, shape: tuple[int, ...] | None, axis: int | None) -> tuple[Any, Any]:
+def _sides(bounds: PyTree, shape: tuple[int, ...] | None, axis: int | None) -> tuple[Any, Any]:
     """Split `bounds` into (lower, upper), and move any `axis` of problems to the front."""
     if isinstance(bounds, Mapping):
         pairs = {
@@ -103,7 +103,7 @@ def _lows_and_highs(key: Any, given: Any, axis: int | None) -> tuple[Any, Any] |
     return None if by_pairs else given
 
 
-def _side(bounds: Any, column: int, absent: float) -> Any:
+def _side(bounds: PyTree, column: int, absent: float) -> Any:
     """Return one column of an array of (low, high) pairs, with `absent` in place of None."""
     try:
         pairs = as_array("bounds", filled(bounds, absent))
@@ -138,7 +138,7 @@ def _is_labelled(value: Any) -> bool:
     return hasattr(value, "reindex") and hasattr(value, "index") and value.ndim == 1
 
 
-def _aligned(side: Any, x0: Any) -> Any:
+def _aligned(side: Any, x0: PyTree) -> Any:
     """List the values of a Series or dict in the order of the labels of `x0`.
 
     A missing label gives None. Any other `side`, or one with unknown labels, is returned unchanged.

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import flatten, is_traced
+from rpss_jax._base.arrays import PyTree, flatten, is_traced
 from rpss_jax._problem.coding import read_mask
 from rpss_jax._problem.layout import Layout, is_array_like
 from rpss_jax._problem.seeds import is_key
@@ -35,13 +35,13 @@ def read_names(keyword: str, given: Any, known: Sequence[str]) -> tuple[str, ...
     return tuple(name for name in known if name in names)
 
 
-def are_names(fixed: Any) -> bool:
+def are_names(fixed: PyTree) -> bool:
     """Return whether `fixed` lists names, rather than giving booleans."""
     is_list = type(fixed) in (list, tuple, set, frozenset)
     return isinstance(fixed, str) or (is_list and all(isinstance(each, str) for each in fixed))
 
 
-def fixed_mask(fixed: Any, layout: Layout) -> np.ndarray:
+def fixed_mask(fixed: PyTree, layout: Layout) -> np.ndarray:
     """Return a boolean for each flat variable, which is true if `fixed` holds it.
 
     A name is a leaf's path with dots between its parts, or the beginning of such a path.
@@ -67,7 +67,7 @@ def wholly_fixed(mask: np.ndarray, layout: Layout) -> list[bool]:
     return [bool(len(part) and part.all()) for part in np.split(mask, np.cumsum(sizes)[:-1])]
 
 
-def with_integers_kept(layout: Layout, guess: Any, mask: np.ndarray) -> Layout:
+def with_integers_kept(layout: Layout, guess: PyTree, mask: np.ndarray) -> Layout:
     """Return a layout in which each wholly fixed leaf of integers keeps its dtype."""
     leaves = jax.tree.leaves(guess, is_leaf=is_array_like)
     kept = []
@@ -94,16 +94,16 @@ class Carried:
     number: int
 
 
-def is_random_key(leaf: Any) -> bool:
+def is_random_key(leaf: object) -> bool:
     """Return whether a leaf is a JAX key, typed or in the older form of two unsigned words."""
     is_raw = isinstance(leaf, jax.Array) and leaf.dtype == np.uint32 and leaf.shape == (2,)
     return is_key(leaf) or is_raw
 
 
-def model_state(tree: Any) -> list[bool]:
+def model_state(tree: PyTree) -> list[bool]:
     """Return for each leaf whether it is a random key, or a statistic or counter of Flax's."""
 
-    def is_state(node: Any) -> bool:
+    def is_state(node: object) -> bool:
         classes = type(node).__mro__
         return any(
             a.__name__ in _STATE_IN_FLAX and a.__module__.startswith("flax") for a in classes
@@ -118,7 +118,7 @@ def model_state(tree: Any) -> list[bool]:
     return flags
 
 
-def set_aside(tree: Any, chosen: Sequence[bool]) -> Any:
+def set_aside(tree: PyTree, chosen: Sequence[bool]) -> PyTree:
     """Return `tree` with a `Carried` in place of each `chosen` leaf."""
     leaves, structure = flatten(tree, is_array_like)
     pairs = enumerate(zip(leaves, chosen, strict=True))

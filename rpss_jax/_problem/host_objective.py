@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from rpss_jax._base import modes
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._problem import seeds
 from rpss_jax._problem.arguments import Arguments
 from rpss_jax._problem.evaluation import Evaluation
@@ -85,7 +86,7 @@ class Lowest(NamedTuple):
 
     value: Any
     x: np.ndarray
-    aux: Any
+    aux: PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced, setting
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten, is_traced, setting
 from rpss_jax._base.devices import is_device_data
 
 _NUMERIC = (float, int, np.ndarray, np.number, jax.Array, numbers.Number)
@@ -41,7 +42,7 @@ def is_array_like(node: object) -> bool:
     return is_numeric(node) or (hasattr(node, "__array__") and jax.tree_util.all_leaves([node]))
 
 
-def arrays_on_device(tree: Any) -> Any:
+def arrays_on_device(tree: PyTree) -> Any:
     """Move the numeric leaves of a pytree to the default device, and keep the others."""
     leaves, structure = flatten(tree)
     placed = iter(jax.device_put(list(filter(is_numeric, leaves))))  # one call is far quicker
@@ -80,7 +81,7 @@ def as_array(name: str, value: Any, in_place: bool = False) -> AnyArray:
 class Layout:
     """A description of where each leaf of the variables lies in the flat vector."""
 
-    structure: Any
+    structure: PyTreeDef
     # For each leaf: its shape and dtype, or None and the leaf itself if it is no array.
     leaves: tuple[tuple[tuple[int, ...] | None, Any], ...]
     dtype: np.dtype  # of the flat vector
@@ -89,7 +90,9 @@ class Layout:
     integers: tuple[tuple[int, np.dtype], ...] = ()
 
     @classmethod
-    def of(cls, name: str, tree: Any, axes: tuple[int, ...] = (), host: bool = False) -> "Layout":
+    def of(
+        cls, name: str, tree: PyTree, axes: tuple[int, ...] = (), host: bool = False
+    ) -> "Layout":
         """Return the layout of `tree`, ignoring the given `axes` of each leaf.
 
         With `host`, every leaf is float64. Errors refer to `tree` by `name`.
@@ -101,7 +104,7 @@ class Layout:
 
     @classmethod
     def _of_leaves(
-        cls, name: str, found: list, structure: Any, axes: tuple[int, ...], host: bool
+        cls, name: str, found: list, structure: PyTreeDef, axes: tuple[int, ...], host: bool
     ) -> "Layout":
         leaves: list[tuple[tuple[int, ...] | None, Any]] = []
         for leaf in found:
@@ -136,7 +139,7 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
-    def unflatten(self, flat: AnyArray, cast: bool = True) -> Any:
+    def unflatten(self, flat: AnyArray, cast: bool = True) -> PyTree:
         """Rebuild the pytree of variables from `flat` (..., size), keeping its leading axes.
 
         With `cast`, each leaf gets its own dtype back.
@@ -161,7 +164,7 @@ class Layout:
         return dataclasses.replace(self, integers=())
 
     def flatten(
-        self, name: str, tree: Any, axes: tuple[int, ...] = (), absent: float | None = None
+        self, name: str, tree: PyTree, axes: tuple[int, ...] = (), absent: float | None = None
     ) -> list[AnyArray]:
         """Check `tree` against the layout, and return one flat piece for each searched leaf.
 
@@ -199,11 +202,11 @@ class Layout:
             pieces.append(array.reshape((*lead, math.prod(shape))))
         return pieces
 
-    def completed(self, tree: Any) -> Any:
+    def completed(self, tree: PyTree) -> PyTree:
         """Return `tree` with None under each key of the variables that its dicts leave out."""
         return _completed(tree, self.structure.unflatten(range(len(self.leaves))))
 
-    def _parts(self, name: str, tree: Any) -> list[Any]:
+    def _parts(self, name: str, tree: PyTree) -> list[Any]:
         """Return the part of `tree` that belongs to each leaf. `tree` may be a prefix."""
         if jax.tree_util.treedef_is_leaf(self.structure):
             return [tree]
@@ -244,7 +247,7 @@ def _of_array(
     return Layout._of_leaves(name, *flatten(like), axes, host)
 
 
-def _completed(tree: Any, like: Any) -> Any:
+def _completed(tree: PyTree, like: PyTree) -> PyTree:
     """Add to the dicts in `tree`, with the value None, the keys that only `like` has."""
     if isinstance(like, dict) and hasattr(tree, "keys") and set(tree.keys()) <= like.keys():
         whole = like.copy()

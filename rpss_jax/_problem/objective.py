@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
-from rpss_jax._base.arrays import AnyArray
+from rpss_jax._base.arrays import AnyArray, Numeric
 from rpss_jax._jax import jaxprs
 from rpss_jax._jax.jaxprs import Jaxpr
 from rpss_jax._problem.evaluation import Evaluation
@@ -27,7 +28,7 @@ class Aux(NamedTuple):
     """The traced form of the auxiliary output that `fun` returns with `has_aux`."""
 
     jaxpr: Jaxpr  # computes its array leaves
-    structure: Any
+    structure: PyTreeDef
     others: tuple  # its leaves, with None in place of the arrays
 
 
@@ -40,7 +41,7 @@ class Objective:
     """
 
     jaxpr: Jaxpr
-    structure: Any  # the pytree structure of the `Evaluation` that the jaxpr's outputs form
+    structure: PyTreeDef  # the pytree structure of the `Evaluation` that the jaxpr's outputs form
     mapped: tuple[bool, ...]  # which operands have a leading axis of problems
     keys: tuple[Any, ...]  # for an operand that is the data of a JAX key, its PRNG implementation
     aux: Aux | None
@@ -96,7 +97,7 @@ class Objective:
         """The shape and dtype of the flat point that the objective takes."""
         return jaxprs.kinds_of(self.jaxpr.invars[:1])[0]
 
-    def of_problem(self, operands: Sequence[AnyArray], problem: Any) -> list[AnyArray]:
+    def of_problem(self, operands: Sequence[AnyArray], problem: Numeric) -> list[AnyArray]:
         """Select one problem's operands from those of the batch."""
         pairs = zip(operands, self.mapped, strict=True)
         return [operand[problem] if mapped else operand for operand, mapped in pairs]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.arrays import AnyArray, Numeric, PyTree, Seed, is_traced
 from rpss_jax._problem.layout import Layout
 from rpss_jax._problem.records import Record
 
@@ -53,24 +53,24 @@ Axes = Mapping[str, Any]
 class Options:
     """The keywords of a call, as the user gave them. `minimize` documents each of them."""
 
-    x0: Any = None
-    args: Any = ()
+    x0: PyTree = None
+    args: PyTree = ()
     axes: Axes = dataclasses.field(default_factory=dict)
-    lower: Any = None
-    upper: Any = None
-    bounds: Any = None
+    lower: PyTree = None
+    upper: PyTree = None
+    bounds: PyTree = None
     starts: Any = None
     method: Any = "rpss"
-    seed: Any = 0
+    seed: Seed = 0
     max_evals: int | None = None
-    target: Any = None
-    xtol: Any = None
-    ftol: Any = None
-    ctol: Any = None
-    scale: Any = None
-    integrality: Any = None
-    log: Any = None
-    fixed: Any = None
+    target: Numeric = None
+    xtol: PyTree = None
+    ftol: PyTree = None
+    ctol: PyTree = None
+    scale: PyTree = None
+    integrality: PyTree = None
+    log: PyTree = None
+    fixed: PyTree = None
     noisy: bool = False
     history: bool = False
     mesh: Mesh | None = None

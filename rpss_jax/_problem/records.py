@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, Numeric, array_module, is_traced
 from rpss_jax._base.derivatives import NoDerivative, WithAux, first_that_works, forward, reverse
 from rpss_jax._problem.evaluation import Evaluation, as_number, split_aux
 from rpss_jax._problem.layout import as_array, is_array_like
@@ -97,7 +97,7 @@ class Squares(Record):
     """
 
     loss: str = "linear"  # one of `LOSSES`
-    f_scale: Any = 1.0  # the size of residual at which a robust loss departs from the square
+    f_scale: Numeric = 1.0  # the size of residual at which a robust loss departs from the square
     jacobian: bool = False  # whether JAX also computes the Jacobian, in forward mode
 
     def of(self, fun: Callable[..., Any], call: Call, x: AnyArray) -> tuple[Evaluation, Any]:

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, Seed, array_module, is_traced
 
 
 class Numbered(NamedTuple):
     """The `seed` for a subset of a larger batch, with the problems' indices in that batch."""
 
-    seed: Any
+    seed: Seed
     problems: AnyArray
 
 
@@ -28,7 +28,7 @@ def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def read_seed(seed: Any, mapped: bool = False) -> AnyArray:
+def read_seed(seed: Seed, mapped: bool = False) -> AnyArray:
     """Convert `seed` to uint32 words (problems, 2). `7` and `jax.random.key(7)` give the same.
 
     There is one row unless `mapped` says that each problem has its own seed. A `Numbered` seed

@@ -106,7 +106,7 @@ class _Kind(NamedTuple):
     """The abstract type of an array in one problem, and whether it has an axis of problems."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
     weak_type: bool
     mapped: bool
 

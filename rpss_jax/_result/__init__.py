@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._problem.seeds import is_key
 from rpss_jax._result import storage
 from rpss_jax._status import Status
@@ -36,7 +36,7 @@ _OF_SCIPY = {
 class Runs:
     """The outcome of each start of a search. Every field has an axis of starts."""
 
-    x: Any
+    x: PyTree
     fun: AnyArray
     nfev: AnyArray
     status: AnyArray
@@ -93,7 +93,7 @@ class Result:
     (3.0, True, 'CONVERGED')
     """
 
-    x: Any
+    x: PyTree
     fun: AnyArray
     nfev: AnyArray
     nit: AnyArray
@@ -105,7 +105,7 @@ class Result:
     # these units.
     _scale: AnyArray
     flat: Any = None
-    aux: Any = None
+    aux: PyTree = None
     violation: AnyArray = None
     fun_error: AnyArray = None
     # A fit's uncertainty as its solver estimated it. It is kept only until the fitting call has
@@ -189,7 +189,7 @@ class Result:
         storage.write(path, "result", header, arrays | more)
 
     @classmethod
-    def load(cls, path: storage.FilePath, *, like: Any = None) -> "Result":
+    def load(cls, path: storage.FilePath, *, like: PyTree = None) -> "Result":
         """Read a result or a fit that `save` wrote. See `save` for an example.
 
         Args:
@@ -214,7 +214,7 @@ class Result:
                     return storage.rebuild(header["x"], name, arrays)
                 return storage.fill(like, name, arrays)
 
-            def tree(name: str) -> Any:
+            def tree(name: str) -> PyTree:
                 if "outlines" not in header:
                     return None
                 if like is not None and header["outlines"][name] == header["x"] and name != "aux":
@@ -346,7 +346,7 @@ class Result:
         return [("flat", f"here `fun` does not depend on {which}.")]
 
 
-def taken(tree: Any, index: tuple, rank: int) -> Any:
+def taken(tree: PyTree, index: tuple, rank: int) -> PyTree:
     """Apply `index` to the first `rank` axes of each array in `tree`."""
 
     def of(leaf: Any) -> Any:
@@ -390,7 +390,7 @@ def _printed(leaf: AnyArray) -> str:
     return "a random key" if is_key(leaf) else str(np.asarray(leaf))
 
 
-def _format_tree(tree: Any) -> str:
+def _format_tree(tree: PyTree) -> str:
     """Format a pytree's arrays with their paths, listing at most eight entries."""
     leaves = [pair for pair in jax.tree.leaves_with_path(tree) if hasattr(pair[1], "shape")]
     lines = [f"{jax.tree_util.keystr(path)} {_printed(leaf)}".strip() for path, leaf in leaves]

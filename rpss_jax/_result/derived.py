@@ -9,13 +9,14 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten, is_traced
 from rpss_jax._problem.layout import is_array_like
 from rpss_jax._result.parameters import FIXED, ON_A_BOUND, Parameters
 
@@ -254,7 +255,12 @@ def _secants(at: Callable, centre: AnyArray, directions: AnyArray, distance: flo
 
 
 def _checked(
-    at: Callable, centre: AnyArray, directions: AnyArray, value: Any, slopes: Any, dtype: np.dtype
+    at: Callable,
+    centre: AnyArray,
+    directions: AnyArray,
+    value: Any,
+    slopes: PyTree,
+    dtype: np.dtype,
 ) -> Any:
     """Return the `slopes`, or secants over one standard error where the slopes are unreliable.
 
@@ -315,7 +321,7 @@ def _joined(real: AnyArray, imaginary: AnyArray) -> AnyArray:
     return np.stack([real, imaginary], axis=-1).astype(float).view(complex)[..., 0]
 
 
-def _as_arrays(returned: Any, module: Any) -> Any:
+def _as_arrays(returned: Any, module: ModuleType) -> Any:
     """Convert the leaves of the function's output to real or complex arrays of `module`."""
 
     def converted(leaf: Any) -> AnyArray:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._result import Result, coordinates, derived, report, taken
 from rpss_jax._result.coordinates import Coordinates
 from rpss_jax._result.parameters import FIXED, FREE, ON_A_BOUND, UNDETERMINED, Parameters
@@ -60,12 +60,12 @@ class Fit(Result):
       ...
     """
 
-    stderr: Any
+    stderr: PyTree
     covariance: AnyArray
     dof: AnyArray
     # For each flattened parameter: FREE, or the reason that it has no standard error.
     _marks: AnyArray
-    interval: Any = None
+    interval: PyTree = None
     # The correlation matrix. It is kept because it stays in the dtype's range even where the
     # covariance does not.
     _correlation: AnyArray = None
@@ -237,7 +237,7 @@ class Fit(Result):
         """
         rank = len(self._lead)
 
-        def picked(tree: Any, index: tuple = index, rank: int = rank) -> Any:
+        def picked(tree: PyTree, index: tuple = index, rank: int = rank) -> Any:
             if not isinstance(tree, dict):
                 return taken(tree, index, rank)
             return {

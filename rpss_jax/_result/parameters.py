@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, flatten
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten
 
 # The "mark" of a parameter: free, or the reason that it has no standard error.
 FREE, FIXED, ON_A_BOUND, UNDETERMINED = range(4)
@@ -29,7 +29,7 @@ class Parameters:
     The columns are in the order of `jax.tree.leaves(x)`, as in the covariance.
     """
 
-    x: Any
+    x: PyTree
     lead: tuple[int, ...]  # the shape of the leading axes, of problems or curves
     labels: tuple[str, ...]  # the names of an array's entries, if the model gave them
     shared: tuple[str, ...]  # the names of the parameters that all the curves share
@@ -60,7 +60,7 @@ class Parameters:
         sizes = [math.prod(leaf.shape) for leaf in self._leaves]
         return np.repeat([leaf.is_common for leaf in self._leaves], sizes)
 
-    def table(self, tree: Any) -> AnyArray:
+    def table(self, tree: PyTree) -> AnyArray:
         """Flatten a pytree shaped like `x` into a table (rows, columns)."""
         arrays = _arrays(tree)
         module = array_module(arrays)
@@ -73,7 +73,7 @@ class Parameters:
         ]
         return module.concatenate(columns, axis=1)
 
-    def tree(self, table: AnyArray) -> Any:
+    def tree(self, table: AnyArray) -> PyTree:
         """Convert one row (columns,) to one problem's `x`, or a whole table to the whole `x`."""
         leaves, structure = flatten(self.x)
         lead = self.lead if table.ndim > 1 else ()
@@ -103,14 +103,14 @@ class Parameters:
         return leaves
 
 
-def leaf_order(given: Any, x: Any) -> tuple[int, ...] | None:
+def leaf_order(given: Any, x: PyTree) -> tuple[int, ...] | None:
     """Return the indices of the arrays of `x`, in the order of the user's guess `given`.
 
     JAX sorts a dict by its keys, so this recovers the order in which the keys were written. The
     result is None if the two trees do not match.
     """
 
-    def in_order(like: Any, node: Any) -> list:
+    def in_order(like: PyTree, node: Any) -> list:
         if isinstance(like, dict) and isinstance(node, dict):
             return [in_order(like[key], node[key]) for key in like if key in node]
         if type(like) is type(node) and type(node) in (list, tuple):
@@ -129,5 +129,5 @@ def _like(values: AnyArray, leaf: AnyArray) -> AnyArray:
     return (values.astype(leaf.dtype) if leaf.dtype.kind in "iub" else values)[()]
 
 
-def _arrays(tree: Any) -> list[AnyArray]:
+def _arrays(tree: PyTree) -> list[AnyArray]:
     return [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._problem.layout import is_array_like
 
 VERSION = 4  # the version of the format that is written
@@ -120,13 +121,13 @@ def _partial(path: Path) -> Path:
 _PLAIN = (str, int, float, bool, type(None))  # the types that JSON holds as they are
 
 
-def named_arrays(prefix: str, tree: Any) -> dict[str, Any]:
+def named_arrays(prefix: str, tree: PyTree) -> dict[str, Any]:
     """Return the arrays in `tree`, each named by `prefix` and its path."""
     pairs = jax.tree.leaves_with_path(tree)
     return {prefix + keystr(path): leaf for path, leaf in pairs if _is_array(leaf)}
 
 
-def outline(tree: Any, path: tuple = ()) -> list:
+def outline(tree: PyTree, path: tuple = ()) -> list:
     """Describe the structure of `tree` as nested lists for JSON.
 
     Each node becomes its kind, followed by its contents. An array is represented by its path.
@@ -147,7 +148,7 @@ def outline(tree: Any, path: tuple = ()) -> list:
     return ["dict", parts, [outline(_label(key)) for key in keys]]
 
 
-def rebuild(node: list, prefix: str, arrays: Mapping[str, Any]) -> Any:
+def rebuild(node: list, prefix: str, arrays: Mapping[str, Any]) -> PyTree:
     """Rebuild a pytree from its outline `node` and the saved `arrays`.
 
     A node of a custom class comes back as a dict.
@@ -165,7 +166,7 @@ def rebuild(node: list, prefix: str, arrays: Mapping[str, Any]) -> Any:
     return {"list": list, "tuple": tuple}[kind](parts)
 
 
-def fill(like: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
+def fill(like: PyTree, prefix: str, arrays: Mapping[str, Any]) -> PyTree:
     """Return the pytree `like` with the saved arrays in place of its own.
 
     A saved array may have extra leading axes, but its shape must end with that of the leaf that it

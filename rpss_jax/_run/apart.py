@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import modes
-from rpss_jax._base.arrays import on_host, setting
+from rpss_jax._base.arrays import Numeric, PyTree, on_host, setting
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
@@ -43,7 +43,7 @@ class Request(NamedTuple):
     """The points that the lanes want evaluated in the next tick."""
 
     asked: Asked  # with a leading axis of lanes
-    problems: Any  # (lanes,): the index of each lane's problem
+    problems: Numeric  # (lanes,): the index of each lane's problem
 
 
 class Caller(Protocol):
@@ -266,7 +266,7 @@ class ApartLauncher:
     def release(self, held: Pool) -> list[Pool]:
         return [held]
 
-    def _step(self, first: Program, state: Any, told: Any) -> tuple[Any, Request, int, bool]:
+    def _step(self, first: Program, state: PyTree, told: PyTree) -> tuple[Any, Request, int, bool]:
         """Call the `first` program, and then serve or regroup the lanes until none is waiting.
 
         Return the new state, the next request, the next action (`_PAUSE` or `_EVALUATE`), and

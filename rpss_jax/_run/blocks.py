@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from rpss_jax._base import devices
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced, rows_of
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced, rows_of
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._run.plan import power_of_two_below
 from rpss_jax._run.programs import run_compiled
@@ -58,12 +58,12 @@ def block_width(count: int, numbers: int, platform: str) -> int:
     return width if width <= fitting else power_of_two_below(max(1, fitting))
 
 
-def own_rows(tree: Any, rows: AnyArray) -> Any:
+def own_rows(tree: PyTree, rows: AnyArray) -> PyTree:
     """Select `rows` of each per-problem array in `tree`, and leave common arrays unchanged."""
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else rows_of(leaf, rows), tree)
 
 
-def spread_over(tree: Any, width: int) -> Any:
+def spread_over(tree: PyTree, width: int) -> PyTree:
     """Repeat each common array for all the `width` problems of a block."""
     module = array_module(jax.tree.leaves(tree))
     return jax.tree.map(lambda leaf: module.broadcast_to(leaf, (width, *leaf.shape[1:])), tree)

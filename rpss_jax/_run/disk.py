@@ -43,7 +43,7 @@ class _NotOurs(Exception):
     """A program holds code or data that its name cannot describe, so it must not be stored."""
 
 
-def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
+def stored(name: Any, device: jax.Device, build: Callable[[], Any]) -> Any:
     """Load the program called `name` from disk, or else compile it with `build` and save it."""
     path = _path(name, device)
     if path is None:
@@ -60,7 +60,7 @@ def stored(name: Any, device: Any, build: Callable[[], Any]) -> Any:
     return compiled
 
 
-def _path(name: Any, device: Any) -> Path | None:
+def _path(name: Any, device: jax.Device) -> Path | None:
     """Return the cache file for a program, or None if the program cannot or may not be cached."""
     given = os.environ.get(FOLDER)
     if given == "0" or not (CODE_TAG and interfaces.is_tested()):

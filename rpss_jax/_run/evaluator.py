@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced, rows_of
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced, rows_of
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.evaluation import Evaluation
@@ -108,7 +108,7 @@ def repeat_in_jax(step: Callable[[State], State], state: State, width: int) -> S
     return unravel(lax.while_loop(lambda carry: carry[1].any(), turn, first)[0])
 
 
-def _is_live(state: Any) -> AnyArray:
+def _is_live(state: PyTree) -> AnyArray:
     """Return, for each lane, whether it is unfinished and may make another step."""
     return ~state.done & (state.ticks < state.allowed)
 

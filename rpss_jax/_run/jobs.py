@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, array_module, on_host, rows_of
+from rpss_jax._base.arrays import AnyArray, Numeric, array_module, on_host, rows_of
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._problem.space import Space
@@ -130,7 +130,7 @@ class _Source(NamedTuple):
 def cut_window(
     batch: Batch,
     plan: Plan,
-    shard: Any,
+    shard: Numeric,
     taken: int,
     rounds: int,
     earlier: Outcomes | None = None,

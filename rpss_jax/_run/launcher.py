@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import on_host
+from rpss_jax._base.arrays import PyTree, on_host
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._run.jobs import Window, common_operands
@@ -26,7 +26,7 @@ _SMALL_BYTES = 2**14  # an operand up to this size stays in NumPy between calls
 class Reply(NamedTuple):
     """The result of one call of a launcher."""
 
-    held: Any  # the pools, in the launcher's own form
+    held: PyTree  # the pools, in the launcher's own form
     reports: list[Report]  # one per pool, in NumPy, except that outcomes may stay on the device
     error: BaseException | None = None  # what cut the call short; the other fields are still valid
     ticks: int = 0  # how many ticks ran; only `ApartLauncher` counts them
@@ -47,16 +47,16 @@ class Launcher(Protocol):
     kept: Kept
     shards_per_call: int
 
-    def call(self, held: Any, windows: list[Window]) -> Reply:
+    def call(self, held: PyTree, windows: list[Window]) -> Reply:
         """Advance `shards_per_call` shards together, each with its own window.
 
         Several threads may call this at once, each for its own shards.
         """
 
-    def hold(self, pools: list[Pool]) -> Any:
+    def hold(self, pools: list[Pool]) -> PyTree:
         """Convert the NumPy pools of one call's shards to the form that `call` takes."""
 
-    def release(self, held: Any) -> list[Pool]:
+    def release(self, held: PyTree) -> list[Pool]:
         """Convert held pools back to NumPy. This is the inverse of `hold`."""
 
 
@@ -99,17 +99,17 @@ class DeviceLauncher:
 
         self.kept = cached(name, build)
 
-    def call(self, held: Any, windows: list[Window]) -> Reply:
+    def call(self, held: PyTree, windows: list[Window]) -> Reply:
         given = self._solver, *windows
         held, report = self.kept.program(self._common, held, given)
         if self._fetches:
             return Reply(held, [on_host(report)])
         return Reply(held, [Report(report.outcomes, *on_host(report[1:]))])
 
-    def hold(self, pools: list[Pool]) -> Any:
+    def hold(self, pools: list[Pool]) -> PyTree:
         return self.kept.program.hold(*pools)
 
-    def release(self, held: Any) -> list[Pool]:
+    def release(self, held: PyTree) -> list[Pool]:
         return [self.kept.program.release(held)]
 
 

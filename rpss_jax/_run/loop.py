@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
-from rpss_jax._base.arrays import AnyArray, array_module, select
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.objective import Objective, merged
 from rpss_jax._run import pool as lanes
@@ -319,7 +319,7 @@ class Loop:
         cls,
         run: Callable[..., Any],
         *arguments: Any,
-        around: Any = None,
+        around: PyTree = None,
         keep: Keep = at_once,
         turn: Turn | None = None,
     ) -> Program:
@@ -387,12 +387,12 @@ def each_of(count: int, function: Callable[..., Any]) -> Callable[..., Any]:
     if count > 1:
         return jax.vmap(function)
 
-    def single(*trees: Any) -> Any:
+    def single(*trees: PyTree) -> Any:
         result = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), trees))
         return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), result)
 
     return single
 
 
-def _take(tree: Any, rows: Array) -> Any:
+def _take(tree: PyTree, rows: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.take(rows, axis=0, mode="clip"), tree)

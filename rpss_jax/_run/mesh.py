@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from rpss_jax._base.arrays import AnyArray, is_traced, on_host
+from rpss_jax._base.arrays import AnyArray, PyTree, is_traced, on_host
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._problem.seeds import is_key
@@ -159,7 +159,7 @@ def unsharded(batch: Batch, mesh: Mesh | None) -> Batch:
     return dataclasses.replace(rest, operands=operands)
 
 
-def gather(tree: Any, mesh: Mesh) -> Any:
+def gather(tree: PyTree, mesh: Mesh) -> PyTree:
     """Stack every device's `tree` along a new leading axis. Call it inside `shard_map`."""
     return jax.tree.map(lambda leaf: lax.all_gather(leaf, mesh.axis_names), tree)
 
@@ -200,7 +200,7 @@ class MeshLauncher:
     def hold(self, pools: list[Pool]) -> Pool:
         return self._stack(pools)
 
-    def release(self, held: Any) -> list[Any]:
+    def release(self, held: PyTree) -> list[Any]:
         stacked = on_host(held)
         shards = range(self.shards_per_call)
         return [jax.tree.map(lambda leaf, at=at: leaf[at], stacked) for at in shards]
@@ -208,11 +208,11 @@ class MeshLauncher:
     def _given(self, windows: list[Window]) -> tuple[Solver, Window]:
         return self._stack([(self._solver, window) for window in windows])
 
-    def _stack(self, trees: list[Any]) -> Any:
+    def _stack(self, trees: list[Any]) -> PyTree:
         """Stack one pytree per shard along a new leading axis, which is split over the mesh."""
         return self._place(jax.tree.map(lambda *leaves: np.stack(leaves), *trees), self._spread)
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         """Put `tree` on the mesh. Every process has all of it, and supplies its own devices."""
         sharding = NamedSharding(self._mesh, spec)
 

@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from rpss_jax._base.arrays import AnyArray
+from rpss_jax._base.arrays import AnyArray, Numeric
 from rpss_jax._base.caches import Cache
 from rpss_jax._base.hooks import default_platform, hooks_for
 from rpss_jax._base.warn import warn
@@ -206,7 +206,7 @@ class Plan:
     traced: bool  # the whole queue is one window, with no trip to Python
     on_mesh: bool  # each shard has a device; otherwise each has a thread
 
-    def share_of(self, shard: Any, teams: Any = None) -> Any:
+    def share_of(self, shard: Numeric, teams: Any = None) -> Any:
         """Return how many of `teams` teams, by default all of the plan's, belong to `shard`."""
         return ((self.teams if teams is None else teams) - shard + self.shards - 1) // self.shards
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.arrays import array_module, select
+from rpss_jax._base.arrays import PyTree, array_module, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._run import history
@@ -65,7 +65,7 @@ class Pool(NamedTuple):
         """How many evaluations the lane may have now."""
         return jnp.where(self.lane.need == NEED_VALUES, self.limit - self.spent.low, 0)
 
-    def with_search(self, search: Any) -> "Pool":
+    def with_search(self, search: PyTree) -> "Pool":
         """Return the pool with the solver's own state replaced by `search`."""
         return self._replace(lane=self.lane._replace(search=search))
 

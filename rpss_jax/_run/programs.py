@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import flatten, on_host, setting
+from rpss_jax._base.arrays import PyTree, flatten, on_host, setting
 from rpss_jax._base.caches import Built, Cache
 from rpss_jax._base.devices import current_device, is_on_one_device
 from rpss_jax._run import disk
@@ -31,19 +31,19 @@ class Program:
 
     compiled: Any
 
-    def __call__(self, common: Any, held: Any, given: Any) -> tuple[Any, Any]:
+    def __call__(self, common: PyTree, held: PyTree, given: PyTree) -> tuple[Any, Any]:
         """Return the new state and the reply."""
         return self.compiled(common, held, given)
 
-    def step(self, common: Any, held: Any) -> tuple[Any, Any]:
+    def step(self, common: PyTree, held: PyTree) -> tuple[Any, Any]:
         """Call the program with `given=None`, and leave its reply on the device."""
         return self.compiled(common, held, None)
 
-    def hold(self, state: Any) -> Any:
+    def hold(self, state: PyTree) -> PyTree:
         """Convert a NumPy `state` to the form in which it passes from one call to the next."""
         return state
 
-    def release(self, held: Any) -> Any:
+    def release(self, held: PyTree) -> PyTree:
         """Convert a held state back to NumPy. This is the inverse of `hold`."""
         return on_host(held)
 
@@ -72,7 +72,7 @@ def at_once(build: Callable[[], Any]) -> Any:
     return build()
 
 
-def placed(operand: Any, device: Any = None) -> Any:
+def placed(operand: Any, device: jax.Device | None = None) -> Any:
     """Put an operand that many calls will read on `device`, or else on the default device.
 
     A program is compiled for the device of its arguments, so none may be left on another.
@@ -114,7 +114,7 @@ def run_compiled(
     return _small_programs.get(key, lambda: on_disk(name)(build))(*arguments)
 
 
-def abstract(tree: Any) -> Any:
+def abstract(tree: PyTree) -> PyTree:
     """Return the shapes and dtypes of a pytree's arrays, as JAX would take them."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, _dtype_in_jax(a.dtype)), tree)
 

@@ -25,8 +25,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, on_host, rows_of, setting
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten, on_host, rows_of, setting
 from rpss_jax._base.hooks import hooks_for
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
@@ -65,7 +66,7 @@ class Supervisor:
     is_watching = False  # whether it must be polled between steps
     has_results = False  # whether the search has run, so that Ctrl-C leaves something to return
 
-    def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
+    def ledger(self, inputs: PyTree, fresh: Ledger) -> Ledger:
         """Return the saved ledger of the stage that has these `inputs`, or else the `fresh` one."""
         return fresh
 
@@ -99,7 +100,7 @@ class Stage(abc.ABC):
     factorizes: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, evaluate: Evaluator, given: Any) -> Any:
+    def __call__(self, evaluate: Evaluator, given: PyTree) -> Any:
         """Return a named tuple of arrays, among them the evaluations `spent` on each problem.
 
         All arrays, given and returned, have a leading axis of the block's problems. They are
@@ -125,7 +126,7 @@ class Runner:
     supervisor: Supervisor = dataclasses.field(default_factory=Supervisor)
 
     def run(
-        self, stage: Stage, batch: Batch, given: Any, wanted: AnyArray, otherwise: Any
+        self, stage: Stage, batch: Batch, given: PyTree, wanted: AnyArray, otherwise: PyTree
     ) -> tuple[Any, AnyArray]:
         """Run `stage` on the `wanted` problems.
 
@@ -203,7 +204,7 @@ class Runner:
         numbers = stage.numbers(batch.layout.size, batch.objective.largest_array)
         return block_width(count, numbers, platform_of(self.mesh))
 
-    def _apart(self, stage: Stage, batch: Batch, given: Any, ledger: Ledger, total: int) -> None:
+    def _apart(self, stage: Stage, batch: Batch, given: PyTree, ledger: Ledger, total: int) -> None:
         """Run `stage` in NumPy on the ledger's pending problems, one block at a time."""
         objective = batch.objective
         residuals = batch.objective.shapes.residuals
@@ -225,7 +226,7 @@ class Runner:
             if len(left):
                 self.supervisor.poll(stage.name, ledger)
 
-    def _fused(self, stage: Stage, batch: Batch, given: Any, ledger: Ledger, total: int) -> None:
+    def _fused(self, stage: Stage, batch: Batch, given: PyTree, ledger: Ledger, total: int) -> None:
         """Run `stage` as a compiled program on the ledger's pending problems, block by block."""
         # On a multi-process mesh every process has all the results, so each runs the stage alone.
         mesh = None if self.mesh is None or self.mesh.is_multi_process else self.mesh
@@ -334,12 +335,12 @@ class _FusedStage:
         keep = on_disk(name) if mesh is None else at_once
         self._compiled = cached((name, mesh), lambda: keep(build))
 
-    def __call__(self, given: Any, own: tuple) -> list[np.ndarray]:
+    def __call__(self, given: PyTree, own: tuple) -> list[np.ndarray]:
         arguments = self._placed(given, 0), self._placed(own, 1), self._common
         with jax.enable_x64(self._x64):
             return on_host(self._compiled(*arguments))
 
-    def _placed(self, tree: Any, position: int) -> Any:
+    def _placed(self, tree: PyTree, position: int) -> Any:
         """Put the argument at `position` on the device, or on the mesh, that runs the program."""
 
         def place(leaf: AnyArray, spec: PartitionSpec) -> jax.Array:
@@ -359,7 +360,7 @@ def _enter(ledger: Ledger, rows: np.ndarray, found: Any) -> None:
     ledger.loops, ledger.spent, ledger.pending[places] = [], None, False
 
 
-def _widened(stage: Stage, given: Any, dtype: Any) -> Any:
+def _widened(stage: Stage, given: PyTree, dtype: DTypeLike) -> Any:
     """Return `given` with its floating-point arrays in `dtype`, if the stage needs float64."""
     if not stage.needs_float64:
         return given
@@ -372,7 +373,7 @@ def _on_a_block(
     width: int,
     x64: bool,
     dtypes: tuple,
-    given: Any,
+    given: PyTree,
     own: tuple,
     common: tuple,
 ) -> list[jax.Array]:
@@ -389,9 +390,9 @@ def _in_a_trace(
     stage: Stage,
     objective: Objective,
     width: int,
-    given: Any,
+    given: PyTree,
     wanted: jax.Array,
-    otherwise: Any,
+    otherwise: PyTree,
     operands: tuple,
 ) -> Any:
     """Run `stage` on one block of `wanted` problems after another. With none, nothing runs."""

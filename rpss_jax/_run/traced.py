@@ -1,14 +1,13 @@
 """The launcher under `jit`, `vmap`, `scan` or `grad`. It runs the whole queue in one loop."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from rpss_jax._base.arrays import is_traced, on_host, select
+from rpss_jax._base.arrays import Numeric, PyTree, is_traced, on_host, select
 from rpss_jax._problem.batch import Batch
 from rpss_jax._problem.objective import Objective
 from rpss_jax._result import Result
@@ -71,7 +70,7 @@ def _after_stage(
         found = _run_shard(plan, 0, (), solver, batch, earlier, only)
     else:
 
-        def on_device(*given: Any) -> Outcomes:
+        def on_device(*given: PyTree) -> Outcomes:
             shard = lax.axis_index(mesh.axis_names)
             return gather(_run_shard(plan, shard, mesh.axis_names, *given), mesh)
 
@@ -96,7 +95,7 @@ def _after_stage(
 
 def _run_shard(
     plan: Plan,
-    shard: Any,
+    shard: Numeric,
     axes: tuple[str, ...],
     solver: Solver,
     batch: Batch,

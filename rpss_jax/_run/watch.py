@@ -13,6 +13,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._problem.batch import unscaled
 from rpss_jax._problem.options import Options
 from rpss_jax._result import Result
@@ -147,7 +148,7 @@ class Watch(Supervisor):
         self._deadline = time.monotonic() + self._seconds - run.seconds
         return run.result(self.stopped or Status.STOPPED)
 
-    def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
+    def ledger(self, inputs: PyTree, fresh: Ledger) -> Ledger:
         if self.stopped is None and time.monotonic() >= self._deadline:
             self.stopped = Status.MAX_TIME
         return fresh if self._checkpoint is None else self._checkpoint.ledger(inputs, fresh)

@@ -11,14 +11,24 @@ the costly levels seldom, and a lane that needs one waits for it. Waiting change
 """
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
-from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector, select
+from rpss_jax._base.arrays import (
+    Flag,
+    Integer,
+    Numeric,
+    PerPoint,
+    Points,
+    PyTree,
+    Scalar,
+    Vector,
+    select,
+)
 from rpss_jax._base.operations import lowest_row
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
@@ -58,17 +68,17 @@ class Lane(NamedTuple):
     leader_x: Vector  # its team's best point at the last exchange, if the method `_shares`
     leader_fun: Scalar  # the value at `leader_x`
     key: Array  # the random key, which advances after every tick
-    search: Any  # the method's own state
+    search: PyTree  # the method's own state
     # With constraints, the value of `fun` at `best_x`, followed by each constraint's. This field
     # and the next are NaN until they are known, and None unless the method keeps them.
     values: Array | None = None
     # In a fit, a flattened (n, n) matrix with standard deviations on its diagonal and correlations
     # elsewhere.
     spread: Array | None = None
-    hits: Any = None  # in a search that restarts, how many descents ended at the best minimum
-    descents: Any = None  # how many descents there were in all
-    independent_hits: Any = None  # the same two counts, for the descents from random points alone
-    independent_descents: Any = None
+    hits: Numeric = None  # in a search that restarts, how many descents ended at the best minimum
+    descents: Numeric = None  # how many descents there were in all
+    independent_hits: Numeric = None  # the same two counts, for descents from random points only
+    independent_descents: Numeric = None
 
     @property
     def best(self) -> Best:
@@ -81,7 +91,7 @@ class Lane(NamedTuple):
         x, value, values = select(better, found, self.best)
         return self._replace(best_x=x, best_fun=value, values=values)
 
-    def finish(self, condition: Array, status: Any) -> "Lane":
+    def finish(self, condition: Array, status: Numeric) -> "Lane":
         """Return the lane, stopped with `status` if `condition` holds."""
         return self._replace(
             need=jnp.where(condition, NEED_NOTHING, self.need),

@@ -7,11 +7,11 @@ noise.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from rpss_jax._base.arrays import Numeric
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.constrained.lagrangian import Constrained
@@ -81,7 +81,7 @@ class PSS(Solver):
     """
 
     candidates: int = dataclasses.field(default=1, metadata={"static": True})
-    jitter: Any = 0.4
+    jitter: Numeric = 0.4
     model: bool = dataclasses.field(default=True, metadata={"static": True})
 
     _regroups = True

@@ -11,6 +11,7 @@ holds the settings and chooses the solver for a problem. The restarts are in `re
 import dataclasses
 from typing import Any
 
+from rpss_jax._base.arrays import Numeric
 from rpss_jax._solvers.descent.restartable import Restartable
 from rpss_jax._solvers.noisy.search import Noisy
 from rpss_jax._solvers.pss import MOST_FOR_A_MATRIX, PSS, has_fallback, local_search
@@ -58,10 +59,10 @@ class RPSS(PSS):
         default=(sweep, nearby, anywhere), metadata={"static": True}
     )
     samples: int = dataclasses.field(default=12, metadata={"static": True})
-    radius: Any = 0.2
-    give_up: Any = 0.01
-    cloud_share: Any = 3.0
-    patience: Any = 30
+    radius: Numeric = 0.2
+    give_up: Numeric = 0.01
+    cloud_share: Numeric = 3.0
+    patience: Numeric = 30
 
     _restarts = True
 

@@ -10,7 +10,7 @@ with a wide population again. The search has converged only when such a run find
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,17 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import random
-from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector, first_of, select
+from rpss_jax._base.arrays import (
+    Flag,
+    Integer,
+    Numeric,
+    PerPoint,
+    Points,
+    Scalar,
+    Vector,
+    first_of,
+    select,
+)
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers import starts
@@ -81,7 +91,7 @@ class Separable(Solver):
     candidates: int = dataclasses.field(metadata={"static": True})
     # Whether a later stage takes over after the first run. This one then ends as `STALLED`.
     hands_over: bool = dataclasses.field(metadata={"static": True})
-    patience: Any
+    patience: Numeric
 
     _regroups = True
 

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from rpss_jax._base import modes, random
-from rpss_jax._base.arrays import Flag, Integer, Points, Vector, array_module, select
+from rpss_jax._base.arrays import Flag, Integer, Points, PyTree, Seed, Vector, array_module, select
 from rpss_jax._base.hooks import Hooks, default_platform, hooks_for
 from rpss_jax._problem import seeds
 from rpss_jax._problem.evaluation import Evaluation
@@ -111,7 +112,7 @@ class State:
     _traits: Traits = dataclasses.field(default=Traits(), metadata={"static": True})
 
     @property
-    def best_x(self) -> Any:
+    def best_x(self) -> PyTree:
         """The best point so far, shaped like `x0`."""
         return self._layout.unflatten(self._lane.best_x)
 
@@ -181,19 +182,19 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
 
     def init(
         self,
-        x0: Any = None,
+        x0: PyTree = None,
         *,
-        seed: Any = 0,
-        lower: Any = None,
-        upper: Any = None,
-        scale: Any = None,
-        xtol: Any = None,
-        ftol: Any = None,
+        seed: Seed = 0,
+        lower: PyTree = None,
+        upper: PyTree = None,
+        scale: PyTree = None,
+        xtol: PyTree = None,
+        ftol: PyTree = None,
         inequalities: Any = None,
         equalities: Any = None,
-        ctol: Any = None,
-        integrality: Any = None,
-        log: Any = None,
+        ctol: PyTree = None,
+        integrality: PyTree = None,
+        log: PyTree = None,
         noisy: bool = False,
     ) -> State:
         """Return the initial state of one start, for use with `ask` and `tell`.
@@ -230,7 +231,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
             traits = Traits.of(Evaluation(x[0], **shapes), region.space, noisy)
             return _init(self, region, read_seed(seed), layout, x0 is not None, traits)
 
-    def ask(self, state: State) -> Any:
+    def ask(self, state: State) -> PyTree:
         """Return the points to evaluate next.
 
         Args:
@@ -269,7 +270,12 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
             return _tell(hooks_for(default_platform()), self, state, told)
 
     def step(
-        self, fun: Any, state: State, *args: Any, inequalities: Any = None, equalities: Any = None
+        self,
+        fun: Any,
+        state: State,
+        *args: PyTree,
+        inequalities: Any = None,
+        equalities: Any = None,
     ) -> State:
         """Ask for points, evaluate them through `vmap`, and tell the results.
 
@@ -288,7 +294,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
             words = random.counted_words(random.fold_in(state._lane.key, 0), 0, self._width)
 
         def at_all(function: Any) -> Any:
-            def at(x: Any, words: Any) -> Any:
+            def at(x: PyTree, words: Any) -> Any:
                 return seeds.call(function, (x, *args), words)
 
             return None if function is None else jax.vmap(at)(self.ask(state), words)
@@ -340,7 +346,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         """
         raise NotImplementedError(f"`{type(self).__name__}` must define `begin`.")
 
-    def propose(self, state: Any, space: Space) -> Array:
+    def propose(self, state: PyTree, space: Space) -> Array:
         """Return the points to evaluate next.
 
         Args:
@@ -352,7 +358,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         """
         raise NotImplementedError(f"`{type(self).__name__}` must define `propose`.")
 
-    def update(self, state: Any, points: Array, values: Array, space: Space) -> Any:
+    def update(self, state: PyTree, points: Array, values: Array, space: Space) -> Any:
         """Return the method's next state, given the values at the points that it proposed.
 
         Args:
@@ -367,7 +373,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         """
         raise NotImplementedError(f"`{type(self).__name__}` must define `update`.")
 
-    def has_converged(self, state: Any) -> Array | bool:
+    def has_converged(self, state: PyTree) -> Array | bool:
         """Return whether the start is at a minimum.
 
         Args:
@@ -378,7 +384,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         """
         return False
 
-    def predicted_reduction(self, state: Any) -> Array | float:
+    def predicted_reduction(self, state: PyTree) -> Array | float:
         """Return how much lower the method expects to get, so that restarts can give up early.
 
         Args:
@@ -511,7 +517,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
     def _require_count(self, name: str) -> None:
         self._require(name, lambda value: is_count(value) and value > 0, "a positive integer")
 
-    def _in_dtype(self, dtype: Any) -> Self:
+    def _in_dtype(self, dtype: DTypeLike) -> Self:
         """Return the solver with its settings cast, so that they never promote the search's state.
 
         Floats become `dtype`, and other numbers become 32-bit integers.
@@ -598,7 +604,7 @@ def _told(solver: Solver, state: State, told: Evaluation) -> State:
     return dataclasses.replace(state, _lane=lane, _points=points)
 
 
-def _blank(name: str, given: Any, layout: Layout, x: Any) -> Any:
+def _blank(name: str, given: Any, layout: Layout, x: PyTree) -> Any:
     """Return an array with one entry for each constraint of one kind. Only its length is used."""
     if callable(given):
         return as_constraints(name, given(layout.unflatten(x)), x)

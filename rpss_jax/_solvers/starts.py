@@ -1,12 +1,11 @@
 """The first point and random key of each start, and the random streams that solvers draw from."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.arrays import Numeric
 from rpss_jax._problem.space import Space
 
 # The random streams of a lane's key. Draws are independent if their streams differ.
@@ -28,7 +27,7 @@ from rpss_jax._problem.space import Space
 
 
 def place_start(
-    x: Array, space: Space, seed: Array, problem: Any, start: Array, keep: Array
+    x: Array, space: Space, seed: Array, problem: Numeric, start: Array, keep: Array
 ) -> tuple[Array, Array]:
     """Return the first point and the random key of start number `start` of a problem.
 
@@ -44,12 +43,12 @@ def place_start(
     return jnp.where(keep, x, spread), random.fold_in(key, start)
 
 
-def start_key(seed: Array, problem: Any, start: Any) -> Array:
+def start_key(seed: Array, problem: Numeric, start: Numeric) -> Array:
     """Return the random key of one start, which is the one that `place_start` gives it."""
     return random.fold_in(_problem_key(seed, problem), start)
 
 
-def _problem_key(seed: Array, problem: Any) -> Array:
+def _problem_key(seed: Array, problem: Numeric) -> Array:
     return random.fold_in(random.fold_in(seed[0], seed[1]), problem)
 
 

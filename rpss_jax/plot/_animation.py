@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from rpss_jax import RPSS
+from rpss_jax._base.arrays import PyTree, Seed
 from rpss_jax.plot import _style
 from rpss_jax.plot._landscape import draw_contours
 from rpss_jax.plot._scene import Scene, Tick
@@ -24,14 +25,14 @@ _VISIBLE = 0.015
 
 def animation(
     fun: Callable[..., Any],
-    x0: Any = None,
+    x0: PyTree = None,
     *,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
+    args: PyTree = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
     variables: tuple[int, int] = (0, 1),
     method: Any = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     ticks: int = 200,
     resolution: int = 128,
     host: bool = False,

@@ -14,7 +14,7 @@ from rpss_jax._api.data import containers
 from rpss_jax._api.data.curves import Curves, read_curves
 from rpss_jax._api.data.residuals import Parts, predicted
 from rpss_jax._api.data.weights import Whitening
-from rpss_jax._base.arrays import flatten
+from rpss_jax._base.arrays import Data, PyTree, flatten
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import broadcasts, is_numeric
 from rpss_jax.plot import _style
@@ -33,7 +33,7 @@ class _Drawn(NamedTuple):
 
     fit: Fit
     model: Callable[[Any, Any], Any]  # called as model(parameters, x)
-    x: Any
+    x: PyTree
     y: np.ndarray
     expected: np.ndarray  # the model's values at the data's points
     deviations: np.ndarray | None  # each point's standard deviation, if `sigma` was given
@@ -48,10 +48,10 @@ class _Drawn(NamedTuple):
 def fit(
     fit: Fit,
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    xdata: Data,
+    ydata: Data,
     *,
-    sigma: Any = None,
+    sigma: Data = None,
     x_per_curve: bool | None = None,
     index: int | tuple[int, ...] = (),
     ax: Axes | None = None,
@@ -153,7 +153,7 @@ def _drawn(fit: Fit, curves: Curves, row: int) -> _Drawn:
     (x, y, sigma) = curves.curve(row)
     is_complex = isinstance(curves.model, Parts)
 
-    def model(parameters: Any, x: Any) -> Any:
+    def model(parameters: PyTree, x: PyTree) -> Any:
         if not _is_of_the_host(fit):
             x = jax.tree.map(lambda a: jax.numpy.asarray(a) if is_numeric(a) else a, x)
         found = predicted(curves.model, parameters, x)
@@ -173,7 +173,7 @@ def _drawn(fit: Fit, curves: Curves, row: int) -> _Drawn:
     return _Drawn(fit, model, x, y, expected, deviations, residuals, variables)
 
 
-def _variables(model: Callable[[Any], Any], x: Any, expected: np.ndarray) -> list[np.ndarray]:
+def _variables(model: Callable[[Any], Any], x: PyTree, expected: np.ndarray) -> list[np.ndarray]:
     """Return the variables in `x` that differ between the points, each shaped like the curve."""
     (leaves, structure) = flatten(x)
     own = expected.shape[:-1]

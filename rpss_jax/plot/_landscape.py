@@ -12,6 +12,7 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from rpss_jax import Result, minima
+from rpss_jax._base.arrays import PyTree, Seed
 from rpss_jax._front_ends.minima import flatten_points
 from rpss_jax.plot import _style
 from rpss_jax.plot._scene import Scene
@@ -137,21 +138,21 @@ def landscape(
     fun: Callable[..., Any],
     result: Result | None = None,
     *,
-    x0: Any = None,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
+    x0: PyTree = None,
+    args: PyTree = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
     variables: tuple[int, int] = (0, 1),
     method: Any = "pss",
-    seed: Any = 0,
+    seed: Seed = 0,
     ticks: int = 500,
     resolution: int = 128,
     host: bool = False,
     ax: Axes | None = None,
     inequalities: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
-    integrality: Any = None,
-    log: Any = None,
+    integrality: PyTree = None,
+    log: PyTree = None,
 ) -> Axes:
     """Plot the contours of `fun` in two variables, with a result's minima and a search's path.
 

@@ -1,13 +1,13 @@
 """Plots of the progress of searches: `convergence`, `ecdf` and `waterfall`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from rpss_jax import Result, Status
+from rpss_jax._base.arrays import Numeric
 from rpss_jax.plot import _style
 from rpss_jax.plot._style import checked, history, named
 
@@ -80,8 +80,8 @@ Results = Result | Sequence[Result]
 def ecdf(
     results: Results | Mapping[str, Results],
     *,
-    minimum: Any = None,
-    targets: Any = None,
+    minimum: Numeric = None,
+    targets: Numeric = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the share of targets that searches have reached, against their evaluations.
@@ -136,7 +136,7 @@ def _searches(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return nfev.sum(axis=1), fun.min(axis=1)
 
 
-def _minimum_of_each_problem(methods: Mapping[str, list], minimum: Any) -> np.ndarray:
+def _minimum_of_each_problem(methods: Mapping[str, list], minimum: Numeric) -> np.ndarray:
     counts = {name: len(problems) for name, problems in methods.items()}
     count = max(counts.values())
     if count == 0 or min(counts.values()) < count:

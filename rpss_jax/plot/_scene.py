@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from rpss_jax import Status
-from rpss_jax._base.arrays import Vertices
+from rpss_jax._base.arrays import PyTree, Seed, Vertices
 from rpss_jax._front_ends.minima import flatten_points
 from rpss_jax._problem.arguments import as_arguments
 from rpss_jax._problem.records import as_constraints
@@ -131,18 +131,18 @@ class Scene:
     """
 
     fun: Callable[..., Any]
-    x0: Any
-    args: Any
-    lower: Any
-    upper: Any
+    x0: PyTree
+    args: PyTree
+    lower: PyTree
+    upper: PyTree
     variables: Any
     method: Any
-    seed: Any
+    seed: Seed
     host: bool
     inequalities: Any = None
     equalities: Any = None
-    integrality: Any = None
-    log: Any = None
+    integrality: PyTree = None
+    log: PyTree = None
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -222,7 +222,7 @@ class Scene:
         """
         layout = self._state._layout
 
-        def at(x: Any) -> Any:
+        def at(x: PyTree) -> Any:
             return read(function(layout.unflatten(x, not self.host)), x)
 
         compiled = jax.jit(jax.vmap(at))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
 from rpss_jax._problem.layout import as_array
 
@@ -37,7 +37,7 @@ def factor(name: str, unit: Any, wanted: Any) -> float:
     raise ValueError(f"`{name}` is in {unit}, but {other}. Convert it, and give plain numbers.")
 
 
-def of_sigma(unit: Any, sigma: Any) -> Any:
+def of_sigma(unit: Any, sigma: Data) -> Any:
     """Return the unit to convert `sigma` to: the data's `unit`, or its square for a covariance."""
     # The error of a logarithmic magnitude, as in astronomy, has no zero point.
     unit = getattr(unit, "function_unit", unit)
@@ -47,7 +47,7 @@ def of_sigma(unit: Any, sigma: Any) -> Any:
     return unit**2 if _ratio(given, unit**2) is not None else unit
 
 
-def require_power(sigma: Any, unit: Any, power: int) -> None:
+def require_power(sigma: Data, unit: Any, power: int) -> None:
     """Raise a `ValueError` unless the unit of `sigma` converts to `unit**power`.
 
     A standard deviation is in the data's `unit`, and a covariance is in its square.
@@ -58,7 +58,7 @@ def require_power(sigma: Any, unit: Any, power: int) -> None:
         factor("sigma", given, unit**power)
 
 
-def without_units(name: str, parameters: Any, data: Any) -> Any:
+def without_units(name: str, parameters: PyTree, data: Any) -> Any:
     """Return a guess or a bound as plain numbers, in the units of the `data`.
 
     The model receives the data as plain numbers, so its parameters must be in matching units. A
@@ -137,7 +137,7 @@ def _ratio(unit: Any, wanted: Any) -> float | None:
 Shape = tuple[int, ...]
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     """Return whether `value` is exactly a list or a tuple, and so not a named tuple."""
     return type(value) in (list, tuple)
 

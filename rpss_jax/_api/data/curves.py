@@ -19,7 +19,7 @@ from rpss_jax._api.data import containers, guess, labels, predictors, weights
 from rpss_jax._api.data.containers import Shape, as_floats, as_numbers, is_sequence, padded
 from rpss_jax._api.data.residuals import Parts, predicted
 from rpss_jax._api.data.weights import Summary, checked
-from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import Layout
@@ -37,10 +37,10 @@ class Curves:
     """
 
     model: Callable[..., Any]  # Its output has the shape of one curve of `y`.
-    x: Any  # The predictors, which have the axis of problems only if `per_curve`.
+    x: PyTree  # The predictors, which have the axis of problems only if `per_curve`.
     y: AnyArray  # The observations, with NaN where a point is left out.
     # None, a whitening, or standard deviations that are shaped like one curve or like `y`.
-    sigma: Any
+    sigma: Data
     summary: Summary  # The number, size and validity of each curve's points.
     guess: guess.Guess
     lead: Shape  # The shape of the problems' axes, as the user gave them.
@@ -79,7 +79,7 @@ def of_rows(data: tuple, axes: tuple, rows: AnyArray) -> tuple:
 class _Reading(NamedTuple):
     """The reading of `xdata` and `p0` that the model accepted. The fields are as in `Curves`."""
 
-    x: Any
+    x: PyTree
     guess: guess.Guess
     lead: Shape
     calls: int
@@ -87,10 +87,10 @@ class _Reading(NamedTuple):
 
 def read_curves(
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any,
-    sigma: Any,
+    xdata: Data,
+    ydata: Data,
+    p0: PyTree,
+    sigma: Data,
     *,
     per_curve: bool,
     on_host: bool,
@@ -177,7 +177,7 @@ def _read_values(name: str, given: Any, unit: Any, ragged: bool) -> tuple[AnyArr
 
 
 def _readings_of_x(
-    xdata: Any, shape: Shape, shapes: list[Shape], per_curve: bool, on_host: bool
+    xdata: Data, shape: Shape, shapes: list[Shape], per_curve: bool, on_host: bool
 ) -> Iterator[tuple[Any, Shape | None]]:
     """Yield each reading of `xdata`, with the problems' shape if `xdata` implies it, else None."""
     if not per_curve:
@@ -233,7 +233,7 @@ def _read_model(
 
 
 def _warn_if_it_suits_too(
-    model: Callable[..., Any], rival: Any, x: Any, shape: Shape, lead: Shape, on_host: bool
+    model: Callable[..., Any], rival: Any, x: PyTree, shape: Shape, lead: Shape, on_host: bool
 ) -> None:
     """Warn if the arrays of a guess, read as a number for each curve, could be vectors as well."""
     # With as many points as curves, any elementwise model accepts such vectors.
@@ -251,12 +251,12 @@ def _warn_if_it_suits_too(
         )
 
 
-def _traced(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+def _traced(model: Callable[..., Any], parameters: PyTree, x: PyTree) -> Any:
     """Return the model's prediction, with the parameters converted to JAX arrays."""
     return predicted(model, jax.tree.map(jax.numpy.asarray, parameters), x)
 
 
-def _shape_at(model: Callable[..., Any], parameters: Any, x: Any, on_host: bool) -> Shape:
+def _shape_at(model: Callable[..., Any], parameters: PyTree, x: PyTree, on_host: bool) -> Shape:
     """Return the shape of the model's output, by tracing it or, on the host, by calling it."""
     layout = Layout.of("p0", parameters, host=on_host)
     if not on_host:

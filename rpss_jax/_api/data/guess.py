@@ -10,7 +10,7 @@ import numpy as np
 
 from rpss_jax._api.data import labels
 from rpss_jax._api.data.containers import Shape, is_sequence
-from rpss_jax._base.arrays import AnyArray, is_traced
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.bounds import with_sides
@@ -21,7 +21,7 @@ from rpss_jax._problem.options import Options
 class Guess(NamedTuple):
     """The initial parameters of a fit."""
 
-    parameters: Any  # A dict or an array.
+    parameters: PyTree  # A dict or an array.
     mapped: bool  # Whether the parameters have a leading axis of problems.
 
 
@@ -66,7 +66,7 @@ def default(model: Callable[..., Any], options: Options) -> Any:
 
 
 def readings(
-    p0: Any, ydata: Any, names: list[str], shape: Shape, has_vectors: bool
+    p0: PyTree, ydata: Data, names: list[str], shape: Shape, has_vectors: bool
 ) -> Iterator[Reading]:
     """Yield the possible interpretations of `p0`, with the likeliest first.
 
@@ -153,7 +153,7 @@ def _stacked_vectors(named: Callable[..., dict], lead: Shape) -> Iterator[Readin
         yield Reading({name: _first(a, len(shapes[name])) for name, a in arrays.items()}, spread)
 
 
-def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
+def _warn_if_ambiguous(p0: PyTree, lead: Shape) -> None:
     """Warn if a square list of guesses would also be valid, but different, when transposed."""
     whole = as_array("p0", p0)
     is_square = len(whole) == whole.shape[-1] > 1 and broadcasts(whole.shape[1:], lead)
@@ -165,7 +165,7 @@ def _warn_if_ambiguous(p0: Any, lead: Shape) -> None:
         )
 
 
-def _firsts(tree: Any) -> Any:
+def _firsts(tree: PyTree) -> PyTree:
     """Return the first number of each array in `tree`."""
     return jax.tree.map(_first, tree)
 
@@ -181,7 +181,7 @@ def _stacked(columns: list) -> AnyArray:
     return module_for(columns).stack(columns, axis=-1)
 
 
-def _spread(tree: Any, lead: Shape) -> Guess:
+def _spread(tree: PyTree, lead: Shape) -> Guess:
     """Return a guess from arrays that each hold one number, or one number for each problem."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     if not any(shapes):

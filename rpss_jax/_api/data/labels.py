@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from rpss_jax._api.data.containers import is_sequence
+from rpss_jax._base.arrays import Data, PyTree
 from rpss_jax._base.warn import warn
 from rpss_jax._result.coordinates import Coordinate, Coordinates
 
 
-def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, Any, Any]:
+def matched(xdata: Data, ydata: Data, sigma: Data, per_curve: bool) -> tuple[Any, Any, Any]:
     """Return `xdata`, `ydata` and `sigma` with a curve's axes last and its points aligned."""
     if is_sequence(ydata) and per_curve:
         if not any(map(_is_labelled, ydata)):
@@ -41,7 +42,7 @@ def matched(xdata: Any, ydata: Any, sigma: Any, per_curve: bool) -> tuple[Any, A
     return xdata, ydata, jax.tree.map(lambda leaf: _matched_sigma(leaf, like), sigma)
 
 
-def matched_guess(name: str, value: Any, ydata: Any, rank: int) -> Any:
+def matched_guess(name: str, value: Any, ydata: Data, rank: int) -> Any:
     """Return a guess or bound for each problem, ordered like the first `rank` axes of `ydata`."""
     if not (rank and _is_labelled(value) and _is_labelled(ydata)):
         return value
@@ -57,7 +58,7 @@ def matched_guess(name: str, value: Any, ydata: Any, rank: int) -> Any:
     return _taken(value, 0, _order(name, _indexes(value)[0], wanted, strict=True))
 
 
-def with_parameters_last(p0: Any, ydata: Any, names: list[str]) -> Any:
+def with_parameters_last(p0: PyTree, ydata: Data, names: list[str]) -> Any:
     """Return an xarray `p0` with its axis of parameters last. Return any other `p0` as it is.
 
     If the labels of that axis are the model's parameter `names`, it is also put in their order.
@@ -71,7 +72,7 @@ def with_parameters_last(p0: Any, ydata: Any, names: list[str]) -> Any:
     return p0.transpose(..., *others)
 
 
-def of_problems(ydata: Any, rank: int) -> Coordinates | None:
+def of_problems(ydata: Data, rank: int) -> Coordinates | None:
     """Return the labels of the first `rank` axes of `ydata`, or None if there are none."""
     if not (rank and _is_labelled(ydata)):
         return None
@@ -96,7 +97,7 @@ def of_problems(ydata: Any, rank: int) -> Coordinates | None:
     return Coordinates(tuple(map(str, dims)), named)
 
 
-def _with_own_axes_last(ydata: Any, xdata: Any) -> Any:
+def _with_own_axes_last(ydata: Data, xdata: Data) -> Any:
     """Transpose `ydata` so that the axes it shares with `xdata`, those of a curve, come last."""
     leaves = jax.tree.leaves(xdata)
     if _has_dims(ydata):
@@ -110,7 +111,7 @@ def _with_own_axes_last(ydata: Any, xdata: Any) -> Any:
     return ydata
 
 
-def _matched_x(xdata: Any, ydata: Any) -> Any:
+def _matched_x(xdata: Data, ydata: Data) -> Any:
     """Return `xdata` with the points of each labelled leaf in the order of `ydata`."""
 
     def of(leaf: Any) -> Any:
@@ -121,7 +122,7 @@ def _matched_x(xdata: Any, ydata: Any) -> Any:
     return jax.tree.map(of, xdata) if _is_labelled(ydata) else xdata
 
 
-def _for_each_curve(leaf: Any, ydata: Any) -> Any:
+def _for_each_curve(leaf: Any, ydata: Data) -> Any:
     """Broadcast an xarray leaf of `xdata` to the problems' axes of `ydata`, and put those first."""
     if hasattr(leaf, "data_vars"):
         return {name: _for_each_curve(leaf[name], ydata) for name in leaf.variables}
@@ -132,7 +133,7 @@ def _for_each_curve(leaf: Any, ydata: Any) -> Any:
     return leaf.transpose(*lead, ..., *[own] * (own in leaf.dims))
 
 
-def _matched_sigma(sigma: Any, ydata: Any) -> Any:
+def _matched_sigma(sigma: Data, ydata: Data) -> Any:
     """Return `sigma` in the order of `ydata`. A covariance is reordered along both of its axes."""
     if not (_is_labelled(sigma) and _is_labelled(ydata)):
         return sigma
@@ -158,7 +159,7 @@ def _matched_sigma(sigma: Any, ydata: Any) -> Any:
     return _by_axes("sigma", sigma, ydata, strict=True)
 
 
-def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
+def _by_axes(name: str, value: Any, ydata: Data, strict: bool) -> Any:
     """Return `value` with each of its axes reordered like the corresponding axis of `ydata`.
 
     Axes correspond by name if the two have any names in common, and otherwise by position, counted
@@ -185,7 +186,7 @@ def _by_axes(name: str, value: Any, ydata: Any, strict: bool) -> Any:
     return value
 
 
-def _by_names(name: str, value: Any, ydata: Any, strict: bool) -> Any:
+def _by_names(name: str, value: Any, ydata: Data, strict: bool) -> Any:
     """Reorder the xarray `value` like `ydata`, along each dimension that they both have."""
     orders = {
         dim: _order(name, value.indexes.get(dim), ydata.indexes.get(dim), strict)
@@ -251,11 +252,11 @@ def _is_default(index: Any) -> bool:
     return index.name is None and index.dtype.kind == "i" and (index == np.arange(len(index))).all()
 
 
-def _has_dims(value: Any) -> bool:
+def _has_dims(value: object) -> bool:
     """Return whether `value` is an xarray object."""
     return hasattr(type(value), "isel") and hasattr(value, "indexes")
 
 
-def _is_labelled(value: Any) -> bool:
+def _is_labelled(value: object) -> bool:
     """Return whether `value` is an xarray object, or a pandas series or data frame."""
     return _has_dims(value) or all(hasattr(type(value), name) for name in ("iloc", "axes"))

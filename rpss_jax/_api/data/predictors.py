@@ -17,7 +17,7 @@ import numpy as np
 
 from rpss_jax._api.data import containers
 from rpss_jax._api.data.containers import Shape, as_floats, as_numbers, is_sequence, padded
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, is_traced, rows_of
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, array_module, flatten, is_traced, rows_of
 from rpss_jax._base.devices import module_for
 from rpss_jax._base.warn import warn
 from rpss_jax._jax.jaxprs import integer_degree
@@ -32,13 +32,13 @@ _DATES = (datetime.date, datetime.time, datetime.timedelta)
 _MOST_ROUNDING = 1e-5
 
 
-def common(xdata: Any, on_host: bool) -> Iterator[Any]:
+def common(xdata: Data, on_host: bool) -> Iterator[Any]:
     """Yield the readings of an `xdata` that is common to all the curves."""
     for tree in _as_trees(xdata):
         yield from _in_any_type(tree, 0, on_host)
 
 
-def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> Iterator[Any]:
+def per_curve(xdata: Data, lead: Shape, shapes: list[Shape], on_host: bool) -> Iterator[Any]:
     """Yield the readings of a per-curve `xdata`, with the problems flattened into one axis.
 
     `lead` is the problems' shape. `shapes` has the shape of each item along the first axis of
@@ -53,7 +53,7 @@ def per_curve(xdata: Any, lead: Shape, shapes: list[Shape], on_host: bool) -> It
         yield from _in_any_type(tree, 1, on_host)
 
 
-def is_list_of_curves(xdata: Any, shapes: list[Shape]) -> bool:
+def is_list_of_curves(xdata: Data, shapes: list[Shape]) -> bool:
     """Return whether `xdata` is a sequence with one item for each curve.
 
     A list of the right length is. A tuple holds several variables instead, unless each of its
@@ -64,13 +64,13 @@ def is_list_of_curves(xdata: Any, shapes: list[Shape]) -> bool:
     return type(xdata) is list or shapes == [getattr(each, "shape", None) for each in xdata]
 
 
-def of_curve(x: Any, row: AnyArray) -> Any:
+def of_curve(x: PyTree, row: AnyArray) -> PyTree:
     """Return the part of `x` that belongs to one curve, or to an array of them."""
     take = rows_of if np.ndim(row) else operator.getitem
     return jax.tree.map(lambda leaf: take(leaf, row) if is_numeric(leaf) else leaf, x)
 
 
-def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
+def without_gaps(x: PyTree, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
     """Return `x` with a finite value in place of each NaN, and a mask of the points affected.
 
     `own` is the shape of one curve, and `mapped` says whether `x` has an axis of problems. The mask
@@ -95,7 +95,7 @@ def without_gaps(x: Any, own: Shape, mapped: bool) -> tuple[Any, AnyArray]:
     return x, sum(gaps) > 0
 
 
-def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
+def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: PyTree) -> None:
     """Warn if `call(x)` multiplies the integers in `x` so often that the product may overflow.
 
     `x` still holds integer arrays only if the model needs them, but it may also multiply them.
@@ -119,10 +119,10 @@ def warn_if_integers_may_wrap(call: Callable[[Any], Any], x: Any) -> None:
         )
 
 
-def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
+def _as_trees(xdata: Data, shapes: list[Shape] | None = None) -> Iterator[Any]:
     """Yield `xdata` as pytrees of arrays. A table is yielded by columns, and then as one array."""
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         is_inner = node is not xdata and shapes is not None
         return is_array_like(node) or (is_inner and is_list_of_curves(node, shapes or []))
 
@@ -148,7 +148,7 @@ def _as_trees(xdata: Any, shapes: list[Shape] | None = None) -> Iterator[Any]:
         yield convert(xdata)
 
 
-def _joined(trees: Any, shapes: list[Shape]) -> Any:
+def _joined(trees: PyTree, shapes: list[Shape]) -> PyTree:
     """Stack one pytree for each curve into a single pytree with a leading axis of curves.
 
     Shorter curves are padded with their last point.
@@ -173,7 +173,7 @@ def _joined(trees: Any, shapes: list[Shape]) -> Any:
     return jax.tree.map(stacked, *trees)
 
 
-def _with_one_axis(tree: Any, lead: Shape) -> Any:
+def _with_one_axis(tree: PyTree, lead: Shape) -> PyTree:
     """Flatten the problems' axes, `lead`, of each array into one. A scalar is repeated along it."""
 
     def merged(path: tuple, leaf: Any) -> Any:
@@ -192,7 +192,7 @@ def _with_one_axis(tree: Any, lead: Shape) -> Any:
     return jax.tree.map_with_path(merged, tree)
 
 
-def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
+def _in_any_type(tree: PyTree, axis: int, on_host: bool) -> Iterator[Any]:
     """Yield `tree` with more and more of its integer arrays left as integers.
 
     The reading with floats comes first, since integers overflow in a power. But a model may need
@@ -220,7 +220,7 @@ def _in_any_type(tree: Any, axis: int, on_host: bool) -> Iterator[Any]:
         yield reading
 
 
-def _forms_an_array(tree: Any) -> bool:
+def _forms_an_array(tree: PyTree) -> bool:
     """Return whether `tree` is a list or tuple of all real or all complex arrays of one shape."""
     if not (is_sequence(tree) and all(_holds_numbers(a) and a.dtype.kind in "fc" for a in tree)):
         return False

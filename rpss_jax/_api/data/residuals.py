@@ -8,12 +8,12 @@ import numpy as np
 
 from rpss_jax._api.data.containers import as_parts
 from rpss_jax._api.data.weights import Whitening, WhiteningByPattern
-from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, array_module
 from rpss_jax._problem.fixed import are_names, read_names
 from rpss_jax._problem.layout import as_array
 
 
-def predicted(model: Callable[..., Any], parameters: Any, x: Any) -> Any:
+def predicted(model: Callable[..., Any], parameters: PyTree, x: PyTree) -> Any:
     """Call `model` at `x`, with the parameters as keywords if they are a dict, else in order."""
     return model(x, **parameters) if isinstance(parameters, Mapping) else model(x, *parameters)
 
@@ -24,7 +24,7 @@ class Parts:
 
     model: Callable[..., Any]
 
-    def __call__(self, x: Any, /, *parameters: Any, **named: Any) -> AnyArray:
+    def __call__(self, x: PyTree, /, *parameters: PyTree, **named: Any) -> AnyArray:
         return as_parts(self.model(x, *parameters, **named))
 
 
@@ -35,11 +35,11 @@ class WithIntegers:
     model: Callable[..., Any]
     names: tuple[str, ...]
 
-    def __call__(self, x: Any, /, **named: Any) -> AnyArray:
+    def __call__(self, x: PyTree, /, **named: Any) -> AnyArray:
         return self.model(x, **named | {name: named[name].astype(int) for name in self.names})
 
 
-def with_fixed_integers(model: Callable[..., Any], p0: Any, fixed: Any) -> Callable[..., Any]:
+def with_fixed_integers(model: Callable[..., Any], p0: PyTree, fixed: PyTree) -> Callable[..., Any]:
     """Return a model that gets each fixed parameter as an integer, if its guess is one."""
     if fixed is None or not isinstance(p0, Mapping):
         return model
@@ -62,7 +62,7 @@ class Residuals:
     model: Callable[..., Any]
     formula: Callable[[AnyArray, AnyArray], AnyArray]  # `difference`, `deviance` or `information`
 
-    def __call__(self, parameters: Any, x: Any, y: AnyArray, sigma: Any) -> AnyArray:
+    def __call__(self, parameters: PyTree, x: PyTree, y: AnyArray, sigma: Data) -> AnyArray:
         expected = predicted(self.model, parameters, x)
         if np.iscomplexobj(expected):
             raise TypeError(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from rpss_jax._api.data.containers import Shape, as_parts
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, Data, array_module, is_traced
 from rpss_jax._base.devices import is_device_data, module_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.layout import broadcasts
@@ -134,7 +134,9 @@ class Summary(NamedTuple):
     has_few_counts: AnyArray
 
 
-def checked(y: AnyArray, sigma: Any, gaps: AnyArray, counts: bool) -> tuple[AnyArray, Any, Summary]:
+def checked(
+    y: AnyArray, sigma: Data, gaps: AnyArray, counts: bool
+) -> tuple[AnyArray, Any, Summary]:
     """Check the data, and raise if the same fault spoils every curve.
 
     Args:

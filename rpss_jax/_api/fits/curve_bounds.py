@@ -10,14 +10,14 @@ import numpy as np
 from rpss_jax._api.data import labels
 from rpss_jax._api.data.containers import Shape, is_sequence
 from rpss_jax._api.fits.entries import Entries
-from rpss_jax._base.arrays import AnyArray, array_module
+from rpss_jax._base.arrays import AnyArray, Data, PyTree, array_module
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.bounds import with_sides
 from rpss_jax._problem.layout import as_array, broadcasts, filled
 from rpss_jax._problem.options import Options
 
 
-def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Any) -> Options:
+def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Data) -> Options:
     """Return `options` with an axis of problems on `lower` or `upper`, if it differs by curve.
 
     Args:
@@ -48,14 +48,14 @@ def for_each_curve(options: Options, entries: Entries, lead: Shape, ydata: Any) 
             continue
         rows = [_spread(side, array, shape, lead) for array, shape in pairs]
         if entries.is_dict:
-            tree: Any = dict(zip(entries.names, rows, strict=True))
+            tree: PyTree = dict(zip(entries.names, rows, strict=True))
         else:
             tree = array_module(rows).stack(rows, axis=1)
         options = dataclasses.replace(options, **{side: tree}, axes={**options.axes, side: 0})
     return options
 
 
-def _by_entry(side: str, given: Any, entries: Entries, lead: Shape, ydata: Any) -> list[Any]:
+def _by_entry(side: str, given: Any, entries: Entries, lead: Shape, ydata: Data) -> list[Any]:
     """Return one side's bounds as a list by parameter, or [] to leave them to the usual parsing."""
     count = len(entries.shapes)
     if isinstance(given, Mapping):

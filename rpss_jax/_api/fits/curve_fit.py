@@ -27,7 +27,7 @@ from rpss_jax._api.fits.sharded import keeping_shards
 from rpss_jax._api.fits.shared import fit_shared
 from rpss_jax._api.solve import solve
 from rpss_jax._base import modes
-from rpss_jax._base.arrays import flatten, is_traced
+from rpss_jax._base.arrays import Data, PyTree, flatten, is_traced
 from rpss_jax._jax import interfaces
 from rpss_jax._post.intervals import read_level
 from rpss_jax._problem.fixed import are_names
@@ -60,7 +60,7 @@ def checked(fit: Fit, curves: Curves, on_host: bool) -> Fit:
     return dataclasses.replace(fit, nfev=nfev, runs=dataclasses.replace(fit.runs, nfev=of_starts))
 
 
-def _require_harmless_padding(curves: Curves, row: int, parameters: Any, on_host: bool) -> None:
+def _require_harmless_padding(curves: Curves, row: int, parameters: PyTree, on_host: bool) -> None:
     """Raise a `ValueError` if padding curve `row` changes the predictions at its real points."""
     shape = curves.shapes[row]
     own = tuple(np.max(curves.shapes, axis=0))
@@ -75,12 +75,12 @@ def _require_harmless_padding(curves: Curves, row: int, parameters: Any, on_host
 
     short = list(map(shortened, arrays))
 
-    def at(parameters: Any, arrays: list) -> Any:
+    def at(parameters: PyTree, arrays: list) -> Any:
         remaining = iter(arrays)
         x = structure.unflatten(next(remaining) if is_numeric(leaf) else leaf for leaf in leaves)
         return predicted(curves.model, parameters, x)
 
-    def both(parameters: Any, *forms: list) -> list:
+    def both(parameters: PyTree, *forms: list) -> list:
         return [at(parameters, each) for each in forms]
 
     long, exact = map(np.asarray, (both if on_host else jax.jit(both))(parameters, arrays, short))
@@ -102,11 +102,11 @@ _LIKE_THE_PARAMETERS = ("bounds", "lower", "upper", "scale", "starts")
 @keeping_shards
 def curve_fit(
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
+    xdata: Data,
+    ydata: Data,
+    p0: PyTree = None,
     *,
-    sigma: Any = None,
+    sigma: Data = None,
     absolute_sigma: bool = False,
     likelihood: str = "gaussian",
     x_per_curve: bool = False,
@@ -261,7 +261,7 @@ def _with_fixed_columns(options: Options, entries: Entries) -> Options:
     return dataclasses.replace(options, fixed=entries.mask(entries.read("fixed", options.fixed)))
 
 
-def _check_arguments(model: Any, sigma: Any, likelihood: str, keywords: Mapping[str, Any]) -> None:
+def _check_arguments(model: Any, sigma: Data, likelihood: str, keywords: Mapping[str, Any]) -> None:
     """Raise if `model` or `likelihood` is invalid, or a keyword does not suit `curve_fit`."""
     if not callable(model):
         raise TypeError(f"`model` must be callable, but it is {model!r}.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpss_jax._base.arrays import AnyArray
+from rpss_jax._base.arrays import AnyArray, PyTree
 from rpss_jax._problem.fixed import read_names
 
 
@@ -20,7 +20,7 @@ class Entries:
     is_dict: bool
 
     @classmethod
-    def of(cls, guess: Any, is_mapped: bool, labels: tuple[str, ...]) -> "Entries":
+    def of(cls, guess: PyTree, is_mapped: bool, labels: tuple[str, ...]) -> "Entries":
         """Return the entries of a guess, which has a leading axis of curves if `is_mapped`."""
         if not isinstance(guess, Mapping):
             return cls(labels, ((),) * guess.shape[-1], False)
@@ -40,7 +40,7 @@ class Entries:
         chosen = np.isin(self.names, list(names)) if self.names else [False] * len(self.shapes)
         return np.repeat(chosen, self.sizes)
 
-    def assembled(self, *parts: tuple[np.ndarray, AnyArray]) -> Any:
+    def assembled(self, *parts: tuple[np.ndarray, AnyArray]) -> PyTree:
         """Return the model's parameters, from pairs of a column mask and those columns' values.
 
         The parts are never joined into one vector. So under `vmap`, a part that is common to all
@@ -55,6 +55,6 @@ class Entries:
             first += size
         return dict(zip(self.names, values, strict=True)) if self.is_dict else values
 
-    def value(self, parameters: Any, name: str) -> AnyArray:
+    def value(self, parameters: PyTree, name: str) -> AnyArray:
         """Return the parameter `name` from the dict or list that the model takes."""
         return parameters[name if self.is_dict else self.names.index(name)]

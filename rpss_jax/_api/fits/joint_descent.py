@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from rpss_jax._base.arrays import AnyArray, array_module, on_host
 from rpss_jax._post import joint
@@ -193,6 +194,6 @@ def _advanced_in_the_box(
     return state._replace(trial=problem.box.clip(state.trial, state.trial.dtype))
 
 
-def widened(array: Any, dtype: Any) -> Any:
+def widened(array: Any, dtype: DTypeLike) -> Any:
     """Convert a floating-point array to `dtype`, and return any other as it is."""
     return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array

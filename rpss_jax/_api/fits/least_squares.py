@@ -10,7 +10,7 @@ import numpy as np
 from rpss_jax._api.fits.ending import Profiled
 from rpss_jax._api.minimize import minimize, refuse_in_a_fit
 from rpss_jax._api.sharded import solve_in_place
-from rpss_jax._base.arrays import is_traced
+from rpss_jax._base.arrays import Numeric, PyTree, is_traced
 from rpss_jax._post.intervals import read_level
 from rpss_jax._problem.batch import read_in_axes
 from rpss_jax._problem.bounds import require_no_sides
@@ -26,10 +26,10 @@ _NOT_FOR_A_FIT = ("inequalities", "equalities", "ctol", "integrality", "noisy")
 
 def least_squares(
     residuals: Callable[..., Any],
-    x0: Any = None,
+    x0: PyTree = None,
     *,
     loss: str = "linear",
-    f_scale: Any = 1.0,
+    f_scale: Numeric = 1.0,
     jac: bool = False,
     method: str | Solver = "pss",
     absolute_sigma: bool = False,
@@ -73,11 +73,11 @@ def least_squares(
 
 def least_squares_batch(
     residuals: Callable[..., Any],
-    x0: Any = None,
+    x0: PyTree = None,
     *,
     in_axes: dict[str, Any] | None = None,
     loss: str = "linear",
-    f_scale: Any = 1.0,
+    f_scale: Numeric = 1.0,
     jac: bool = False,
     method: str | Solver = "pss",
     absolute_sigma: bool = False,
@@ -114,11 +114,11 @@ def _fitted(residuals: Callable[..., Any], options: Options, absolute: Any, leve
 
 
 def read_options(
-    x0: Any,
+    x0: PyTree,
     axes: Axes,
     *,
     loss: str = "linear",
-    f_scale: Any = 1.0,
+    f_scale: Numeric = 1.0,
     jac: bool = False,
     method: Any = "pss",
     has_aux: bool = False,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpss_jax._api.fits.entries import Entries
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._problem.layout import as_array, broadcasts
 
 Priors = Mapping[str, tuple[AnyArray, AnyArray]]  # A mean and a standard deviation for each name.
@@ -62,7 +62,7 @@ class WithPriors:
     entries: Entries
     priors: Priors
 
-    def __call__(self, parameters: Any, *data: Any) -> AnyArray:
+    def __call__(self, parameters: PyTree, *data: Any) -> AnyArray:
         found = self.residuals(parameters, *data)
         pulls = [
             (self.entries.value(parameters, name) - mean) / deviation

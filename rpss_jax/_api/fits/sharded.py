@@ -20,7 +20,7 @@ from rpss_jax._api.data.containers import Shape, as_numbers, is_sequence
 from rpss_jax._api.data.curves import read_curves
 from rpss_jax._api.data.residuals import with_fixed_integers
 from rpss_jax._api.sharded import Call, Input, by_parts, is_on_a_mesh, may_be_sharded
-from rpss_jax._base.arrays import AnyArray, array_module, flatten
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten
 from rpss_jax._jax import interfaces
 from rpss_jax._problem.layout import broadcasts, is_array_like
 from rpss_jax._problem.options import Options
@@ -202,11 +202,11 @@ def _inputs(given: dict[str, Any], reading: _Reading) -> dict[str, Any]:
     return inputs
 
 
-def _has_axes(leaf: Any) -> bool:
+def _has_axes(leaf: object) -> bool:
     return type(leaf) is list or bool(getattr(leaf, "shape", ()))
 
 
-def _lists_curves(p0: Any, reading: _Reading) -> bool:
+def _lists_curves(p0: PyTree, reading: _Reading) -> bool:
     """Return whether the items of `p0` are guesses for curves, rather than for parameters."""
     shape, *others = {np.shape(each) for each in p0}
     is_a_guess = not others and shape[-1:] == (reading.parameters,)

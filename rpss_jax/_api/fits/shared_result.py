@@ -9,7 +9,7 @@ import numpy as np
 from rpss_jax._api.fits import shared_intervals
 from rpss_jax._api.fits.global_fit import GlobalFit
 from rpss_jax._api.fits.joint_descent import widened
-from rpss_jax._base.arrays import AnyArray, array_module, is_traced
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, is_traced
 from rpss_jax._post import intervals
 from rpss_jax._post.all_curves import InJax, with_derivatives
 from rpss_jax._post.differences import Place, by_differences, least_evaluations, norms
@@ -274,7 +274,7 @@ def presented(flat: Fit, fit: GlobalFit, names: tuple[str, ...], lead: tuple[int
     def shaped(array: AnyArray) -> AnyArray:
         return array.reshape(lead + array.shape[1:])
 
-    def tree(table: AnyArray, layout: Layout = fit.layout.of_floats, cast: bool = True) -> Any:
+    def tree(table: AnyArray, layout: Layout = fit.layout.of_floats, cast: bool = True) -> PyTree:
         whole = layout.unflatten(shaped(table), cast)
         if isinstance(whole, dict):
             whole |= {name: whole[name][(0,) * len(lead)] for name in names}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._base.hooks import PLAIN, hooks_for
 from rpss_jax._base.warn import warn
 from rpss_jax._problem.batch import Batch
@@ -73,7 +74,7 @@ class Checkpoint:
             self._saved_work = _work(self._ledgers)
         return run
 
-    def ledger(self, inputs: Any, fresh: Ledger) -> Ledger:
+    def ledger(self, inputs: PyTree, fresh: Ledger) -> Ledger:
         """Return the file's ledger for a stage's `inputs`, or else keep the `fresh` one."""
         return self._ledgers.setdefault(digest(inputs), fresh)
 

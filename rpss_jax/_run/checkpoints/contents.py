@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._base.caches import CODE_TAG
 from rpss_jax._result import storage
 from rpss_jax._run.checkpoints.identity import Identity
@@ -40,7 +41,7 @@ class WorkingState(NamedTuple):
     position: Position  # the progress through the queue, without the pools
     arrays: Mapping[str, np.ndarray]  # the leaves of the pools, by name
 
-    def pools_like(self, blank: Any) -> Any:
+    def pools_like(self, blank: Any) -> PyTree:
         """Return the saved pools, or None if their names, shapes or dtypes differ from `blank`."""
         wanted = _named(blank)
         if _kinds(wanted) != _kinds(self.arrays):
@@ -117,7 +118,7 @@ def code_tag() -> str:
     return CODE_TAG
 
 
-def _named(tree: Any) -> dict[str, np.ndarray]:
+def _named(tree: PyTree) -> dict[str, np.ndarray]:
     """Return the leaves of `tree`, keyed by their dotted paths."""
     pairs = jax.tree.leaves_with_path(tree)
     return {keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._jax import native
 from rpss_jax._problem.objective import Objective
 from rpss_jax._run.jobs import Window
@@ -45,7 +46,7 @@ def refill_in_place(
     return for_each(loop.free_teams(pool), window.waiting - queue.taken, take_jobs, (pool, queue))
 
 
-def for_each(chosen: Array, most: Any, serve: Callable[[Array, Any], Any], state: Any) -> Any:
+def for_each(chosen: Array, most: Any, serve: Callable[[Array, Any], Any], state: PyTree) -> Any:
     """Apply `serve(index, state)` for each true entry of `chosen` in turn, up to `most` times."""
     count = len(chosen)
     indices = jnp.where(chosen, jnp.arange(count, dtype=np.int32), count)
@@ -58,7 +59,7 @@ def for_each(chosen: Array, most: Any, serve: Callable[[Array, Any], Any], state
     return lax.fori_loop(np.int32(0), steps, step, (np.int32(-1), state))[1]
 
 
-def read(tree: Any, first: Array, count: int, axis: int) -> Any:
+def read(tree: PyTree, first: Array, count: int, axis: int) -> Any:
     """Return `count` lanes of `tree` from the `first` on, with their `axis` moved to the front."""
 
     def part(leaf: Array) -> Array:
@@ -70,7 +71,7 @@ def read(tree: Any, first: Array, count: int, axis: int) -> Any:
     return jax.tree.map(part, tree)
 
 
-def write(tree: Any, lanes: Any, first: Array, axes: Any) -> Any:
+def write(tree: PyTree, lanes: Any, first: Array, axes: Any) -> Any:
     """Return `tree` with `lanes` written into it from the `first` on. This reverses `read`."""
 
     def part(leaf: Array, new: Array, axis: int) -> Array:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
-from rpss_jax._base.arrays import AnyArray, array_module, flatten, on_host
+from rpss_jax._base.arrays import AnyArray, PyTree, array_module, flatten, on_host
 from rpss_jax._jax import interfaces, xla
 from rpss_jax._jax.native import NotNative, native
 from rpss_jax._run.programs import Keep, Program, Turn, at_once
@@ -37,13 +38,13 @@ _NOTHING = Packed(None, None, [])
 class Packing:
     """The layout that says where each leaf of a pytree lies in a `Packed`."""
 
-    structure: Any
+    structure: PyTreeDef
     kinds: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each leaf's shape and dtype
     places: tuple[list[int], ...]  # for each field of `Packed`, the indices of its leaves
     dtype: np.dtype  # the dtype of `Packed.floats`
 
     @classmethod
-    def of(cls, tree: Any) -> "Packing":
+    def of(cls, tree: PyTree) -> "Packing":
         leaves, structure = flatten(tree)
         kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
         dtypes = [dtype for _, dtype in kinds]
@@ -54,12 +55,12 @@ class Packing:
             places[part if math.prod(shape) <= _MOST_ELEMENTS else 2].append(at)
         return cls(structure, kinds, places, floats)
 
-    def pack(self, tree: Any) -> Packed:
+    def pack(self, tree: PyTree) -> Packed:
         leaves = jax.tree.leaves(tree)
         floats, integers, rest = ([leaves[at] for at in part] for part in self.places)
         return Packed(_joined(floats, self.dtype), _joined(integers, np.int32), rest)
 
-    def unpack(self, packed: Packed) -> Any:
+    def unpack(self, packed: Packed) -> PyTree:
         leaves = dict(zip(self.places[2], packed.rest, strict=True))
         for source, part in zip(packed[:2], self.places, strict=False):
             first = 0
@@ -78,31 +79,31 @@ class PackedProgram(Program):
     given: Packing
 
     @classmethod
-    def of(cls, state: Any, given: Any) -> "PackedProgram":
+    def of(cls, state: PyTree, given: PyTree) -> "PackedProgram":
         return cls(None, Packing.of(state), Packing.of(given))
 
     def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Return a version of `function` that takes packed arguments and returns a packed state."""
 
-        def packed(common: Any, held: Packed, given: Packed) -> tuple[Packed, Any]:
+        def packed(common: PyTree, held: Packed, given: Packed) -> tuple[Packed, Any]:
             state, reply = function(common, self.state.unpack(held), self.given.unpack(given))
             return self.state.pack(state), reply
 
         return packed
 
-    def arguments(self, common: Any, state: Any, given: Any) -> tuple:
+    def arguments(self, common: PyTree, state: PyTree, given: PyTree) -> tuple:
         return common, self.hold(state), self.given.pack(given)
 
-    def __call__(self, common: Any, held: Any, given: Any) -> tuple[Any, Any]:
+    def __call__(self, common: PyTree, held: PyTree, given: PyTree) -> tuple[Any, Any]:
         return self.compiled(common, held, self.given.pack(given))
 
-    def step(self, common: Any, held: Any) -> tuple[Any, Any]:
+    def step(self, common: PyTree, held: PyTree) -> tuple[Any, Any]:
         return self.compiled(common, held, _NOTHING)
 
-    def hold(self, state: Any) -> Packed:
+    def hold(self, state: PyTree) -> Packed:
         return self.state.pack(state)
 
-    def release(self, held: Packed) -> Any:
+    def release(self, held: Packed) -> PyTree:
         return self.state.unpack(on_host(held))
 
 
@@ -119,7 +120,7 @@ def _joined(leaves: list, dtype: DTypeLike) -> AnyArray:
 def compile_program(
     ways: Sequence[Callable[..., Any]],
     arguments: tuple,
-    around: Any = None,
+    around: PyTree = None,
     keep: Keep = at_once,
     turn: Turn | None = None,
     one_function: bool = False,
@@ -175,5 +176,5 @@ def compile_alone(function: Callable[..., Any], arguments: tuple) -> Any:
     return xla.compile_with(_lowered(function, arguments, None), xla.OLDER_EMITTERS)
 
 
-def _lowered(function: Callable[..., Any], arguments: tuple, around: Any) -> Any:
+def _lowered(function: Callable[..., Any], arguments: tuple, around: PyTree) -> Any:
     return jax.jit(around(function) if around else function).lower(*arguments)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._jax import xla
 from rpss_jax._jax.lanes_last import lanes_last, to_first, to_last
 from rpss_jax._jax.xla import fusion_barrier
@@ -144,10 +145,10 @@ class InStep(AtOnce):
 class _LanesLastProgram(Program):
     """A `Program` that holds its state with the lanes on the last axis."""
 
-    def hold(self, state: Any) -> Any:
+    def hold(self, state: PyTree) -> PyTree:
         return to_last(state)
 
-    def release(self, held: Any) -> Any:
+    def release(self, held: PyTree) -> PyTree:
         return to_first(super().release(held))
 
 

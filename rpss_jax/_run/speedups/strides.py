@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
-from rpss_jax._base.arrays import select
+from rpss_jax._base.arrays import PyTree, select
 from rpss_jax._jax import native, xla
 from rpss_jax._jax.lanes_last import lanes_last
 from rpss_jax._jax.xla import fusion_barrier
@@ -217,7 +217,7 @@ class ByStrides(AtOnce):
         def begin_lane(x: Array, job: Any) -> Any:
             return self.solver._begin(x, job.space, job.persists)
 
-        def begin(at: Array, search: Any) -> Any:
+        def begin(at: Array, search: PyTree) -> Any:
             begun = each_of(1, begin_lane)(*at_once.read((lane.best_x, job), at, 1, -1))
             return at_once.write(search, begun, at, -1)
 

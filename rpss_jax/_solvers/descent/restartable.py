@@ -1,13 +1,13 @@
 """The descent as a local method for the driver of restarts, which supplies its first simplex."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from rpss_jax._base.algebra import norm, relative
-from rpss_jax._base.arrays import Flag, Points, Vector
+from rpss_jax._base.arrays import Flag, Numeric, Points, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.descent import crawl, start, survey, tick
@@ -46,7 +46,7 @@ class Restartable(Solver):
     """
 
     candidates: int = dataclasses.field(metadata={"static": True})
-    jitter: Any
+    jitter: Numeric
     model: bool = dataclasses.field(metadata={"static": True})
 
     _regroups = True

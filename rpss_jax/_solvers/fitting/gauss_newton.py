@@ -10,14 +10,14 @@ fit is repeated from the start, with other damping, until two attempts agree.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rpss_jax._base.algebra import diagonal
-from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector, select
+from rpss_jax._base.arrays import Flag, Integer, Numeric, Points, Scalar, Vector, select
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
@@ -226,7 +226,7 @@ class GaussNewton(Solver):
     frugal: bool = dataclasses.field(metadata={"static": True})
     # Whether a doubtful fit is attempted again with other damping.
     retries: bool = dataclasses.field(metadata={"static": True})
-    precision: Any = 0.0  # the ε of any arithmetic in `fun` that is coarser than its dtype
+    precision: Numeric = 0.0  # the ε of any arithmetic in `fun` that is coarser than its dtype
 
     @property
     def _width(self) -> int:

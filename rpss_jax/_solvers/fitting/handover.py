@@ -5,11 +5,11 @@ wrapped so that it gives up on a fit that makes no progress.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from rpss_jax._base.arrays import Flag, Integer, Points, Scalar, Vector
+from rpss_jax._base.arrays import Flag, Integer, Points, PyTree, Scalar, Vector
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.gauss_newton import GaussNewton
@@ -33,7 +33,7 @@ _GAIN = 0.01  # the fraction of the sum of squares that counts as progress
 class Search(NamedTuple):
     """The state of `Impatient`."""
 
-    simplex: Any  # the wrapped solver's state
+    simplex: PyTree  # the wrapped solver's state
     value: Scalar  # the sum of squares when it last fell by `_GAIN`
     idle: Integer  # the evaluations since then
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from rpss_jax._base.arrays import Flag, Integer, Points, Vector, select
+from rpss_jax._base.arrays import Flag, Integer, Points, PyTree, Vector, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.fitting.gauss_newton import Attempts, GaussNewton
@@ -25,7 +25,7 @@ class Search(NamedTuple):
 
     confirms: Flag  # whether this is a confirming restart, which runs the simplex
     steps: Attempts  # the state of the Gauss-Newton steps
-    simplex: Any  # the state of the simplex
+    simplex: PyTree  # the state of the simplex
 
 
 class RestartableFit(Wrapper):

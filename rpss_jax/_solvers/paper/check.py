@@ -6,11 +6,12 @@ short steps. If it converges without a clear gain, the answer is a minimum.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from rpss_jax._base.arrays import PyTree
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import NEED_NOTHING, NEED_REGROUP, NEED_VALUES, Lane
@@ -27,7 +28,7 @@ _SPREADS = 25
 class FinalCheck(NamedTuple):
     """The state of the check."""
 
-    descent: Any  # the state of the "pss" descent
+    descent: PyTree  # the state of the "pss" descent
     steps: Array  # (n,): its first step in each variable
     threshold: Array  # a value below this shows that the answer was no minimum
 

@@ -4,12 +4,11 @@ The paper is Zhao, Mladenović and Urošević (2011). Each move is a point on th
 (2), so the method shares the state machine in `phases.py`, and the additions listed there.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rpss_jax._base.arrays import Numeric
 from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 
@@ -43,9 +42,9 @@ class NelderMead(PhasedSolver):
     (3.0, 'CONVERGED')
     """
 
-    reflection: Any = 1.0
-    expansion: Any = 2.0
-    contraction: Any = 0.5
+    reflection: Numeric = 1.0
+    expansion: Numeric = 2.0
+    contraction: Numeric = 0.5
 
     # A shrink moves the best vertices first, as in Algorithm 1. This affects only the order of the
     # calls of `fun`.

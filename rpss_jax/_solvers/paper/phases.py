@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from rpss_jax._base import operations
-from rpss_jax._base.arrays import select
+from rpss_jax._base.arrays import Numeric, select
 from rpss_jax._problem.evaluation import Evaluation
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import NEED_REGROUP, NEED_VALUES, Lane, code
@@ -99,10 +99,10 @@ class Sequel(NamedTuple):
 class PhasedSolver(Solver):
     """The settings and the state machine that are common to the paper's methods."""
 
-    shrinkage: Any = 0.5
-    edge: Any = 3.0
-    tolerance: Any = 1e-6
-    patience: Any = 10_000
+    shrinkage: Numeric = 0.5
+    edge: Numeric = 3.0
+    tolerance: Numeric = 1e-6
+    patience: Numeric = 10_000
     check: bool = dataclasses.field(default=True, metadata={"static": True})
 
     _regroups = True

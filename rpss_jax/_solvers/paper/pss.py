@@ -9,14 +9,14 @@ points or, with `walk=True`, a local search that begins with them.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from rpss_jax._base import operations, random
-from rpss_jax._base.arrays import select
+from rpss_jax._base.arrays import Numeric, select
 from rpss_jax._solvers.paper.phases import Attempt, Decision, PhasedSolver
 from rpss_jax._solvers.paper.simplex import VertexSimplex
 
@@ -68,15 +68,15 @@ class PaperPSS(PhasedSolver):
     """
 
     candidates: int = dataclasses.field(default=3, metadata={"static": True})
-    spacing: Any = 0.2
+    spacing: Numeric = 0.2
     walk: bool = dataclasses.field(default=False, metadata={"static": True})
-    interval_start: Any = 2.5
-    attempts_per_interval: Any = 5
-    interval_width: Any = 1.0
-    last_attempt: Any = 25
-    shrink_share: Any = 0.5
-    patience: Any = 500
-    progress: Any = 1.5
+    interval_start: Numeric = 2.5
+    attempts_per_interval: Numeric = 5
+    interval_width: Numeric = 1.0
+    last_attempt: Numeric = 25
+    shrink_share: Numeric = 0.5
+    patience: Numeric = 500
+    progress: Numeric = 1.5
 
     # In Algorithm 4, a failed line search and the shrink after it are two passes of the loop.
     _shrink_is_an_iteration = True

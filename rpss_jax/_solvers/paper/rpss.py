@@ -5,12 +5,11 @@ from random perturbations of the best point. Line 4 as printed overwrites the be
 a copy instead, with a separate random number for each coordinate.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from rpss_jax._base import random
+from rpss_jax._base.arrays import Numeric
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.paper.phases import Sequel
@@ -35,8 +34,8 @@ class PaperRPSS(PaperPSS):
     (2.0, 'TARGET_REACHED')
     """
 
-    last_restart: Any = 10
-    damping: Any = 5.0
+    last_restart: Numeric = 10
+    damping: Numeric = 5.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

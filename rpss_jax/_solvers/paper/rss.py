@@ -4,12 +4,10 @@ It follows section 3.2 of Zhao, Mladenović and Urošević (2011), which gives n
 halve the edges in each phase, and use shrink coefficients of 0.5, 0.7 and 0.9.
 """
 
-from typing import Any
-
 import jax
 from jax import Array
 
-from rpss_jax._base.arrays import is_traced
+from rpss_jax._base.arrays import Numeric, is_traced
 from rpss_jax._problem.space import Space
 from rpss_jax._solvers.lane import Lane
 from rpss_jax._solvers.paper.nelder_mead import NelderMead
@@ -33,9 +31,9 @@ class RSS(NelderMead):
     2.2
     """
 
-    phases: Any = 3
-    edge_ratio: Any = 0.5
-    shrinkage_rise: Any = 0.2
+    phases: Numeric = 3
+    edge_ratio: Numeric = 0.5
+    shrinkage_rise: Numeric = 0.2
 
     def __post_init__(self) -> None:
         super().__post_init__()

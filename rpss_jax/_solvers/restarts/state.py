@@ -10,7 +10,7 @@ from jax import Array
 
 from rpss_jax._base import random
 from rpss_jax._base.algebra import relative
-from rpss_jax._base.arrays import Flag, Integer, PerPoint, Points, Scalar, Vector
+from rpss_jax._base.arrays import Flag, Integer, Numeric, PerPoint, Points, Scalar, Vector
 from rpss_jax._base.operations import best_row, spread_of
 from rpss_jax._jax.xla import fusion_barrier
 from rpss_jax._problem.evaluation import Evaluation, violations
@@ -115,13 +115,13 @@ class Parts(Extension):
     traits: Traits = _static(Traits())
     neighbourhoods: tuple[Neighbourhood, ...] = _static((sweep, nearby, anywhere))
     samples: int = _static(12)
-    radius: Any = 0.2
-    give_up: Any = 0.01
-    patience: Any = 30
+    radius: Numeric = 0.2
+    give_up: Numeric = 0.01
+    patience: Numeric = 30
     # The share of CMA-ES runs. None leaves them out, and with them all state of size n².
-    cloud_share: Any = 3.0
-    hop_share: Any = 1.0  # the share of basin hopping; None leaves it out
-    independent_share: Any = 1.0  # the share of the neighbourhood `anywhere`
+    cloud_share: Numeric = 3.0
+    hop_share: Numeric = 1.0  # the share of basin hopping; None leaves it out
+    independent_share: Numeric = 1.0  # the share of the neighbourhood `anywhere`
     # Whether CMA-ES runs on the `candidates` of `local` that its descents have no use for.
     swarms: bool = _static(False)
     # Whether the `Outlook` of `local` changes between its regroups, and so is read at every tick.
