@@ -1,6 +1,8 @@
 """The manual's examples run, its links lead somewhere, and every public name has an example."""
 
+import importlib
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -26,9 +28,20 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     namespace = {"__name__": "example"}
     try:
         for block in BLOCK.findall(page.read_text()):
-            exec(compile(block, page.name, "exec"), namespace)
+            if "nnx" not in block or flax_works():
+                exec(compile(block, page.name, "exec"), namespace)
     finally:
         jax.config.update("jax_enable_x64", False)
+
+
+def flax_works():
+    """Flax uses private parts of JAX, so its latest release may lag behind JAX's."""
+    try:
+        importlib.import_module("flax.nnx")
+    except ImportError as error:
+        warnings.warn(f"The example with Flax was not run: {error}", stacklevel=1)
+        return False
+    return True
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -427,6 +427,14 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
         return lane.finish(live & self.has_converged(state), code(Status.CONVERGED))
 
     @property
+    def _is_public(self) -> bool:
+        """Return whether the method is written to the public protocol.
+
+        One that overrides `_absorb` is not, and may use the public names for something else.
+        """
+        return type(self)._absorb is Solver._absorb
+
+    @property
     def _regroups(self) -> bool:
         """Return whether a lane may ask for `NEED_REGROUP`."""
         return False
@@ -464,9 +472,7 @@ class Solver(abc.ABC):  # noqa: B024, since a subclass may define either of two 
     def _outlook(self, lane: Lane, space: Space) -> Outlook:
         """Return a report of this local search's progress, for a solver that runs it."""
         value = lane.best_fun
-        # A method that overrides `_absorb` may use these public names for something else.
-        is_public = type(self)._absorb is Solver._absorb
-        reduction = self.predicted_reduction(lane.search) if is_public else np.inf
+        reduction = self.predicted_reduction(lane.search) if self._is_public else np.inf
         return Outlook(
             value,
             jnp.asarray(reduction, value.dtype),

@@ -116,11 +116,12 @@ KINDS = {
 }
 
 
-def assert_solved(result, answer, tolerance):
+def assert_solved(result, answer, tolerance, is_robust=False):
     assert np.all(result.success), result.message
     assert_allclose(result.x, answer, rtol=tolerance)
     if isinstance(result, rpss.Fit):
-        assert_allclose(result.stderr, ERRORS, rtol=0.02)
+        # Robust errors follow the scatter of the few points that determine each parameter.
+        assert_allclose(result.stderr, ERRORS, rtol=0.4 if is_robust else 0.02)
         for end in result.interval or ():
             assert_allclose(abs(end - result.x), ERRORS, rtol=0.03)
 
@@ -151,9 +152,11 @@ def test_a_gpus_form_solves_it_as_the_cpus_forms_do(kind, plans, monkeypatch, re
     found = call()
     assert {(each.block.form, each.block.apart) for each in plans} == {(plan.REFERENCE, False)}
     assert found.x.devices() == {jax.devices()[0]}
-    assert_solved(found, answer, tolerance)
+    assert_solved(found, answer, tolerance, kind == "robust fit")
     for fast in on_a_cpu:
-        assert_solved(fast, answer, tolerance)
+        assert_solved(fast, answer, tolerance, kind == "robust fit")
+        if isinstance(found, rpss.Fit):
+            assert_allclose(found.stderr, fast.stderr, rtol=0.02)
         assert_array_equal(found.status, fast.status)
         # Rounding may send a search another way, but the work must be of the same order.
         assert 0.5 < np.median(found.nfev / fast.nfev) < 2

@@ -66,12 +66,18 @@ def judged(lane: Lane, space: Space, parts: Parts) -> Lane:
     search: Search = lane.search
     local = search.local
     own = parts._descent_space(search, space)
-    outlook = parts._descent(lane.best_x.size)._outlook(local, own)
+    descent = parts._descent(lane.best_x.size)
+    outlook = descent._outlook(local, own)
     ended = local.need == NEED_NOTHING
     is_back = has_returned(search, space)
     is_over = ended | is_futile(lane, outlook, is_back, space, parts)
 
     floor = local.best_fun - outlook.margin
+    if descent._is_public:
+        # Such a method need not evaluate its first point, so it may never match that value. It
+        # confirms the best point by coming back to it.
+        confirms = (search.scheduler.kind == CONFIRM) & is_back
+        floor = jnp.where(confirms, lane.best_fun - outlook.margin, floor)
     is_best = (floor <= lane.best_fun) & (floor < jnp.inf)
     is_best &= same_numbers(local.best_x, lane.best_x, space)
     is_conclusive = outlook.is_conclusive & (own is space or search.moves_all(space))
