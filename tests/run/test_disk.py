@@ -151,7 +151,8 @@ def test_two_processes_at_once_and_a_third_after_them_give_the_same_bits(folder,
 import jax, numpy as np, rpss_jax as rpss
 compiles = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: compiles.append(event.endswith("backend_compile_duration")))
+    lambda event, *_, fun_name="", **__: compiles.append(
+        event.endswith("backend_compile_duration") and "_evaluate" not in fun_name))
 def secret_model(t, a, b):
     return a * t**b
 fit = rpss.curve_fit(secret_model, [1.0, 2, 3, 4], [2.1, 5.5, 10.5, 15.918273], [1, 1])
@@ -161,7 +162,9 @@ print(np.asarray(fit.x).tobytes().hex(), fit.nfev, sum(compiles))
     both = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(2)]
     said = [each.communicate()[0].split() for each in both]
     said.append(subprocess.check_output(command, text=True).split())
-    assert said[0][:2] == said[1][:2] == said[2][:2] and said[2][2] == "1"
+    assert said[0][:2] == said[1][:2] == said[2][:2]
+    # The third process compiles the model, but no solver.
+    assert int(said[0][2]) + int(said[1][2]) > 0 == int(said[2][2])
     files = [file.read_bytes() for file in folder.iterdir()]
     assert len(files) == 2
     assert not any(b"secret" in each or np.float32(15.918273).tobytes() in each for each in files)

@@ -152,10 +152,10 @@ def test_an_interrupt_with_nothing_to_keep_passes_through():
 def test_real_ctrl_c_returns_the_best_point_ends_the_workers_and_twice_breaks_a_loop(path):
     script = """
 import multiprocessing, os, signal, sys
-from rpss_jax._saving import watch
+from rpss_jax._run import interrupts
 from tests.run.test_long_runs import search
 signal.signal(signal.SIGINT, signal.default_int_handler)
-watch._SECONDS_TO_INSIST = 1e9  # so that a busy machine does not decide the test
+interrupts._SECONDS_TO_INSIST = 1e9  # so that a busy machine does not decide the test
 def press(so_far):
     os.killpg(0, signal.SIGINT)
 for options in ({"workers": 2, "checkpoint": sys.argv[1]}, {}, {}):
