@@ -1,7 +1,7 @@
 """Control of JAX's debugging modes, which the user means for `fun` but which break the search.
 
-The search must be compiled, uses infinities and NaN as markers, and moves data to and from the
-host. So it runs with these modes turned off.
+The search must be compiled, uses infinities and NaN as markers, adds booleans to counts,
+broadcasts, and moves data to and from the host. So it runs with these modes turned off.
 """
 
 import contextlib
@@ -17,6 +17,8 @@ _ORDINARY: dict[str, tuple[Any, Any]] = {
     "jax_disable_jit": (jax.disable_jit, False),
     "jax_debug_infs": (jax.debug_infs, False),
     "jax_debug_nans": (jax.debug_nans, False),
+    "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
+    "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "allow"),
     "jax_transfer_guard_host_to_device": (jax.transfer_guard_host_to_device, "allow"),
     "jax_transfer_guard_device_to_host": (jax.transfer_guard_device_to_host, "allow"),
     "jax_transfer_guard_device_to_device": (jax.transfer_guard_device_to_device, "allow"),

@@ -90,8 +90,8 @@ class Rows:
         missing = part.size
         for shard in {str(each.index): each for each in leaf.addressable_shards}.values():
             index = list(shard.index)
-            index[axis] = self._places(index[axis])
             first = index[axis].start or 0
+            index[axis] = self._places(index[axis])
             found = np.asarray(shard.data).take(self.held[index[axis]] - first, axis)
             part[tuple(index)] = found
             missing -= found.size

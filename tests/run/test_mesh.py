@@ -94,6 +94,7 @@ def test_sharded_inputs_stay_so_on_four_devices(checks):
 
 
 @pytest.mark.slow
+@pytest.mark.essential
 def test_two_processes_each_hold_half_of_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -258,6 +258,19 @@ def test_lowers_for_cuda_with_no_call_to_the_host_under_strict_promotion(method,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("keywords", [{}, {"shared": ["rate"]}, {"linear": ["height"]}], ids=str)
+def test_a_fit_works_under_strict_promotion(keywords):
+    def decay(t, height, rate):
+        return height * jnp.exp(-rate * t)
+
+    t = np.linspace(0, 4, 12, dtype=np.float32)
+    curves = np.float32([[2], [3]]) * np.exp(-1.5 * t)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        fit = rpss.curve_fit(decay, t, curves, {"height": 1, "rate": 1}, **keywords)
+    np.testing.assert_allclose(fit.x["rate"], 1.5, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_tick_updates_a_large_simplex_in_place(programs):
     rpss.minimize(sphere, np.zeros(50), max_evals=10, fuse=True)
     program = programs[0].compiled.as_text()

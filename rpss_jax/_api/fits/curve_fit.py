@@ -207,7 +207,7 @@ def curve_fit(
         has_data = summary.points > 0
         gaussians = spread_over(gaussians, shared, (has_data & ~summary.invalid).sum())
         information = kind.information and with_priors(kind.information, entries, gaussians)
-        points = summary.points + own_priors * has_data
+        points = summary.points + own_priors * has_data.astype(np.int32)
         kind = dataclasses.replace(kind, points=points, information=information)
 
     def with_formula(formula: Callable[..., Any]) -> Callable[..., Any]:
