@@ -97,6 +97,7 @@ def test_the_size_of_the_batch_changes_neither(size):
 
 
 @slow
+@pytest.mark.essential
 def test_gradients_change_neither():
     both = [honesty.make_cases(name, np.float32, 10, 1) for name in honesty.DISGUISES]
     cases = jax.tree.map(lambda *leaves: np.concatenate(leaves), *both)

@@ -319,6 +319,9 @@ class Constrained(Extension):
             gap <= margin * jnp.where(search.number > 0, 1, _FIRST_SHARE)
         )
         is_closed = has_ended & ~restores & (is_small | is_same)
+        if self.traits.has_jacobian:
+            # The point is refuted. L-BFGS may only creep from here, so the next stage takes over.
+            is_over |= fusion_barrier((gap > margin) & ~is_same)
         # With `fun` the same everywhere, any feasible point is an answer.
         is_flat = simplex.status == code(Status.FLAT)
         status = jnp.where(is_flat, code(Status.CONVERGED), simplex.status)

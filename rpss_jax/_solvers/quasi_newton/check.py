@@ -47,6 +47,7 @@ _RETURNED = 1e-3  # the return ends when its predicted reduction is this fractio
 _RETURN_TICKS = 6
 _RETURN_SHARE = 4
 _PLATEAU_STEPS = (1, -1, 8, -8, 64, -64)  # the long moves, in typical steps
+_CLEAR_GAIN = 4  # what a slope should gain over the first long move, in margins of rounding
 
 
 class Check(NamedTuple):
@@ -173,10 +174,11 @@ def _neglected(anchor: Point, far: Point, curvature: Scalar, space: Space) -> Ar
 
     Beside stiff variables, the model gives a soft one steps that are far too short. The change in a
     variable's gradient along the probe bounds its curvature from below, and so its gain from above.
+    That bound does not depend on the typical step, which is far too short after a start near zero.
     """
     slopes = jnp.abs(anchor.gradient)
     ratios = slopes / jnp.maximum(jnp.abs(far.gradient - anchor.gradient), _LEAST_CHANGE * slopes)
-    gains = jnp.where(slopes > 0, jnp.minimum(2 * curvature * ratios * ratios, slopes), 0)
+    gains = jnp.where(slopes > 0, 2 * curvature * ratios * ratios, 0)
     return (gains == gains.max()) & (gains > value_margin(anchor.value, space))
 
 
@@ -231,9 +233,16 @@ def _across_the_plateau(steps: Steps, check: Check, space: Space) -> Checked:
     """Set up the next long move from the checked point, in the variables of `Check.unfelt`."""
     is_current = np.arange(len(_PLATEAU_STEPS), dtype=np.int32) == check.ticks
     length = jnp.sum(jnp.where(is_current, np.array(_PLATEAU_STEPS, steps.unit.dtype), 0))
-    has_slope = jnp.abs(check.anchor.gradient) > rounding(check.anchor.value, space)
-    unit = jnp.where(has_slope, steps.unit, jnp.maximum(steps.unit, 1))
-    move = jnp.where(check.unfelt, length * jnp.sign(check.probe) * unit, 0)
+    slopes = check.anchor.gradient
+    # A move is at least so long that the slope would lower the value clearly.
+    clear_gain = _CLEAR_GAIN * value_margin(check.anchor.value, space)
+    unit = steps.unit * jnp.where(
+        slopes == 0, jnp.inf, jnp.maximum(clear_gain / jnp.abs(slopes), 1)
+    )
+    has_slope = jnp.abs(slopes) > rounding(check.anchor.value, space)
+    unit = jnp.where(has_slope, unit, jnp.fmin(unit, jnp.maximum(steps.unit, 1)))
+    downhill = jnp.sign(jnp.where(slopes == 0, check.probe, -slopes))
+    move = jnp.where(check.unfelt, length * downhill * unit, 0)
     return Checked(steps.forced(space.clip(check.anchor.x + move)), check, jnp.asarray(False))
 
 
