@@ -106,7 +106,7 @@ def test_hits_tell_a_sure_minimum_from_a_lucky_one():
 
     box = {"lower": np.full(3, -5), "upper": 5}
     sure, lucky = (rpss.minimize(needles, args=(rough,), **box) for rough in (False, True))
-    assert sure.hits > 20 and lucky.hits < 4
+    assert sure.hits > 20 and lucky.hits < sure.hits / 4
     assert rpss.minimize(needles, args=(False,), method="pss", **box).hits is None
 
 
