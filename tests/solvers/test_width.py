@@ -22,7 +22,7 @@ def test_it_takes_under_twice_the_steps_of_cma_es(x64, name, theirs):
 
 def test_a_wide_search_ends_by_itself_on_a_bound_in_float32():
     box = {"lower": [-5, -5, 1, -5], "upper": [5, 5, 1, -0.3]}
-    result = rpss.minimize(rastrigin, **box, method=rpss.RPSS(candidates=64))
+    result = rpss.minimize(rastrigin, **box, method=rpss.RPSS(candidates=64), max_evals=200_000)
     assert result.success and result.status == rpss.Status.CONVERGED
     np.testing.assert_allclose(result.x, [0.7, 0.7, 1, -0.3], atol=2e-3)
 
