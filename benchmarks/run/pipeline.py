@@ -114,7 +114,7 @@ def in_fresh_process(case: str, checkout: Path, folder: str) -> dict[str, float]
     if case in ("spots", "million"):
         lines += ["os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"]
     lines += [f"sys.path.insert(0, {str(checkout)!r})", "import rpss_jax", "del sys.path[0]"]
-    lines += ["from benchmarks import pipeline", f"pipeline.report({case!r})"]
+    lines += ["from benchmarks.run import pipeline", f"pipeline.report({case!r})"]
     command = [sys.executable, "-c", "\n".join(lines)]
     return json.loads(subprocess.check_output(command, env=environment))
 
