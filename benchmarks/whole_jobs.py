@@ -38,6 +38,8 @@ JOBS = {
 
 def in_fresh_process(job: str, side: int, folder: str) -> list[float]:
     environment = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+    if job.startswith("streak"):  # The peer's small `lstsq` is far quicker on one thread.
+        environment["OPENBLAS_NUM_THREADS"] = "1"
     command = [sys.executable, "-m", "benchmarks.whole_jobs", "--only", job, str(side)]
     printed = subprocess.check_output(command, env=environment | {"RPSS_JAX_CACHE": folder})
     return json.loads(printed)
