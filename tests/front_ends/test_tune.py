@@ -71,7 +71,7 @@ def test_a_setting_without_effect_keeps_its_value_and_integers_stay_integers():
     solver = tune().solver
     assert solver.patience == 500
     # The default, 25, is put back if the value that the search found scores no better.
-    assert solver.last_attempt in (*range(2, 10), 25)
+    assert solver.last_attempt in (*range(2, 10), 25) and isinstance(solver.last_attempt, int)
     tried = _read_ranges(solver, RANGES)["last_attempt"].value(0.6)
     assert tried == 5 and isinstance(tried, int)
 
